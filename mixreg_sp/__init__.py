@@ -1,0 +1,24 @@
+"""Mixtures of linear regressions whose error distribution is unknown."""
+
+from . import datasets, exceptions, simulation
+from .crossval import LeaveOneOut
+from .model import MixtureOLS
+from .prediction import Prediction
+from .results import MixtureResults
+from .selection import BootstrapTest, Selection, bootstrap_test, select_k
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BootstrapTest",
+    "LeaveOneOut",
+    "MixtureOLS",
+    "MixtureResults",
+    "Prediction",
+    "Selection",
+    "bootstrap_test",
+    "datasets",
+    "exceptions",
+    "select_k",
+    "simulation",
+]

@@ -1,0 +1,139 @@
+"""The M step of the coefficients and the scales.
+
+A loss returns a step (S, k, p + 1): the change in each component's coefficients, then the
+relative change in its scale. `equations` gives the terms whose sums the steps drive to 0.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from statsmodels.robust import norms
+
+from .arrays import TINY, Array, pool, rowdot, solve_psd
+from .density import KernelDensity
+from .layout import Layout
+from .sample import Sample
+
+
+class Residuals(NamedTuple):
+    """What the E step hands to a loss."""
+
+    r: Array  # (S, k, n)
+    mass: Array  # (S, k, n)
+    sigma: Array  # (S, k)
+    points: Any
+    eta: Array
+
+
+@dataclass(frozen=True)
+class Squared:
+    """Reweighted least squares; subclasses choose the weights and the measure of scale."""
+
+    def weights(self, r: Array, eta: Array) -> Array | None:
+        """psi(r) / r, or None for 1."""
+        return None
+
+    def chi(self, r: Array, eta: Array) -> Array:
+        """The function of r whose mean is 1 at the right scale."""
+        return r * r
+
+    def equations(self, r: Array, eta: Array) -> list[Array]:
+        weights = self.weights(r, eta)
+        return [r if weights is None else weights * r, self.chi(r, eta) - 1]
+
+    def step(self, layout: Layout, sample: Sample, at: Residuals) -> Array:
+        weights = self.weights(at.r, at.eta)
+        mass = at.mass if weights is None else at.mass * weights
+        sigma = at.sigma[..., None]
+        step = np.empty((*at.sigma.shape, layout.p + 1))
+        step[..., :-1] = layout.least_squares(
+            sample.gram(mass) / (sigma * sigma)[..., None], sample.project(mass * at.r) / sigma
+        )
+        chi = pool(rowdot(at.mass, self.chi(at.r, at.eta)), layout.n_scales)
+        step[..., -1] = np.sqrt(chi / (pool(at.mass.sum(-1), layout.n_scales) + TINY) + 1e-8) - 1
+        return step
+
+
+@dataclass(frozen=True)
+class StudentLikelihood(Squared):
+    def weights(self, r: Array, eta: Array) -> Array:
+        df = np.exp(eta)
+        return (df + 1) / (df + r * r)
+
+    def chi(self, r: Array, eta: Array) -> Array:
+        return self.weights(r, eta) * r * r
+
+
+_CUT = norms.HuberT().t
+_CLIPPED_VARIANCE = special.chdtr(3, _CUT**2) + _CUT**2 * special.chdtrc(1, _CUT**2)
+
+
+@dataclass(frozen=True)
+class Robust(Squared):
+    """An M estimate, with Huber's proposal 2 as the scale: 1 for standard normal errors."""
+
+    norm: norms.RobustNorm
+
+    def weights(self, r: Array, eta: Array) -> Array:
+        return np.reshape(self.norm.weights(r.ravel()), r.shape)
+
+    def chi(self, r: Array, eta: Array) -> Array:
+        return np.minimum(r * r, _CUT**2) / _CLIPPED_VARIANCE
+
+
+@dataclass(frozen=True)
+class KernelLikelihood(Squared):
+    """Equations (2) to (4), by one scoring step."""
+
+    density: KernelDensity
+
+    def step(self, layout: Layout, sample: Sample, at: Residuals) -> Array:
+        d, p, size = self.density.d, layout.p, len(at.r)
+        psi, information = self.density.psi(at.points, at.eta)
+        psi *= at.mass
+        sigma, counts = at.sigma[..., None], at.mass.sum(-1)
+        totals = pool(counts, d) + TINY
+
+        # How a component's parameters move the sums of its rows' locations and log scales.
+        lever = np.zeros((size, layout.k, p + 1, 2))
+        lever[:, :, :p, 0] = sample.project(at.mass) / sigma
+        lever[:, :, p, 1] = counts
+        score = np.empty((size, layout.k, p + 1))
+        score[..., :p] = sample.project(psi) / sigma
+        score[..., p] = rowdot(psi, at.r)
+        blocks = lever @ information @ np.eye(2)[:, [1] * (p + 1)]
+        blocks[:, :, p, :] = blocks[:, :, :, p]
+        blocks[:, :, :p, :p] = sample.gram(at.mass) * (information[..., :1, :1] / sigma[..., None] ** 2)
+
+        # The density absorbs a move of all its rows together. There the mean and the
+        # variance of the residuals take the place of the likelihood.
+        weighted = at.mass * at.r
+        sums = np.stack([psi.sum(-1), score[..., p], weighted.sum(-1), rowdot(weighted, at.r)], -1)
+        means = pool(sums, d) / totals[..., None]
+        means[..., 3] = 2 * (np.sqrt(means[..., 3]) - 1)
+        rhs = lever @ means.reshape(size, d, 2, 2).transpose(0, 1, 3, 2)
+        rhs[..., 0] = score - rhs[..., 0]
+        matrix = layout.tie_blocks(blocks)
+        swap = (np.diag([1.0, 2.0]) - information) / totals[..., None, None]
+        for j in range(d):
+            together = layout.tie(lever if d == 1 else lever * (np.arange(d) == j)[:, None, None])
+            matrix += together @ swap[:, j] @ together.transpose(0, 2, 1)
+        within, restore = np.moveaxis(solve_psd(matrix, layout.tie(rhs))[:, layout.slots], -1, 0)
+
+        # Only the likelihood's part of the step rests on a local approximation.
+        reach = np.abs(within[..., :p]).max(-1) / (at.sigma * self.density.width(at.eta))
+        length = np.maximum(reach / 0.5, np.abs(within[..., p]) / 0.2).max(axis=1)
+        step = within / np.maximum(length, 1)[:, None, None] + restore
+        step[..., p] = np.maximum(step[..., p], -0.9)
+        return step
+
+
+LOSSES = {
+    "squared": Squared(),
+    "huber": Robust(norms.HuberT()),
+    "tukey": Robust(norms.TukeyBiweight()),
+}

@@ -1,0 +1,88 @@
+"""Models of the proportions. Their parameters ``alpha`` are logits against component 0."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, softmax, solve_psd
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Proportions:
+    """The same proportions for every unit."""
+
+    k: int
+    q: int = 1
+    ridge: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return (self.k - 1) * self.q
+
+    def design(self, sample: Sample) -> Array:
+        return np.ones((1, 1))
+
+    def padded(self, alpha: Array) -> Array:
+        """(S, k, q) coefficients, with component 0's zeros."""
+        full = np.zeros((len(alpha), self.k, self.q))
+        full[:, 1:] = alpha.reshape(len(alpha), self.k - 1, self.q)
+        return full
+
+    def rebased(self, full: Array) -> Array:
+        return (full[:, 1:] - full[:, :1]).reshape(len(full), self.size)
+
+    def log_prior(self, sample: Sample, alpha: Array) -> Array:
+        """(S, k, u), or (S, k, 1) where all units agree."""
+        logits = self.padded(alpha) @ self.design(sample)
+        return logits - softmax(logits.copy())[1][:, None]
+
+    def start(self, sample: Sample, shares: Array) -> Array:
+        return self.rebased(np.log(shares + 1e-100)[..., None])
+
+    def update(self, sample: Sample, posterior: Array, alpha: Array) -> Array:
+        """Equation (1)."""
+        return self.start(sample, (posterior @ sample.counts[..., None])[..., 0])
+
+
+@dataclass(frozen=True)
+class Logit(Proportions):
+    """A multinomial logit in the whitened concomitant variables."""
+
+    # Keeps the estimate finite under perfect separation, and is invisible otherwise.
+    ridge: float = 1e-5
+
+    def design(self, sample: Sample) -> Array:
+        assert sample.Z is not None
+        return sample.Z
+
+    def start(self, sample: Sample, shares: Array) -> Array:
+        constant = np.average(self.design(sample), axis=1, weights=sample.counts[0])
+        return self.rebased(np.log(shares + 1e-100)[..., None] * constant)
+
+    def update(self, sample: Sample, posterior: Array, alpha: Array) -> Array:
+        """One Newton step of the logit of the posterior probabilities."""
+        if self.k == 1:
+            return alpha
+        Z, counts = self.design(sample), sample.counts[:, None]
+        prior = np.exp(self.log_prior(sample, alpha))[:, 1:]
+        score = ((counts * (posterior[:, 1:] - prior)) @ Z.T).reshape(alpha.shape)
+        information = self.information(Z, prior, counts) + self.ridge * np.eye(self.size)
+        step = solve_psd(information, (score - self.ridge * alpha)[..., None])[..., 0]
+        # Newton overshoots where the logistic curve is flat.
+        radius = 1 + 0.5 * np.abs(alpha).max(axis=1, keepdims=True)
+        return alpha + step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / radius)
+
+    @staticmethod
+    def information(Z: Array, prior: Array, counts: Array) -> Array:
+        """Minus the Hessian of a multinomial logit, from the (S, k - 1, u) probabilities."""
+        q = len(Z)
+        scaled = (prior[:, :, None] * Z).reshape(len(prior), -1, prior.shape[-1])
+        weighted = scaled * counts
+        information = -weighted @ scaled.transpose(0, 2, 1)
+        for start in range(0, scaled.shape[1], q):
+            block = slice(start, start + q)
+            information[:, block, block] += weighted[:, block] @ Z.T
+        return information

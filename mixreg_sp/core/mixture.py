@@ -1,0 +1,161 @@
+"""A mixture: its parts, and the state vector that holds all their parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import TINY, Array, pool, rowdot, softmax
+from .density import CENTRE, LOG_SPREAD, NOBS, AdaptiveDensity, KernelDensity
+from .bandwidth import KERNELS
+from .laws import Law, Normal, StudentT
+from .layout import Layout
+from .losses import LOSSES, KernelLikelihood, Squared, StudentLikelihood
+from .mixing import Logit, Proportions
+from .sample import Sample
+
+# The response has been scaled to 1, so a smaller scale is an exact fit.
+MIN_LOG_SCALE = np.log(1e-12)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A state (S, ...) is ``theta``, then the proportions' ``alpha``, then the law's ``eta``."""
+
+    layout: Layout
+    mixing: Proportions
+    law: Law
+    loss: Squared
+
+    @classmethod
+    def build(
+        cls,
+        layout: Layout,
+        *,
+        error: str = "kde",
+        loss: str = "likelihood",
+        kernel: str = "gaussian",
+        bandwidth: str | float = "auto",
+        equal_shape: bool = True,
+        n_concomitant: int = 0,
+    ) -> Mixture:
+        k = layout.k
+        d = 1 if equal_shape else k
+        mixing = Logit(k, n_concomitant) if n_concomitant else Proportions(k)
+        law: Law
+        if error == "normal":
+            law, likelihood = Normal(), Squared()
+        elif error == "t":
+            law, likelihood = StudentT(d), StudentLikelihood()
+        else:
+            density = KernelDensity(d, KERNELS[kernel], bandwidth)
+            if bandwidth == "auto":
+                density = AdaptiveDensity(d, KERNELS[kernel], n_params=(layout.size + k - 1) // d)
+            law, likelihood = density, KernelLikelihood(density)
+        return cls(layout, mixing, law, likelihood if loss == "likelihood" else LOSSES[loss])
+
+    def resized(self, layout: Layout) -> Mixture:
+        """The same model with another number of components."""
+        law = replace(self.law, d=min(self.law.d, layout.k))
+        loss = self.loss
+        if isinstance(loss, KernelLikelihood) and isinstance(law, KernelDensity):
+            loss = KernelLikelihood(law)
+        return Mixture(layout, replace(self.mixing, k=layout.k), law, loss)
+
+    @property
+    def k(self) -> int:
+        return self.layout.k
+
+    @property
+    def n_regular(self) -> int:
+        """The length of theta and alpha together."""
+        return self.layout.size + self.mixing.size
+
+    @property
+    def maximises_likelihood(self) -> bool:
+        """Whether every EM step raises the likelihood."""
+        return self.law.parametric and type(self.loss) in (Squared, StudentLikelihood)
+
+    def split(self, state: Array) -> tuple[Array, Array, Array]:
+        """(S, k, p + 1) coefficients and log scales, alpha, and (S, d, ...) eta."""
+        eta = state[:, self.n_regular :]
+        return (
+            state[:, self.layout.slots],
+            state[:, self.layout.size : self.n_regular],
+            eta.reshape(len(state), self.law.d, eta.shape[1] // self.law.d),
+        )
+
+    def join(self, lines: Array, alpha: Array, eta: Array) -> Array:
+        flat = eta.reshape(len(eta), eta.shape[1] * eta.shape[2])
+        return np.concatenate([self.layout.pack(lines), alpha, flat], axis=1)
+
+    def reorder(self, state: Array, order: Array) -> Array:
+        lines, alpha, eta = self.split(state)
+        alpha = self.mixing.rebased(self.mixing.padded(alpha)[:, order])
+        return self.join(lines[:, order], alpha, eta if self.law.d == 1 else eta[:, order])
+
+    def metric(self, state: Array) -> Array:
+        """Factors that free changes in the state of units: a line's are in its own scale."""
+        lines, alpha, eta = self.split(state)
+        factors = np.ones_like(lines)
+        factors[..., :-1] = (np.exp(-lines[..., -1]) / self.law.width(eta))[..., None]
+        own = np.ones_like(eta)
+        if isinstance(self.law, KernelDensity):
+            own[..., NOBS] = 1 / eta[..., NOBS]
+            own[..., CENTRE] = np.exp(-eta[..., LOG_SPREAD])
+        return self.join(factors, 0.5 / np.maximum(np.abs(alpha), 1), own)
+
+    def residuals(self, sample: Sample, lines: Array) -> Array:
+        """Standardised residuals (S, k, n)."""
+        r = (lines[..., :-1].reshape(-1, self.layout.p) @ sample.X).reshape(*lines.shape[:2], -1)
+        np.subtract(sample.y, r, out=r)
+        r *= np.exp(-lines[..., -1:])
+        return r
+
+    def classify(
+        self, sample: Sample, logpdf: Array, lines: Array, alpha: Array
+    ) -> tuple[Array, Array]:
+        """The posterior (S, k, u) and each unit's log-likelihood. Overwrites ``logpdf``."""
+        prior = self.mixing.log_prior(sample, alpha)
+        if sample.offsets is None:
+            logpdf += prior - lines[..., -1:]
+            return softmax(logpdf)
+        return softmax(sample.total(logpdf - lines[..., -1:]) + prior)
+
+    def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
+        """The E step alone."""
+        lines, alpha, eta = self.split(state)
+        points = self.law.locate(self.residuals(sample, lines), eta)
+        return self.classify(sample, self.law.logpdf(points, eta), lines, alpha)
+
+    def from_posterior(self, sample: Sample, posterior: Array) -> Array:
+        """A state from a split of the units, by least squares within each part."""
+        mass = sample.mass(posterior)
+        lines = np.zeros((*mass.shape[:2], self.layout.p + 1))
+        lines[..., :-1] = self.layout.least_squares(
+            sample.gram(mass), sample.project(mass * sample.y)
+        )
+        r = self.residuals(sample, lines)
+        squares, counts = (pool(a, self.layout.n_scales) for a in (rowdot(mass * r, r), mass.sum(-1)))
+        lines[..., -1] = np.maximum(0.5 * np.log(squares / (counts + TINY) + TINY), MIN_LOG_SCALE)
+        return self.from_lines(sample, lines, posterior)
+
+    def from_lines(
+        self, sample: Sample, lines: Array, posterior: Array, alpha: Array | None = None
+    ) -> Array:
+        """Complete a state from its lines and a split of the units."""
+        if alpha is None:
+            alpha = self.mixing.start(sample, (posterior @ sample.counts[..., None])[..., 0])
+        eta = self.law.start(self.residuals(sample, lines), sample.mass(posterior), sample.nobs)
+        return self.join(lines, alpha, eta)
+
+    def refresh(self, sample: Sample, state: Array, posterior: Array | None = None) -> Array:
+        """The same state with its density laid afresh on this sample."""
+        if self.law.parametric:
+            return state
+        lines, alpha, eta = self.split(state)
+        mass = sample.mass(self.posterior(sample, state)[0] if posterior is None else posterior)
+        return self.join(
+            lines, alpha, self.law.start(self.residuals(sample, lines), mass, sample.nobs, eta)
+        )

@@ -1,0 +1,182 @@
+"""The multi-start search: many cheap starts, a few serious ones, one taken to convergence."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from . import starts
+from .arrays import TINY, Array, rowdot
+from .em import converge, iterate
+from .laws import Normal, StudentT
+from .losses import Robust, Squared, StudentLikelihood
+from .mixture import Mixture
+from .sample import Sample
+from .density import P
+
+MIN_SCALE_RATIO = 0.02
+SEARCH_ROWS = 2000
+SAME_OPTIMUM = P.get("same", 0.03)
+
+
+@dataclass(frozen=True)
+class Settings:
+    n_starts: int = 20
+    maxiter: int = 1000
+    tol: float = 1e-7
+    seed: int = 0
+
+
+class Solution(NamedTuple):
+    """One fit, with its components in order of size."""
+
+    state: Array  # (1, ...)
+    converged: bool
+    iterations: int
+    n_starts: int = 1
+    n_at_optimum: int = 1
+
+
+class Field(NamedTuple):
+    """The distinct candidates still in the running, best first."""
+
+    state: Array
+    posterior: Array
+    score: Array
+    votes: Array  # how many starts have merged into each
+
+
+def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
+    """(S, k): whether each component is more than a spike in the unbounded likelihood."""
+    p = mixture.layout.n_own
+    rows = sample.mass(posterior).sum(-1)
+    log_scales = mixture.split(state)[0][..., -1]
+    ratio = np.exp(log_scales - log_scales.max(axis=1, keepdims=True))
+    # Many distinct rows close to one line are a precise component, not an accident.
+    distinct = sample.expand(posterior).sum(-1)
+    least = np.where(distinct >= 10 * (p + 1), 1e-6, MIN_SCALE_RATIO)
+    return (rows >= p + 0.9) & (ratio >= least) & (log_scales > np.log(1e-10))
+
+
+def held_out_loglike(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
+    """The log-likelihood with no row helped by its own kernel."""
+    lines, alpha, eta = mixture.split(state)
+    share = sample.expand(posterior) * np.minimum(sample.weights, 1)[:, None]
+    logpdf = mixture.law.held_out_logpdf(mixture.residuals(sample, lines), share, eta)
+    return rowdot(mixture.classify(sample, logpdf, lines, alpha)[1], sample.counts)
+
+
+def match(reference: Array, posterior: Array, counts: Array) -> Array:
+    """The order of a (k, u) posterior's components that agrees best with the reference's."""
+    return linear_sum_assignment((reference * counts) @ posterior.T, maximize=True)[1]
+
+
+def _same(a: Array, b: Array, counts: Array) -> bool:
+    """Whether every component holds nearly the same units in both posteriors."""
+    b = b[match(a, b, counts)]
+    return bool((np.abs(a - b) @ counts <= SAME_OPTIMUM * ((a + b) @ counts)).all())
+
+
+def _rank(mixture: Mixture, sample: Sample, state: Array, votes: Array, keep: int) -> Field:
+    """Score the candidates, merge those that have met, and keep the best."""
+    posterior, loglike = mixture.posterior(sample, state)
+    if mixture.law.parametric:
+        score = rowdot(loglike, sample.counts)
+    else:
+        score = held_out_loglike(mixture, sample, state, posterior)
+    passed = admissible(mixture, sample, state, posterior).all(axis=1)
+    score = np.where(np.isfinite(score), score, -np.inf)
+    posterior, votes = np.nan_to_num(posterior), votes.copy()
+    kept: list[int] = []
+    for i in np.lexsort((-np.round(score, 6), ~passed, ~np.isfinite(score))):
+        twin = next((j for j in kept if _same(posterior[j], posterior[i], sample.counts[0])), None)
+        if twin is not None:
+            votes[twin] += votes[i]
+        elif len(kept) < keep and (not kept or np.isfinite(score[i])):
+            kept.append(i)
+    return Field(state[kept], posterior[kept], np.where(passed, score, -np.inf)[kept], votes[kept])
+
+
+def _heat(mixture: Mixture, sample: Sample, state: Array, votes: Array, steps: int, keep: int) -> Field:
+    state = iterate(mixture, sample, state, 1e-3, steps).state
+    return _rank(mixture, sample, state, votes, keep)
+
+
+def _pilot(mixture: Mixture) -> Mixture:
+    """The parametric mixture whose optima start the real one."""
+    if isinstance(mixture.loss, Robust) or isinstance(mixture.law, StudentT):
+        return replace(mixture, law=StudentT(bounds=(3.0, 3.0)), loss=StudentLikelihood())
+    return replace(mixture, law=Normal(), loss=Squared())
+
+
+def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.Generator) -> Field:
+    layout, pilot = mixture.layout, _pilot(mixture)
+    splits = starts.planned_splits(sample, layout)[: (n_starts + 1) // 2]
+    n_random = (n_starts - len(splits)) // 3
+    n_elemental = n_starts - len(splits) - n_random
+    if n_random:
+        splits = np.concatenate([splits, starts.random_splits(sample, layout.k, n_random, rng)])
+    state = pilot.from_posterior(sample, splits)
+    if n_elemental:
+        lines, nearest = starts.elemental_lines(sample, layout, n_elemental, rng)
+        state = np.concatenate([state, pilot.from_lines(sample, lines, nearest)])
+
+    breadth = max(n_starts // 5, 2)
+    field = _heat(pilot, sample, state, np.ones(n_starts, int), P.get("s1", 8), 2 * breadth)
+    field = _heat(pilot, sample, field.state, field.votes, P.get("s2", 20), P.get("b", breadth))
+    if pilot != mixture:
+        pilot_lines, alpha, _ = pilot.split(field.state)
+        posterior, votes = field.posterior, field.votes
+        if n_elemental:
+            # The pilot can lead every start away from the right split, so some bypass it.
+            direct = slice(0, P.get("direct", 3))
+            alpha = np.concatenate([alpha, pilot.split(state[len(splits) :][direct])[1]])
+            pilot_lines = np.concatenate([pilot_lines, lines[direct]])
+            posterior = np.concatenate([posterior, nearest[direct]])
+            votes = np.concatenate([votes, np.zeros(len(posterior) - len(votes), int)])
+        state = mixture.from_lines(sample, pilot_lines, posterior, alpha)
+        field = _heat(mixture, sample, state, votes, P.get("k1", 10), breadth)
+    return field
+
+
+def _contenders(field: Field, margin: float) -> Field:
+    close = field.score >= field.score[0] - margin
+    return Field(*(part[close] for part in field))
+
+
+def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
+    """Converge from one state and put the largest component first."""
+    run = converge(mixture, sample, state, settings.tol, settings.maxiter)
+    shares = mixture.posterior(sample, run.state)[0][0] @ sample.counts[0]
+    order = np.argsort(-np.round(shares / (shares.sum() + TINY), 9), kind="stable")
+    return Solution(mixture.reorder(run.state, order), bool(run.converged[0]), int(run.iterations[0]))
+
+
+def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
+    """The best admissible optimum found, or the best of all if none is admissible."""
+    rng = np.random.default_rng(settings.seed)
+    rows = max(SEARCH_ROWS, 50 * mixture.layout.n_coefs)
+    part = sample.thin(rows, rng)
+    if mixture.k == 1:
+        state = _pilot(mixture).from_posterior(part, np.ones((1, 1, part.n_units)))
+        lines = _pilot(mixture).split(iterate(_pilot(mixture), part, state, 1e-3, 30).state)[0]
+        state = mixture.from_lines(part, lines, np.ones((1, 1, part.n_units)))
+        return finish(mixture, sample, mixture.refresh(sample, state), settings)
+
+    field = _contenders(_candidates(mixture, part, settings.n_starts, rng), P.get("margin", 15))
+    if len(field.state) > 1:
+        state = mixture.refresh(part, field.state, field.posterior)
+        field = _heat(mixture, part, state, field.votes, 30, 3)
+    best = None
+    for state, votes in zip(field.state, field.votes, strict=True):
+        solution = finish(mixture, sample, mixture.refresh(sample, state[None]), settings)
+        solution = solution._replace(n_starts=settings.n_starts, n_at_optimum=max(int(votes), 1))
+        posterior = mixture.posterior(sample, solution.state)[0]
+        if solution.converged and admissible(mixture, sample, solution.state, posterior).all():
+            return solution
+        best = best or solution
+    assert best is not None
+    return best

@@ -1,0 +1,106 @@
+"""The package's own errors and warnings."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+
+from statsmodels.tools import sm_exceptions
+
+__all__ = [
+    "ComponentWarning",
+    "ConvergenceWarning",
+    "CovarianceWarning",
+    "DataError",
+    "DataWarning",
+    "EstimationError",
+    "HeavyTailWarning",
+    "IdentificationWarning",
+    "MixtureError",
+    "MixtureWarning",
+    "RefitWarning",
+    "SeparationWarning",
+    "SpecificationError",
+    "ThinComponentWarning",
+]
+
+
+class MixtureError(ValueError):
+    """The base of every error that the package raises about its input."""
+
+
+class DataError(MixtureError):
+    """The table cannot be fitted as it stands."""
+
+
+class SpecificationError(MixtureError):
+    """An argument, or a combination of arguments, is not valid."""
+
+
+class EstimationError(MixtureError):
+    """No finite estimate was found."""
+
+
+class MixtureWarning(UserWarning):
+    """The base of every warning about a doubtful fit. Each is also a note in the summary."""
+
+
+class ConvergenceWarning(MixtureWarning, sm_exceptions.ConvergenceWarning):
+    """The iteration stopped short of a fixed point."""
+
+
+class DataWarning(MixtureWarning):
+    """The data do not look like a continuous response: ties, or values far from the rest."""
+
+
+class ComponentWarning(MixtureWarning):
+    """A component is empty, has collapsed, or cannot be told from another."""
+
+
+class ThinComponentWarning(MixtureWarning):
+    """A component, or a category within it, rests on few rows."""
+
+
+class IdentificationWarning(MixtureWarning):
+    """The design is outside the conditions under which the model is identified."""
+
+
+class HeavyTailWarning(MixtureWarning):
+    """A few large errors dominate the mean and the variance of the error."""
+
+
+class SeparationWarning(MixtureWarning):
+    """The concomitant variables predict membership perfectly."""
+
+
+class CovarianceWarning(MixtureWarning):
+    """The covariance of the estimates is singular or rests on too little."""
+
+
+class RefitWarning(MixtureWarning):
+    """Some of the refits behind a result failed."""
+
+
+def warn(category: type[MixtureWarning], message: str) -> None:
+    """Warn from the first line outside the package, which is the user's."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest choice, or nothing if none is near."""
+    by_folded = {str(choice).casefold().strip(): choice for choice in choices}
+    nearest = get_close_matches(str(word).casefold(), list(by_folded), n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, quoted."""
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more

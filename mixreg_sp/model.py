@@ -1,0 +1,283 @@
+"""The model, as statsmodels users meet it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModel
+
+from . import storage
+from .core.arrays import Array
+from .core.fit import Fit
+from .core.search import Settings, finish, search
+from .covariance import Request
+from .design import Design, Rows
+from .diagnostics import examine
+from .exceptions import EstimationError, SpecificationError, warn
+from .likelihood import Likelihood
+from .options import Options, check_between, check_integer, refuse_keywords, seed_from
+from .parallel import check_workers
+from .prediction import predict_at
+from .results import MixtureResults, MixtureResultsWrapper
+from .tables import table as tables
+
+_EXTRAS = ("groups", "weights", "concomitant")
+_KEYWORDS = (*(field.name for field in fields(Options)), *_EXTRAS, "missing")
+
+
+class MixtureOLS(LikelihoodModel):
+    """A mixture of linear regressions whose error distribution may be unknown.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The design. As in statsmodels, no constant is added.
+    k : int
+        The number of components, from 1 to 50.
+    error : {"kde", "normal", "t"}
+        The law of the errors. ``"kde"`` estimates their density.
+    equal_scale : bool
+        One scale for all components.
+    equal_shape : bool
+        One error density for all components. If False, each has its own.
+    loss : {"likelihood", "squared", "huber", "tukey"}
+        What the step of the coefficients minimises.
+    kernel : {"gaussian", "epanechnikov", "biweight"}
+        The kernel of the density.
+    bandwidth : {"auto", "sj", "silverman"} or float
+        ``"auto"`` adapts to long tails and to small samples. The others give one
+        bandwidth: the kernel's standard deviation, in standardised residuals.
+    common : list of str, optional
+        Terms that have one coefficient for all components.
+    concomitant : str or array_like, optional
+        Variables of a multinomial logit for the proportions, such as ``"~ z1 + z2"``.
+    groups : str, Series or array, optional
+        All rows of a group belong to one component.
+    weights : str, Series or array, optional
+        Frequency weights: how often each row occurs.
+    missing : {"none", "raise", "drop"}
+        Rows with a missing value are an error unless this is ``"drop"``.
+
+    References
+    ----------
+    Ma, Wang, Xu and Yao (2021). Semiparametric mixture regression with unspecified
+    error distributions. TEST 30, 429-444.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        k: int = 2,
+        error: str = "kde",
+        equal_scale: bool = False,
+        equal_shape: bool = True,
+        loss: str = "likelihood",
+        kernel: str = "gaussian",
+        bandwidth: str | float = "auto",
+        common: Sequence[str] | None = None,
+        concomitant: Any = None,
+        groups: Any = None,
+        weights: Any = None,
+        missing: str = "none",
+        **unknown: Any,
+    ) -> None:
+        refuse_keywords("MixtureOLS", unknown, _KEYWORDS)
+        options = Options(k, error, equal_scale, equal_shape, loss, kernel, bandwidth, common)  # type: ignore[arg-type]
+        extras = {"groups": groups, "weights": weights, "concomitant": concomitant}
+        scope = patsy.EvalEnvironment.capture(1).namespace
+        self._set_up(options, *tables.from_arrays(endog, exog, scope, options, missing, extras))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        subset: Any = None,
+        *,
+        missing: str = "drop",
+        eval_env: int | patsy.EvalEnvironment = 0,
+        **kwargs: Any,
+    ) -> MixtureOLS:
+        """Build the model from a patsy formula. A formula is Python code, and is run.
+
+        Parameters
+        ----------
+        formula : str
+            For instance ``"y ~ x + C(g)"``.
+        data : DataFrame or dict, optional
+            A pandas or polars frame, or a dict of columns. Names that are not among its
+            columns are looked up in the caller's scope.
+        subset : array_like, optional
+            A boolean mask or index labels: the rows to use.
+        missing : {"drop", "raise"}
+            What to do with rows that miss a value.
+        eval_env : int or patsy.EvalEnvironment
+            Whose scope to use: 0 is the caller's, 1 its caller's, -1 nobody's.
+        **kwargs
+            The keywords of `MixtureOLS`, such as ``k`` and ``error``.
+        """
+        refuse_keywords("MixtureOLS.from_formula", kwargs.keys() - set(_KEYWORDS), _KEYWORDS)
+        extras = {name: kwargs.pop(name, None) for name in _EXTRAS}
+        options = Options(**kwargs)
+        if isinstance(eval_env, int) and eval_env < 0:
+            eval_env = patsy.EvalEnvironment([{}])
+        scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+        return cls._of(options, *tables.from_formula(formula, data, subset, scope, options, missing, extras))
+
+    @classmethod
+    def _of(cls, options: Options, schema: tables.Schema, table: tables.Table | None) -> MixtureOLS:
+        model = cls.__new__(cls)
+        model._set_up(options, schema, table)
+        return model
+
+    def _set_up(self, options: Options, schema: tables.Schema, table: tables.Table | None) -> None:
+        self._design, self._stored_table = Design(options, schema), table
+        names = self._design.param_names
+        self._stored_rows = None if table is None else Rows(self._design, table)
+        # statsmodels needs some rows to learn the names from, even once the data are gone.
+        endog: Any = np.zeros(2) if table is None else table.y
+        exog: Any = np.zeros((2, len(schema.xnames))) if table is None else table.X
+        if schema.is_pandas:
+            index = None if table is None else table.index
+            endog = pd.Series(endog, index, name=schema.yname, copy=False)
+            exog = pd.DataFrame(exog, index, schema.xnames, copy=False)
+        has_constant = self._stored_rows is not None and self._rows.scaling.x.constant.any()
+        LikelihoodModel.__init__(self, endog, exog, hasconst=bool(has_constant))
+        self.data.ynames, self.data.xnames, self.data.param_names = schema.yname, list(schema.xnames), list(names)
+        self.__dict__.update(asdict(options), formula=schema.formula)
+        self.groups = self.weights = self.concomitant = None
+        self._init_keys = list(_KEYWORDS[:-1])
+        if table is None:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+            self.data.orig_endog = self.data.orig_exog = None
+        else:
+            self.groups, self.weights, self.concomitant = table.groups, table.weights, table.Z
+            self.nobs = float(table.counts.sum())
+
+    @property
+    def _table(self) -> tables.Table:
+        if self._stored_table is None:
+            raise SpecificationError(
+                "This needs the data, which remove_data() has dropped. Fit the model again."
+            )
+        return self._stored_table
+
+    @property
+    def _rows(self) -> Rows:
+        assert self._table is not None and self._stored_rows is not None
+        return self._stored_rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.dump_model(self._design, self._stored_table)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set_up(*storage.load_model(state))
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        n_starts: int = 20,
+        maxiter: int = 1000,
+        tol: float = 1e-7,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> MixtureResultsWrapper:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Values in the order of ``params``. The fit then runs from there only.
+        n_starts : int
+            How many starts the search tries.
+        maxiter : int
+            The most EM steps from the chosen start.
+        tol : float
+            The fit has converged when one more step would move no line by more than
+            ``tol`` of its scale, and nothing else by more than ``tol`` either.
+        cov_type : {"nonrobust", "sandwich", "cluster", "jackknife", "bootstrap"}, optional
+            By default the observed information for a maximum-likelihood fit, and
+            otherwise the sandwich.
+        cov_kwds : dict, optional
+            ``groups`` for clusters, ``use_correction`` for the sandwiches, ``folds`` for
+            the jackknife, and ``n_boot`` for the bootstrap.
+        rng : int or Generator, optional
+            Seeds the starts, the folds and the bootstrap. The default is a fixed seed.
+        n_jobs : int, optional
+            Workers for the jackknife and the bootstrap.
+        progress : bool, optional
+            Show a progress bar. By default, on long work in a terminal or a notebook.
+        """
+        refuse_keywords("fit", unknown, inspect.signature(self.fit).parameters)
+        check_workers(n_jobs, progress)
+        settings = Settings(
+            check_integer("n_starts", n_starts),
+            check_integer("maxiter", maxiter),
+            check_between("tol", tol, 0, 1),
+            seed_from(rng),
+        )
+        design, table, rows = self._design, self._table, self._rows
+        request = Request(cov_type, cov_kwds, design, table, rows)
+        # Lost starts overflow on their way out; what matters is checked on the result.
+        with np.errstate(all="ignore"):
+            fit = self._estimate(settings, start_params)
+            covariance = request.estimate(fit, n_jobs, progress)
+            findings = examine(design, table, rows, fit, covariance)
+            results = MixtureResults.of(self, fit, covariance, findings)
+        for finding in findings:
+            warn(*finding)
+        return MixtureResultsWrapper(results)
+
+    def _estimate(self, settings: Settings, start_params: Any = None) -> Fit:
+        mixture, rows = self._design.mixture, self._rows
+        if start_params is None:
+            solution = search(mixture, rows.sample, settings)
+        else:
+            state = self._likelihood.start(start_params)
+            solution = finish(mixture, rows.sample, state, settings)
+        fit = Fit(mixture, rows.scaling, rows.sample, settings, solution)
+        if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglike)):
+            raise EstimationError(
+                f"No start gave finite estimates with k={mixture.k}. Use a smaller k, and look "
+                "for ties and outliers in the response."
+            )
+        return fit
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._design, self._rows)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood; with ``error="kde"``, at the density solved for these params."""
+        return self._likelihood.value(params)
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`, by central differences."""
+        return self._likelihood.gradient(params)
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`, by central differences."""
+        return self._likelihood.hessian(params)
+
+    def information(self, params: Any) -> Array:
+        """Minus `hessian`."""
+        return -self.hessian(params)
+
+    def predict(self, params: Any, exog: Any = None, which: str = "mean") -> Array:
+        """The mean, or with ``which="components"`` each line, at a design matrix."""
+        return predict_at(self, params, exog, which)
