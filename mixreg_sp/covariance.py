@@ -96,8 +96,11 @@ class Request:
         delta = _delta(fit)
         if self.cov_type == "sandwich" or self.cov_type == "cluster":
             inner, df, description = self._sandwich(jacobian.influence(wanted, self.correct), delta, df)
-            if not fit.mixture.law.parametric:
+            if self.correct and not fit.mixture.law.parametric:
+                # HC3 for the density: its effective parameters are leverage too.
+                inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
                 df = _limited_by_tails(fit, df)
+            if not fit.mixture.law.parametric:
                 description += ", and counts the estimation of the density"
         else:
             inner = jacobian.inverse(wanted)

@@ -22,7 +22,7 @@ class Estimates:
     proportions: Array
     sizes: Array  # each component's effective rows
     llf: float
-    df_density: float  # what the likelihood gains from the rows' own kernels
+    df_density: float
     entropy: float
     nobs: float
     n_groups: int | None
@@ -38,7 +38,7 @@ class Estimates:
             fit.proportions(fit.state)[0],
             fit.mass.sum(axis=1),
             fit.loglike,
-            max(fit.loglike - fit.held_out_loglike, 0.0),
+            fit.df_density,
             float(special.entr(fit.posterior).sum(axis=0) @ sample.counts[0]),
             float(sample.nobs[0]),
             None if sample.offsets is None else sample.n_units,

@@ -12,7 +12,7 @@ from .estimates import Estimates
 from .options import check_between
 
 
-def _labels(design: Design) -> pd.DataFrame:
+def _labels(design: Design) -> list[tuple[str, str, int | None]]:
     """The kind, the term and the component of each parameter, and then of all k proportions."""
     options, schema, k = design.options, design.schema, design.options.k
     labels: dict[int, tuple[str, str, int | None]] = {}
@@ -26,9 +26,7 @@ def _labels(design: Design) -> pd.DataFrame:
     labels.update(zip(design.mixing_slots, logits or shares, strict=False))
     for j, slot in enumerate(design.df_slots):
         labels[slot] = ("df", "df", None if options.equal_shape else j)
-    rows = [labels[slot] for slot in range(design.n_params)] + shares
-    names = design.param_names + [f"proportion[{j}]" for j in range(k)]
-    return pd.DataFrame(rows, names, ["kind", "term", "component"]).astype({"component": "Int64"})
+    return [labels[slot] for slot in range(design.n_params)] + shares
 
 
 def inference_table(
@@ -36,14 +34,14 @@ def inference_table(
 ) -> pd.DataFrame:
     """The parameters in their order, followed by the proportions that are not among them."""
     levels = np.array([[check_between("alpha", alpha, 0, 1) / 2], [1 - alpha / 2]])
-    table = _labels(design)
+    kinds, terms, components = zip(*_labels(design), strict=True)
     values = np.concatenate([estimates.params, estimates.proportions])
     df = covariance.df if use_t else np.full(len(values), np.inf)
-    positive = table["kind"].isin(["sigma", "df"]).to_numpy()
-    share = (table["kind"] == "proportion").to_numpy() & (values > 0) & (values < 1)
+    positive = np.isin(kinds, ["sigma", "df"])
+    share = np.isin(kinds, "proportion") & (values > 0) & (values < 1)
     with np.errstate(all="ignore"):
         se = np.sqrt(np.diag(covariance.matrix))
-        statistic = np.where(table["kind"].isin(["coef", "logit"]), values / se, np.nan)
+        statistic = np.where(np.isin(kinds, ["coef", "logit"]), values / se, np.nan)
         margins = se * (special.stdtrit(df, levels) if use_t else special.ndtri(levels))
         limits = values + margins
         # On the log and logit scales, intervals cannot leave their ranges.
@@ -52,13 +50,18 @@ def inference_table(
         limits = np.where(share, special.expit(logits), limits)
     if covariance.replicates is not None:
         limits = np.quantile(covariance.replicates, levels[:, 0], axis=0, method="weibull")
-    table = table.assign(
-        estimate=values,
-        std_error=se,
-        statistic=statistic,
-        df=df,
-        p_value=2 * special.stdtr(df, -np.abs(statistic)),
-        conf_low=limits[0],
-        conf_high=limits[1],
-    )
-    return table[~table.index.duplicated()]
+    columns = {
+        "kind": np.array(kinds),
+        "term": np.array(terms),
+        "component": pd.array(components, dtype="Int64"),
+        "estimate": values,
+        "std_error": se,
+        "statistic": statistic,
+        "df": df,
+        "p_value": 2 * special.stdtr(df, -np.abs(statistic)),
+        "conf_low": limits[0],
+        "conf_high": limits[1],
+    }
+    names = pd.Index(design.param_names + [f"proportion[{j}]" for j in range(design.options.k)])
+    first = ~names.duplicated()
+    return pd.DataFrame({name: column[first] for name, column in columns.items()}, names[first])

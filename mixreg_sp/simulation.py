@@ -26,6 +26,7 @@ from .parallel import run_tasks
 __all__ = ["CASES", "ESTIMATORS", "Scenario", "Study", "run_study"]
 
 REPLICATES_PER_TASK = 25
+_MEASURES = ("estimate", "std_error", "conf_low", "conf_high")
 _FIT_KEYWORDS = ("n_starts", "maxiter", "tol", "cov_type", "cov_kwds")
 
 
@@ -206,9 +207,9 @@ def _one_fit(task: _Task, data: pd.DataFrame) -> tuple[Array, bool, str]:
     design, table = results.model._design, results.tidy()
     gaps = results.model.exog @ (scenario.coefs[:, None] - results.coefs.to_numpy().T).reshape(-1, p).T
     order = linear_sum_assignment((gaps**2).mean(axis=0).reshape(k, k))[1]
-    shares = np.flatnonzero(table["kind"] == "proportion")
+    shares = np.flatnonzero(table["kind"].to_numpy() == "proportion")
     slots = [*design.coef_slots.T[order].ravel(), *design.scale_slots[order], *shares[order]]
-    values = table[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy()[slots]
+    values = np.transpose([table[name].to_numpy()[slots] for name in _MEASURES])
     return values, results.converged, " ".join(sorted({f.category.__name__ for f in results._findings}))
 
 
@@ -223,7 +224,7 @@ def _run(task: _Task) -> pd.DataFrame:
             "replicate": np.repeat(task.replicates, len(truth)),
             "parameter": np.tile(truth.index, count),
             "truth": np.tile(truth, count),
-            **dict(zip(["estimate", "std_error", "conf_low", "conf_high"], np.vstack(values).T, strict=True)),
+            **dict(zip(_MEASURES, np.vstack(values).T, strict=True)),
             "converged": np.repeat(converged, len(truth)),
             "warnings": np.repeat(warned, len(truth)),
         }

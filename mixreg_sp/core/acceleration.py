@@ -11,6 +11,10 @@ MEMORY = 8
 # so that a start stays in the basin that plain EM would have taken it to.
 LOCAL = 0.1
 TRUST = 0.3
+# Without a likelihood to climb, extrapolation can stall where the step is short but never 0.
+# So a long run alternates spells of it with spells of plain steps that gather momentum.
+SPELL = 40
+MOMENTUM = 0.85
 
 
 class Anderson:
@@ -30,9 +34,10 @@ class Anderson:
         self.last = np.zeros((size, 3, length))
         self.merit = np.full(size, np.inf)
         self.damping = np.ones(size)
+        self.move = np.zeros(shape)
 
     def keep(self, which: Array) -> None:
-        for name in ("extrapolated", "step_changes", "target_changes", "last", "merit", "damping"):
+        for name in ("extrapolated", "step_changes", "target_changes", "last", "merit", "damping", "move"):
             setattr(self, name, getattr(self, name)[which])
 
     def propose(self, state: Array, stepped: Array, loglike: Array, metric: Array) -> Array:
@@ -53,8 +58,9 @@ class Anderson:
             reversal = rowdot(scaled, self.last[:, 0] * metric) < -0.5 * length * length
             factor = np.where(reversal & ~self.extrapolated, 0.5, 1.2)
             self.damping = np.clip(self.damping * factor, 0.1, 1.0)
+        coasting = not self.monotone and self.count // SPELL % 2 == 1
         self.count += 1
-        forget = rejected | ~(length < LOCAL)
+        forget = rejected | ~(length < LOCAL) | coasting
         if forget.any():
             self.step_changes[forget] = self.target_changes[forget] = 0
             scaled[forget] = 0
@@ -75,5 +81,9 @@ class Anderson:
         shrink = np.minimum(1, TRUST / (distance + TINY))
         jump = np.where(forward[:, None], jump * shrink[:, None], step)
         plain = state + self.damping[:, None] * step
+        if coasting:
+            onward = (rowdot(self.move * metric, step * metric) > 0) & (length < LOCAL)
+            plain += MOMENTUM * np.where(onward[:, None], self.move, 0)
+        self.move = (plain - state) * coasting
         proposal = np.where(self.extrapolated[:, None], current[:, 1] + jump, plain)
         return np.where(rejected[:, None], current[:, 2], proposal)

@@ -8,6 +8,8 @@ their own within the EM loop, so an estimate does not depend on the path that le
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import reduce
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -18,9 +20,6 @@ from .arrays import TINY, Array, pool, rowdot, weighted_quantiles
 from .bandwidth import KERNELS, Kernel, reference_scale, sheather_jones_step, silverman
 from .grid import RIM, Cells
 from .laws import Law
-import os, json
-P = dict(E=0.5, M=1.05, M2=1.8, z0=2.5, hM=2.0, hE=0.5, floor=3.0, ref=0.55)
-P.update(json.loads(os.environ.get("P", "{}")))
 
 # One density's ``eta``. The first three stay fixed during a run. The masses are kept as
 # square roots, so that extrapolating them cannot make them negative.
@@ -30,10 +29,18 @@ ROOTS = slice(6, None)
 
 MAX_NODES = 2048
 # The frame is the location and scale of a t law with these degrees of freedom, and the
-# spread is this many of its scales: about 1.5 standard deviations of normal errors.
+# spread is this many of its scales: about two standard deviations of normal errors.
 FRAME_DF = 2.0
-FRAME_SCALES = 1.75
+FRAME_SCALES = 2.5
 ROUNDING_NOISE = 1e-15
+
+
+class Use(Enum):
+    """What a density estimate is for. ``bandwidth="auto"`` smooths each differently."""
+
+    CLASSIFY = auto()  # the E step and the likelihood
+    SCORE = auto()  # psi, in the M step
+    COMPARE = auto()  # the held-out likelihood
 
 
 class Points(NamedTuple):
@@ -90,8 +97,7 @@ class KernelDensity(Law):
         current = np.exp(eta[..., LOG_BANDWIDTH]) / step
         return step * sheather_jones_step(masses, nobs, reference_scale(masses), current)
 
-    def bandwidth(self, eta: Array, wide: bool = False) -> Array:
-        """The bandwidth of the E step, or with ``wide`` that of the M step."""
+    def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
         return np.exp(eta[..., LOG_BANDWIDTH])
 
     def reported_bandwidth(self, eta: Array) -> Array:
@@ -144,8 +150,9 @@ class KernelDensity(Law):
         held = np.where(mass > 1e-3 * np.minimum(mass.sum(1, keepdims=True), 1), r, centre)
         held = held.reshape(len(r), self.d, -1)
         z = (np.stack([held.min(-1), held.max(-1)], axis=-1) - centre) / spread
-        widths = [np.where(np.greater(share, 0.02), b, 0) for share, b in self.blend(z, eta, True)]
-        pad = margin * self.kernel.reach * np.max(widths, axis=0) / step + RIM
+        # A kernel that has only a small share of the outermost rows may be cut shorter.
+        reaches = [b * np.minimum(self.kernel.reach, 1.5 + 3 * share) for share, b in self.blend(z, eta, Use.SCORE)]
+        pad = margin * reduce(np.maximum, reaches) / step + RIM
         low, high = np.split(self.warp(z) / step + pad * [-1, 1], 2, axis=-1)
         # Beyond the largest grid, a far outlier is left to the tail and coarsens nothing.
         low, high = np.nan_to_num(low), np.nan_to_num(high)
@@ -154,7 +161,7 @@ class KernelDensity(Law):
 
     def _lay_grid(self, r: Array, mass: Array, head: Array) -> Array:
         head[..., STEP] = self._grid_step(head)
-        low, high = self._extent(r, mass, head, margin=1.2)
+        low, high = self._extent(r, mass, head, margin=1.1)
         size = next_fast_len(int((high - low).max()) + 2, real=True)
         head[..., ORIGIN] = np.round((low + high - size) / 2) + self.phase
         eta = np.concatenate([head, np.zeros((*head.shape[:2], size))], axis=-1)
@@ -162,7 +169,7 @@ class KernelDensity(Law):
         return eta
 
     def is_current(self, r: Array, mass: Array, eta: Array) -> bool:
-        low, high = self._extent(r, mass, eta, margin=0.9)
+        low, high = self._extent(r, mass, eta, margin=0.85)
         size = eta[..., ROOTS].shape[-1]
         covered = (low >= eta[..., ORIGIN]) & (high <= eta[..., ORIGIN] + size)
         same_step = np.allclose(self._grid_step(eta), eta[..., STEP])
@@ -190,37 +197,37 @@ class KernelDensity(Law):
         q = 1 + z * z
         return (2 / np.pi) * eta[..., STEP] / (eta[..., NOBS] * self.warp_slope(q) * q * q)
 
-    def blend(self, z: Array, eta: Array, wide: bool) -> list[tuple[Array | float, Array]]:
+    def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
         """The kernels that smooth a residual at z: each one's share, and its bandwidth."""
-        return [(1.0, self.bandwidth(eta, wide))]
+        return [(1.0, self.bandwidth(eta, use))]
 
-    def smooth(self, eta: Array, z: Array, wide: bool) -> Array:
+    def smooth(self, eta: Array, z: Array, use: Use) -> Array:
         """The kernel sum at the nodes. What lies on the rim is beyond the grid, and left out."""
         masses = eta[..., ROOTS] ** 2
         size = masses.shape[-1]
         masses[..., :RIM] = masses[..., -RIM:] = 0
-        shares, bandwidths = zip(*self.blend(z, eta, wide), strict=True)
+        shares, bandwidths = zip(*self.blend(z, eta, use), strict=True)
         spectra = self.kernel.spectrum(np.array(bandwidths) / eta[..., STEP], size)
         transforms = np.fft.rfft([masses * share for share in shares])
         smoothed = np.fft.irfft((transforms * spectra).sum(axis=0), size)
         smoothed[..., :RIM] = smoothed[..., -RIM:] = 0
         return smoothed
 
-    def smoother(self, eta: Array, wide: bool) -> Array:
+    def smoother(self, eta: Array, use: Use) -> Array:
         """`smooth` as a matrix, for one density."""
         size = eta[..., ROOTS].shape[-1]
         matrix = np.zeros((size, size))
-        for share, bandwidth in self.blend(self.nodes(eta), eta, wide):
+        for share, bandwidth in self.blend(self.nodes(eta), eta, use):
             spectrum = self.kernel.spectrum(bandwidth / eta[..., STEP], size)
             matrix += circulant(np.fft.irfft(spectrum[0, 0], size)) * np.ravel(share)
         matrix[:RIM] = matrix[-RIM:] = matrix[:, :RIM] = matrix[:, -RIM:] = 0
         return matrix
 
-    def table(self, eta: Array, wide: bool, z: Array | None = None) -> tuple[Array, Array]:
+    def table(self, eta: Array, use: Use, z: Array | None = None) -> tuple[Array, Array]:
         """At the nodes, the log of the density over its tail, and the density as masses."""
         z = self.nodes(eta) if z is None else z
         tail = self.tail_masses(eta, z)
-        smoothed = np.maximum(self.smooth(eta, z, wide) - ROUNDING_NOISE, 0)
+        smoothed = np.maximum(self.smooth(eta, z, use) - ROUNDING_NOISE, 0)
         return np.log1p(smoothed / tail), smoothed + tail
 
     def _log_tail(self, points: Points, eta: Array) -> Array:
@@ -229,8 +236,8 @@ class KernelDensity(Law):
         logs += np.log(2 / np.pi / (points.spread * (eta[..., NOBS] + 1)))
         return logs
 
-    def logpdf(self, points: Points, eta: Array, wide: bool = False) -> Array:
-        logs = points.cells.interpolate(self.table(eta, wide)[0])
+    def logpdf(self, points: Points, eta: Array, use: Use = Use.CLASSIFY) -> Array:
+        logs = points.cells.interpolate(self.table(eta, use)[0])
         logs += self._log_tail(points, eta)
         return logs
 
@@ -244,7 +251,7 @@ class KernelDensity(Law):
         The information, for a location and a log scale, only sets the length of a step.
         """
         z = self.nodes(eta)
-        table, masses = self.table(eta, True, z)
+        table, masses = self.table(eta, Use.SCORE, z)
         slope = points.cells.interpolate(table, derivative=True)
         slope *= self.position_slope(points, eta)
         psi = points.z / points.q
@@ -263,13 +270,13 @@ class KernelDensity(Law):
         """The density at the wider bandwidth, without the row's own kernels."""
         points = self.locate(r, eta)
         u, own = self.warp(points.z), np.zeros_like(r)
-        for part, bandwidth in self.blend(points.z, eta, wide=True):
+        for part, bandwidth in self.blend(points.z, eta, Use.COMPARE):
             # In a shared density, the row's residual from each other line adds a kernel too.
             for lag in range(r.shape[1] if self.d == 1 else 1):
                 gap = (u - np.roll(u, lag, 1)) / bandwidth
                 own += np.roll(share * part, lag, 1) * self.kernel.of_square(gap * gap) / bandwidth
         own *= self.warp_slope(points.q) / (points.spread * (eta[..., NOBS] + 1))
-        rest = np.exp(self.logpdf(points, eta, wide=True)) - own
+        rest = np.exp(self.logpdf(points, eta, Use.COMPARE)) - own
         # Under 2% of a lone row's own kernel is interpolation error, not other rows.
         return np.maximum(np.log(np.where(rest > 0.02 * own, rest, TINY)), self._log_tail(points, eta))
 
@@ -301,39 +308,3 @@ class KernelDensity(Law):
         eta[..., CENTRE] = (eta[..., CENTRE] - shift[..., None]) / stretch[..., None]
         eta[..., LOG_SPREAD] -= np.log(stretch[..., None])
         return eta
-
-
-@dataclass(frozen=True)
-class AdaptiveDensity(KernelDensity):
-    """``bandwidth="auto"``: smooth ``asinh z``, so that the kernel widens in the tails."""
-
-    n_params: int = 0
-
-    def warp(self, z: Array) -> Array:
-        return np.arcsinh(z)
-
-    def unwarp(self, u: Array) -> Array:
-        return np.sinh(np.clip(u, -50, 50))
-
-    def warp_slope(self, q: Array) -> Array:
-        return 1 / np.sqrt(q)
-
-    def next_bandwidth(self, masses: Array, eta: Array) -> Array:
-        step = eta[..., STEP]
-        current = np.exp(eta[..., LOG_BANDWIDTH]) / step
-        return step * sheather_jones_step(masses, eta[..., NOBS], P["ref"] / step, current)
-
-    def bandwidth(self, eta: Array, wide: bool = False) -> Array:
-        nobs, chosen = eta[..., NOBS], np.exp(eta[..., LOG_BANDWIDTH])
-        floor = np.minimum(P["floor"] / 1.5 * self.n_params / nobs, P.get("cap", 0.6))
-        if not wide:
-            return np.hypot(P["E"] * chosen, P.get("fE", 1) * floor)
-        normality = (chosen / (1.06 * P["ref"]) * nobs**0.2) ** 4
-        return np.hypot((P["M"] + P["M2"] * normality / (1 + normality)) * chosen, floor)
-
-    def blend(self, z: Array, eta: Array, wide: bool) -> list[tuple[Array | float, Array]]:
-        bandwidth = self.bandwidth(eta, wide)
-        square = z * z / P["z0"] ** 2
-        core = 1 / (1 + square * square * square)
-        outer = (P["hM"] if wide else P["hE"]) * eta[..., NOBS] ** -0.2
-        return [(core, bandwidth), (1 - core, np.hypot(bandwidth, outer))]

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import TINY, Array, pool, rowdot
-from .density import ROOTS, ROUNDING_NOISE, TUNING, KernelDensity
+from .density import ROOTS, ROUNDING_NOISE, TUNING, KernelDensity, Use
 from .grid import prefilter
 from .laws import StudentT
 from .losses import KernelLikelihood
@@ -62,7 +62,17 @@ class Equations:
             mass = part.mass(self.posterior(part, terms))
             columns = [rowdot(mass, e[None]) for e in terms.equations[2:]] + [mass.sum(-1)]
             sums += pool(np.stack(columns, axis=-1), d)
+        sums[..., 1] += pool(self.scale_pull(self.lines[..., -1]), d)
         return sums[0, :, :2] / (sums[0, :, 2:] + TINY)
+
+    def scale_pull(self, log_scales: Array) -> Array:
+        return self.mixture.loss.scale_pull(self.mixture.layout, log_scales)
+
+    def pull_jacobian(self) -> Array:
+        """(k, k): how each component's `scale_pull` depends on the log scales."""
+        log_scales = self.lines[..., -1]
+        moved = self.scale_pull(log_scales + STEP * np.eye(self.mixture.k))
+        return (moved - self.scale_pull(log_scales)).T / STEP
 
     def residuals(self, sample: Sample) -> Array:
         return self.mixture.residuals(sample, self.lines)
@@ -119,18 +129,18 @@ class Equations:
             slopes[1 + i] = (stack(moved) - base) / step
         return slopes
 
-    def table_jacobian(self, j: int, wide: bool) -> Array:
-        """How density j's spline coefficients depend on its masses, which sum to 1."""
+    def table_jacobian(self, j: int, use: Use, occupied: Array) -> Array:
+        """How density j's spline coefficients depend on its occupied nodes' masses."""
         assert self.density is not None
         eta = self.eta[:, [j]]
         masses = eta[0, 0, ROOTS] ** 2
-        smoother = self.density.smoother(eta, wide)
+        smoother = self.density.smoother(eta, use)
         smoothed = smoother @ masses
-        total = self.density.table(eta, wide)[1][0, 0]
+        total = self.density.table(eta, use)[1][0, 0]
         gain = np.where(smoothed > ROUNDING_NOISE, 1 / total, 0)
-        return prefilter((smoother - smoothed[:, None]) * gain[:, None])
+        return prefilter((smoother[:, occupied] - smoothed[:, None]) * gain[:, None])
 
-    def tuning_jacobian(self, j: int) -> tuple[Array, Array]:
+    def tuning_jacobian(self, j: int, occupied: Array) -> tuple[Array, Array]:
         """How density j's tuning equations depend on the tuning, and on the masses."""
         assert self.density is not None
         eta = self.eta[:, [j]]
@@ -142,5 +152,5 @@ class Equations:
         moved[:, 0, TUNING] += STEP * np.eye(3)
         own = (self.density.tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
         step = STEP / 10
-        nudged = masses + step * (np.eye(size)[:, None] - masses)
+        nudged = masses + step * (np.eye(size)[occupied, None] - masses)
         return own.T, ((self.density.tuning_step(nudged, eta)[:, 0] - base) / step).T

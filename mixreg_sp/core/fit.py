@@ -72,6 +72,11 @@ class Fit:
         total = held_out_loglike(self.mixture, self.sample, self.state, self._e_step[0])
         return float(total[0]) - self._log_units
 
+    @property
+    def df_density(self) -> float:
+        """The effective parameters of a kernel density: what the rows gain from themselves."""
+        return max(self.loglike - self.held_out_loglike, 0.0)
+
     @cached_property
     def admissible(self) -> Array:
         return admissible(self.mixture, self.sample, self.state, self._e_step[0])[0]
@@ -96,8 +101,10 @@ class Fit:
             spare = np.argsort(posterior[0] @ sample.counts[0])[: 1 if k == 2 else 4]
             splits = np.array([np.delete(posterior[0], j, axis=0) for j in spare]) + 1e-12
             state = smaller.from_posterior(sample, splits / splits.sum(axis=1, keepdims=True))
-            state = iterate(smaller, sample, state, 1e-2, 6 if k == 2 else 25).state
-            rivals = held_out_loglike(smaller, sample, state, smaller.posterior(sample, state)[0])
-            if not (score - rivals < price).any():
-                return True
+            # The rivals get more steps only while they are within reach.
+            for steps, margin in ((0, 4 * price), (10 if k == 2 else 30, price)):
+                state = iterate(smaller, sample, state, 1e-2, steps).state
+                rivals = held_out_loglike(smaller, sample, state, smaller.posterior(sample, state)[0])
+                if not (score - rivals < margin).any():
+                    return True
         return False

@@ -7,11 +7,13 @@ and dL. This is Louis's (1982) formula, with the density's grid among the unknow
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import linalg, sparse
+from collections.abc import Iterable
 
-from .arrays import Array
-from .density import NOBS
+import numpy as np
+from scipy import sparse
+
+from .arrays import TINY, Array
+from .density import NOBS, ROOTS, Use
 from .equations import Equations, Terms
 from .laws import StudentT
 from .mixing import Logit
@@ -72,12 +74,21 @@ class Jacobian:
         self.dense = slice(0, system.n_dense)
         self.grid = slice(system.n_dense, None)
         size = system.n_dense + system.n_grid
-        # Until `_chain`, the grid columns are for the spline of the E step's table.
+        # Until `_close`, the grid columns are for the spline of the E step's table.
         self.matrix = np.zeros((size, size))
-        self._by_wide_table = np.zeros((system.n_dense, system.n_grid))
-        for part in sample.chunks():
-            self._add(_Chunk(system, part))
+        self._by_score_table = np.zeros((system.n_dense, system.n_grid))
+        # An empty node is no unknown.
+        occupied = np.flatnonzero(system.eta[..., ROOTS] > 1e-7)
+        self.kept = np.concatenate([np.arange(system.n_dense), system.n_dense + occupied])
+        self._only_chunk = _Chunk(system, sample) if sample.is_one_chunk else None
+        for chunk in self._chunks():
+            self._add(chunk)
         self._close()
+
+    def _chunks(self) -> Iterable[_Chunk]:
+        if self._only_chunk is not None:
+            return [self._only_chunk]
+        return (_Chunk(self.system, part) for part in self.sample.chunks())
 
     def _add(self, chunk: _Chunk) -> None:
         system, sample, A = self.system, chunk.sample, self.matrix
@@ -104,7 +115,7 @@ class Jacobian:
                 A[self.grid, columns] += slope @ (position * mass).T
                 if system.scores_density:
                     by_psi = np.vstack([x, r, np.ones_like(r), r]) * (mass * slopes[0, 1, j])
-                    self._by_wide_table[rows] -= (slope @ by_psi.T).T
+                    self._by_score_table[rows] -= (slope @ by_psi.T).T
 
             terms, rows = chunk.with_mixing(j, terms, rows)
             score, columns = chunk.with_mixing(j, score, columns)
@@ -152,26 +163,36 @@ class Jacobian:
             A[held, held] = -1e30
         if system.density is None:
             return
+        if system.scores_density:
+            scales = mixture.layout.slots[:, -1]
+            for j, slopes in enumerate(system.pull_jacobian()):
+                np.add.at(A, np.ix_([scales[j], system.nu_slots(j)[1]], scales), slopes)
         size = system.n_grid // law.d
+        reduced = np.zeros((len(self.kept), len(self.kept)))
+        rows = A[self.kept]
+        reduced[:, self.dense] = rows[:, self.dense]
         for j in range(law.d):
             own = slice(j * size, (j + 1) * size)
-            nodes = slice(system.n_dense + own.start, system.n_dense + own.stop)
-            A[:, nodes] = A[:, nodes] @ system.table_jacobian(j, wide=False)
+            nodes = np.flatnonzero((self.kept - system.n_dense) // size == j)
+            occupied = self.kept[nodes] - system.n_dense - own.start
+            reduced[:, nodes] = rows[:, self.grid][:, own] @ system.table_jacobian(j, Use.CLASSIFY, occupied)
             if system.scores_density:
-                A[self.dense, nodes] += self._by_wide_table[:, own] @ system.table_jacobian(j, True)
-            A[nodes, nodes] -= system.eta[0, j, NOBS] * np.eye(size)
+                reduced[self.dense, nodes] += self._by_score_table[:, own] @ system.table_jacobian(j, Use.SCORE, occupied)
+            reduced[nodes, nodes] -= system.eta[0, j, NOBS]
             tuning = system.nu_slots(j)[-3:]
-            A[np.ix_(tuning, tuning)], A[tuning, nodes] = system.tuning_jacobian(j)
+            reduced[np.ix_(tuning, tuning)], reduced[np.ix_(tuning, nodes)] = system.tuning_jacobian(j, occupied)
+        self.matrix = reduced
 
     def inverse(self, wanted: Array) -> Array:
         """These rows of the inverse of -A; NaN if it is singular."""
-        scale = 1 / (np.abs(self.matrix).max(axis=1) + 1e-300)
-        picks = np.zeros((len(scale), len(wanted)))
-        picks[wanted, np.arange(len(wanted))] = 1
+        scale = 1 / (np.abs(self.matrix).max(axis=1) + TINY)
+        picks = np.arange(len(scale))[:, None] == wanted
+        inverse = np.zeros((len(wanted), self.system.n_dense + self.system.n_grid))
         try:
-            return -np.linalg.solve((self.matrix * scale[:, None]).T, picks).T * scale
-        except linalg.LinAlgError:
-            return np.full_like(picks.T, np.nan)
+            inverse[:, self.kept] = -np.linalg.solve((self.matrix * scale[:, None]).T, picks).T * scale
+        except np.linalg.LinAlgError:
+            inverse[:] = np.nan
+        return inverse
 
     def influence(self, wanted: Array, leverage_power: float = 0.0) -> Array:
         """(u, wanted): the derivative of the estimate in each unit's count.
@@ -181,11 +202,10 @@ class Jacobian:
         system, sample = self.system, self.sample
         mixture = system.mixture
         inverse = self.inverse(wanted)
-        chunks = [_Chunk(system, part) for part in sample.chunks()] if sample.is_one_chunk else None
         inverse_grams = self._inverse_grams() if leverage_power else None
         influence = np.zeros((sample.n_units, len(wanted)))
         done = 0
-        for chunk in chunks or (_Chunk(system, part) for part in sample.chunks()):
+        for chunk in self._chunks():
             part = chunk.sample
             by_logit = inverse[:, mixture.layout.size : mixture.n_regular]
             surprise = (chunk.posterior[1:] - chunk.prior)[:, None] * chunk.Z
@@ -207,9 +227,6 @@ class Jacobian:
         return influence
 
     def _inverse_grams(self) -> Array:
-        mixture, own = self.system.mixture, self.system.mixture.layout.n_own
-        state = mixture.join(self.system.lines, self.system.alpha, self.system.eta)
-        grams = sum(
-            part.gram(part.mass(mixture.posterior(part, state)[0])) for part in self.sample.chunks()
-        )
-        return np.linalg.pinv(np.asarray(grams)[0, :, :own, :own])
+        own = self.system.mixture.layout.n_own
+        grams = sum(chunk.sample.gram(chunk.mass) for chunk in self._chunks())
+        return np.linalg.pinv(np.asarray(grams)[:, :own, :own])

@@ -6,7 +6,7 @@ relative change in its scale. `equations` gives the terms whose sums the steps d
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from statsmodels.robust import norms
 from .arrays import TINY, Array, pool, rowdot, solve_psd
 from .density import KernelDensity
 from .layout import Layout
+from .restraint import scale_pull
 from .sample import Sample
 
 
@@ -33,6 +34,8 @@ class Residuals(NamedTuple):
 class Squared:
     """Reweighted least squares; subclasses choose the weights and the measure of scale."""
 
+    restrained: bool = field(default=False, kw_only=True)
+
     def weights(self, r: Array, eta: Array) -> Array | None:
         """psi(r) / r, or None for 1."""
         return None
@@ -45,6 +48,9 @@ class Squared:
         weights = self.weights(r, eta)
         return [r if weights is None else weights * r, self.chi(r, eta) - 1]
 
+    def scale_pull(self, layout: Layout, log_scales: Array) -> Array:
+        return scale_pull(layout.n_own, log_scales) if self.restrained else np.zeros_like(log_scales)
+
     def step(self, layout: Layout, sample: Sample, at: Residuals) -> Array:
         weights = self.weights(at.r, at.eta)
         mass = at.mass if weights is None else at.mass * weights
@@ -53,8 +59,12 @@ class Squared:
         step[..., :-1] = layout.least_squares(
             sample.gram(mass) / (sigma * sigma)[..., None], sample.project(mass * at.r) / sigma
         )
-        chi = pool(rowdot(at.mass, self.chi(at.r, at.eta)), layout.n_scales)
-        step[..., -1] = np.sqrt(chi / (pool(at.mass.sum(-1), layout.n_scales) + TINY) + 1e-8) - 1
+        chi, counts = rowdot(at.mass, self.chi(at.r, at.eta)), at.mass.sum(-1)
+        if self.restrained:
+            pull = self.scale_pull(layout, np.log(at.sigma))
+            chi, counts = chi + np.maximum(pull, 0), counts + np.maximum(-pull, 0)
+        chi, counts = pool(chi, layout.n_scales), pool(counts, layout.n_scales)
+        step[..., -1] = np.sqrt(chi / (counts + TINY) + 1e-8) - 1
         return step
 
 
@@ -104,7 +114,7 @@ class KernelLikelihood(Squared):
         lever[:, :, p, 1] = counts
         score = np.empty((size, layout.k, p + 1))
         score[..., :p] = sample.project(psi) / sigma
-        score[..., p] = rowdot(psi, at.r)
+        score[..., p] = rowdot(psi, at.r) + self.scale_pull(layout, np.log(at.sigma))
         blocks = lever @ information @ np.eye(2)[:, [1] * (p + 1)]
         blocks[:, :, p, :] = blocks[:, :, :, p]
         blocks[:, :, :p, :p] = sample.gram(at.mass) * (information[..., :1, :1] / sigma[..., None] ** 2)

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .adaptive import AdaptiveDensity
 from .arrays import TINY, Array, pool, rowdot, softmax
-from .density import CENTRE, LOG_SPREAD, NOBS, AdaptiveDensity, KernelDensity
+from .density import CENTRE, LOG_SPREAD, NOBS, KernelDensity
 from .bandwidth import KERNELS
 from .laws import Law, Normal, StudentT
 from .layout import Layout
@@ -52,7 +53,7 @@ class Mixture:
             density = KernelDensity(d, KERNELS[kernel], bandwidth)
             if bandwidth == "auto":
                 density = AdaptiveDensity(d, KERNELS[kernel], n_params=(layout.size + k - 1) // d)
-            law, likelihood = density, KernelLikelihood(density)
+            law, likelihood = density, KernelLikelihood(density, restrained=bandwidth == "auto")
         return cls(layout, mixing, law, likelihood if loss == "likelihood" else LOSSES[loss])
 
     def resized(self, layout: Layout) -> Mixture:
@@ -60,7 +61,7 @@ class Mixture:
         law = replace(self.law, d=min(self.law.d, layout.k))
         loss = self.loss
         if isinstance(loss, KernelLikelihood) and isinstance(law, KernelDensity):
-            loss = KernelLikelihood(law)
+            loss = replace(loss, density=law)
         return Mixture(layout, replace(self.mixing, k=layout.k), law, loss)
 
     @property
@@ -75,7 +76,7 @@ class Mixture:
     @property
     def maximises_likelihood(self) -> bool:
         """Whether every EM step raises the likelihood."""
-        return self.law.parametric and type(self.loss) in (Squared, StudentLikelihood)
+        return self.law.parametric and self.loss in (Squared(), StudentLikelihood())
 
     def split(self, state: Array) -> tuple[Array, Array, Array]:
         """(S, k, p + 1) coefficients and log scales, alpha, and (S, d, ...) eta."""

@@ -14,12 +14,12 @@ from .em import converge, iterate
 from .laws import Normal, StudentT
 from .losses import Robust, Squared, StudentLikelihood
 from .mixture import Mixture
+from .restraint import scale_penalty
 from .sample import Sample
-from .density import P
 
 MIN_SCALE_RATIO = 0.02
 SEARCH_ROWS = 2000
-SAME_OPTIMUM = P.get("same", 0.03)
+SAME_OPTIMUM = 0.03
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     # Many distinct rows close to one line are a precise component, not an accident.
     distinct = sample.expand(posterior).sum(-1)
     least = np.where(distinct >= 10 * (p + 1), 1e-6, MIN_SCALE_RATIO)
-    return (rows >= p + 0.9) & (ratio >= least) & (log_scales > np.log(1e-10))
+    return (rows >= p + (0 if mixture.loss.restrained else 0.9)) & (ratio >= least) & (log_scales > np.log(1e-10))
 
 
 def held_out_loglike(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
@@ -87,6 +87,8 @@ def _rank(mixture: Mixture, sample: Sample, state: Array, votes: Array, keep: in
         score = rowdot(loglike, sample.counts)
     else:
         score = held_out_loglike(mixture, sample, state, posterior)
+    if mixture.loss.restrained:
+        score -= scale_penalty(mixture.split(state)[0][..., -1])
     passed = admissible(mixture, sample, state, posterior).all(axis=1)
     score = np.where(np.isfinite(score), score, -np.inf)
     posterior, votes = np.nan_to_num(posterior), votes.copy()
@@ -109,7 +111,7 @@ def _pilot(mixture: Mixture) -> Mixture:
     """The parametric mixture whose optima start the real one."""
     if isinstance(mixture.loss, Robust) or isinstance(mixture.law, StudentT):
         return replace(mixture, law=StudentT(bounds=(3.0, 3.0)), loss=StudentLikelihood())
-    return replace(mixture, law=Normal(), loss=Squared())
+    return replace(mixture, law=Normal(), loss=Squared(restrained=mixture.loss.restrained))
 
 
 def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.Generator) -> Field:
@@ -125,20 +127,20 @@ def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.
         state = np.concatenate([state, pilot.from_lines(sample, lines, nearest)])
 
     breadth = max(n_starts // 5, 2)
-    field = _heat(pilot, sample, state, np.ones(n_starts, int), P.get("s1", 8), 2 * breadth)
-    field = _heat(pilot, sample, field.state, field.votes, P.get("s2", 20), P.get("b", breadth))
+    field = _heat(pilot, sample, state, np.ones(n_starts, int), 8, 2 * breadth)
+    field = _heat(pilot, sample, field.state, field.votes, 20, breadth)
     if pilot != mixture:
         pilot_lines, alpha, _ = pilot.split(field.state)
         posterior, votes = field.posterior, field.votes
         if n_elemental:
             # The pilot can lead every start away from the right split, so some bypass it.
-            direct = slice(0, P.get("direct", 3))
+            direct = slice(0, 3)
             alpha = np.concatenate([alpha, pilot.split(state[len(splits) :][direct])[1]])
             pilot_lines = np.concatenate([pilot_lines, lines[direct]])
             posterior = np.concatenate([posterior, nearest[direct]])
             votes = np.concatenate([votes, np.zeros(len(posterior) - len(votes), int)])
         state = mixture.from_lines(sample, pilot_lines, posterior, alpha)
-        field = _heat(mixture, sample, state, votes, P.get("k1", 10), breadth)
+        field = _heat(mixture, sample, state, votes, 10, breadth)
     return field
 
 
@@ -166,7 +168,7 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         state = mixture.from_lines(part, lines, np.ones((1, 1, part.n_units)))
         return finish(mixture, sample, mixture.refresh(sample, state), settings)
 
-    field = _contenders(_candidates(mixture, part, settings.n_starts, rng), P.get("margin", 15))
+    field = _contenders(_candidates(mixture, part, settings.n_starts, rng), 15)
     if len(field.state) > 1:
         state = mixture.refresh(part, field.state, field.posterior)
         field = _heat(mixture, part, state, field.votes, 30, 3)
