@@ -144,7 +144,7 @@ class Request:
     def _jackknife(self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None) -> Covariance:
         blocks, unit = self.blocks, self.unit
         if self.folds is not None:
-            blocks, unit = blocks.folded(self.folds, fit.settings.seed), f"folds of {unit}"
+            blocks, unit = blocks.scattered(self.folds, fit.settings.seed), f"folds of {unit}"
             df = np.minimum(df, len(blocks) - 1)
         results = refit_without(
             fit, self.rows, blocks, _state_of, start="warm", label="Jackknife", n_jobs=n_jobs, progress=progress

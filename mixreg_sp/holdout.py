@@ -21,6 +21,8 @@ from .tables.table import Table
 
 Result = TypeVar("Result")
 
+MAX_COPIES = 50_000_000
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -62,15 +64,25 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.copies)
 
+    def _deal(self, size: int, folds: int, seed: int) -> Array:
+        if check_integer("folds", folds, 2) > size:
+            raise SpecificationError(f"folds={folds} is more than the {size} distinct rows or groups. Use fewer.")
+        return np.random.default_rng(seed).permutation(size) % folds
+
     def folded(self, folds: int, seed: int) -> Blocks:
-        """Deal the blocks at random into folds of equal size."""
-        if check_integer("folds", folds, 2) > len(self):
-            raise SpecificationError(
-                f"folds={folds} is more than the {len(self)} distinct rows or groups. Use fewer."
-            )
-        fold = np.random.default_rng(seed).permutation(len(self)) % folds
+        """Deal the blocks at random into folds. The copies of a row stay together."""
+        fold = self._deal(len(self), folds, seed)
         merge = sparse.csr_matrix((self.copies, (fold, np.arange(len(self)))))
         return Blocks(fold[self.codes], (merge @ self.removed).tocsr(), np.ones(folds))
+
+    def scattered(self, folds: int, seed: int) -> Blocks:
+        """Deal each copy on its own, so that the folds are independent. A row has no one code."""
+        pieces = np.ceil(self.copies).astype(int)
+        if pieces.sum() > MAX_COPIES:
+            raise SpecificationError("weights counts too many rows for folds. Use cov_type='sandwich'.")
+        block = np.repeat(np.arange(len(self)), pieces)
+        merge = sparse.csr_matrix(((self.copies / pieces)[block], (self._deal(len(block), folds, seed), block)))
+        return Blocks(np.empty(0, int), (merge @ self.removed).tocsr(), np.ones(folds))
 
     @cached_property
     def members(self) -> list[Array]:

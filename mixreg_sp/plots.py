@@ -113,7 +113,7 @@ def density(results: MixtureResults, ax: Axes | None) -> Figure:
     shared = results._design.options.equal_shape
     if shared:
         weights = fit.mass.ravel() / fit.mass.sum() * 40 / np.ptp(t)
-        ax.hist(fit.residuals.ravel(), 40, (t[0], t[-1]), weights=weights, color="0.88", label="Residuals")
+        ax.hist(fit.residuals.ravel(), 40, range=(t[0], t[-1]), weights=weights, color="0.88", label="Residuals")
     for j in range(fit.mixture.law.d):
         label = "Fitted" if shared else f"Component {j}"
         ax.plot(t, results.error_pdf(t, j), LINES[j % 3], color=COLOURS[j % len(COLOURS)], lw=2, label=label)

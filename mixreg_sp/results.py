@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from . import storage
 from .contrasts import Tester
@@ -180,7 +181,7 @@ class MixtureResults(LikelihoodModelResults):
         cov = super().cov_params(r_matrix, column, scale, cov_p, other)
         if r_matrix is not None or np.ndim(cov) < 2 or not self._design.schema.is_pandas:
             return cov
-        shown = names if column is None else names[np.asarray(column)]
+        shown = names if column is None else names[np.ravel(column)]
         return pd.DataFrame(cov, shown, shown)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -219,9 +220,9 @@ class MixtureResults(LikelihoodModelResults):
         """For each of these terms, by default all, test that it is equal across components."""
         return self._tester.equal_terms(terms, self.use_t)
 
-    def t_test_pairwise(self, term_name: str, method: str = "hs", alpha: float = 0.05) -> MultiCompResult:
-        """Compare each pair of a category's levels in every component, corrected as one family."""
-        return MultiCompResult(result_frame=self._tester.pairwise(term_name, method, alpha, self.use_t))
+    def t_test_pairwise(self, term_name: str, method: str = "hs", alpha: float = 0.05) -> SimpleNamespace:
+        """Compare each pair of a category's levels in every component: see ``.result_frame``."""
+        return SimpleNamespace(result_frame=self._tester.pairwise(term_name, method, alpha, self.use_t))
 
     # Rows.
 

@@ -232,14 +232,16 @@ def _run(task: _Task) -> pd.DataFrame:
 
 
 def _resumed(folder: Path, task: _Task) -> pd.DataFrame:
-    path = folder / f"{task.key()}.csv"
+    path = folder / f"{task.key()}.npz"
     if not path.exists():
         # An interrupted write must not pass for a finished task.
         unfinished = path.with_suffix(f".{os.getpid()}.part")
-        _run(task).to_csv(unfinished, index=False, na_rep="nan")
+        columns: dict[str, Any] = {name: column.tolist() for name, column in _run(task).items()}
+        with unfinished.open("wb") as file:
+            np.savez_compressed(file, **columns)
         unfinished.replace(path)
-    text = dict.fromkeys(["case", "estimator", "warnings"], str)
-    return pd.read_csv(path, dtype=text, na_values=["nan"], keep_default_na=False, float_precision="round_trip")
+    with np.load(path) as stored:
+        return pd.DataFrame(dict(stored))
 
 
 def _named(chosen: Any, known: Mapping[str, Any], argument: str) -> Mapping[str, Any]:

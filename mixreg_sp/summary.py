@@ -84,9 +84,9 @@ def _notes(results: MixtureResults, loo: LeaveOneOut | None) -> list[str]:
     if options.error == "kde":
         floor = " The bandwidth has a small-sample floor." * (options.bandwidth == "auto" and results.nobs < 20 * len(results.params))
         notes.append(f"AIC and BIC pay for {results.df_density:.1f} effective parameters in the density.{floor}")
-    if schema.n_missing or schema.n_weightless:
-        weightless = f", and {schema.n_weightless} for a weight of 0" * bool(schema.n_weightless)
-        notes.append(f"{schema.n_missing} rows were dropped for missing values{weightless}.")
+    for count, cause in ((schema.n_missing, "missing values"), (schema.n_weightless, "a weight of 0")):
+        if count:
+            notes.append(f"{count} row{'s' * (count > 1)} dropped for {cause}.")
     if schema.weights_name is not None:
         notes.append("Observations are counted with their frequency weights.")
     notes += [f"{name!r} is a time, measured in days (since 1970-01-01 if a date)." for name in schema.times]

@@ -55,6 +55,10 @@ class AdaptiveDensity(KernelDensity):
             factor = factor + NORMAL_BONUS * normality / (1 + normality)
         return np.hypot(factor * chosen, np.minimum(FLOOR * self.n_params / nobs, FLOOR_CAP))
 
+    def extra_steps(self, eta: Array) -> Array:
+        # Only the floor brings the score's bandwidth down to that of the E step.
+        return np.where(eta[..., NOBS] < 20 * self.n_params, 3.0, 0.0)
+
     def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
         bandwidth = self.bandwidth(eta, use)
         square = z * z / OUTSKIRTS**2

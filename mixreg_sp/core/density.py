@@ -139,9 +139,13 @@ class KernelDensity(Law):
         """The log bandwidth. Tied residuals would otherwise drive it to 0."""
         return np.log(np.clip(bandwidth, 1e-3, 1e3))
 
+    def extra_steps(self, eta: Array) -> Array | float:
+        """The slope of psi needs a finer grid than the density, where they share a bandwidth."""
+        return 3.0
+
     def _grid_step(self, eta: Array) -> Array:
         """The step comes from a fixed ladder, so that nearby fits share their grid."""
-        wanted = self.bandwidth(eta) / self.kernel.resolution
+        wanted = self.bandwidth(eta) / (self.kernel.resolution + self.extra_steps(eta))
         return 2.0 ** (np.floor(2 * np.log2(wanted)) / 2) / self.refine
 
     def _extent(self, r: Array, mass: Array, eta: Array, margin: float) -> tuple[Array, Array]:

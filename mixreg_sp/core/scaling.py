@@ -66,6 +66,7 @@ class Whitening:
         if dependent.any():
             i = int(dependent.argmax())
             partners = np.abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
+            partners &= np.ptp(X[i]) > 0
             raise Degenerate(i, np.flatnonzero(partners).tolist(), concomitant)
         root *= np.sign(np.diag(root))[:, None]
         return cls(shift, linalg.solve_triangular(root, np.eye(len(X))).T, constant)

@@ -114,6 +114,11 @@ class Factor:
             self._guarded(data, lambda rows, i=which: factor.memorize_chunk(state, i, rows))
             self._guarded(data, lambda _, i=which: factor.memorize_finish(state, i))
         self.eval_code, self.transforms = state["eval_code"], state["transforms"]
+        for attributes in map(vars, self.transforms.values()):
+            for name, value in attributes.items():
+                # patsy sums in extended precision, which other platforms could not unpickle.
+                if getattr(value, "dtype", float) == np.longdouble:
+                    attributes[name] = value.astype(float)
 
     def _guarded(self, data: Mapping[str, Any], action: Any) -> Any:
         rows = {name: data[name] for name in self.variables}
@@ -177,13 +182,19 @@ class Factor:
         """Modules are stored by name, and the caller's own functions by value."""
         modules = {k: v.__name__ for k, v in self.constants.items() if isinstance(v, types.ModuleType)}
         others = {k: v for k, v in self.constants.items() if k not in modules}
-        return {**vars(self), "constants": cloudpickle.dumps(others, protocol=4), "modules": modules}
+        # patsy's transforms refuse to be pickled, but their attributes do not.
+        transforms = {name: (type(learnt), vars(learnt)) for name, learnt in self.transforms.items()}
+        code = cloudpickle.dumps((others, transforms), protocol=4)
+        return {**vars(self), "constants": modules, "transforms": code}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factor:
-        state = dict(state)
-        modules = {k: importlib.import_module(v) for k, v in state.pop("modules").items()}
-        return cls(**{**state, "constants": {**cloudpickle.loads(state["constants"]), **modules}})
+        constants, stored = cloudpickle.loads(state["transforms"])
+        constants.update({k: importlib.import_module(v) for k, v in state["constants"].items()})
+        transforms = {name: kind.__new__(kind) for name, (kind, _) in stored.items()}
+        for name, (_, attributes) in stored.items():
+            vars(transforms[name]).update(attributes)
+        return cls(**{**state, "constants": constants, "transforms": transforms})
 
 
 def _per_row(value: Any, name: str, frame: pd.DataFrame) -> Any:

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from mixreg_sp import bootstrap_test, select_k
+from mixreg_sp.exceptions import SpecificationError
+from mixreg_sp.simulation import Scenario
+
+from .helpers import doubts_ignored, fit, lines, panel
+
+SKEWED_LINE = Scenario([[0, 1]], [1], [1], stats.gamma(2))
+
+
+@pytest.mark.parametrize("criterion", ["bic", "cv"])
+def test_chooses_the_true_k(data, criterion):
+    selection = select_k("y ~ x", data, range(1, 4), criterion=criterion, folds=3)
+    table = selection.table
+    assert selection.best_k == selection.best.model.k == 2
+    assert table.loc[2, "bic"] == fit(data).bic
+    assert table.loc[2, "min_proportion"] == selection.best.proportions.min()
+    assert table.loc[2, "llf"] > table.loc[2, "cv_llf"] > table.loc[1, "cv_llf"]
+    assert (table["icl"] >= table["bic"]).all()
+
+
+def test_kernel_errors_do_not_add_components_to_absorb_skewness():
+    table = SKEWED_LINE.draw(500, 0)
+    with doubts_ignored():
+        assert select_k("y ~ x", table, [1, 2, 3], folds=None).best_k == 1
+        assert select_k("y ~ x", table, [1, 2, 3], folds=None, error="normal").best_k > 1
+
+
+def test_cross_validated_likelihood_is_that_of_held_out_rows():
+    table = lines(25)
+    selection = select_k("y ~ x", table, [1], folds=25, error="normal")
+    total = 0
+    for row in table.index:
+        rest = fit(table.drop(row), k=1, error="normal")
+        total += stats.norm.logpdf(table["y"][row], rest.predict(table.loc[[row]])[row], rest.sigma[0])
+    assert selection.table.loc[1, "cv_llf"] == pytest.approx(total)
+
+
+def test_a_k_that_fails_is_a_row_that_says_why():
+    def halved(values):
+        return values / 2
+
+    selection = select_k("y ~ halved(x)", lines(60), [2, 20], error="normal", folds=None)
+    assert selection.best_k == 2
+    assert "too few rows" in selection.table.loc[20, "note"]
+    assert np.isnan(selection.table.loc[20, "bic"])
+    with pytest.raises(SpecificationError, match="range"):
+        select_k("y ~ x", lines(60), 3)
+
+
+def test_selection_with_groups():
+    options = {"groups": "subject", "concomitant": "~ z", "error": "normal"}
+    assert select_k("y ~ x + x2", panel(), [1, 2, 3], criterion="cv", **options).best_k == 2
+
+
+@pytest.mark.parametrize("error", ["kde", "normal"])
+def test_bootstrap_test_rejects_one_line_for_two(error):
+    with doubts_ignored():
+        test = bootstrap_test(fit(lines(120), k=1, error=error), 19)
+    assert (test.pvalue, test.n_failed) == (0.05, 0)
+
+
+def test_bootstrap_test_keeps_a_true_k():
+    results = fit(panel(), "y ~ x + x2", groups="subject", error="normal")
+    test = bootstrap_test(results, 19)
+    assert test.pvalue > 0.05
+    assert len(set(test.replicates)) > 10
