@@ -37,14 +37,21 @@ class Tester:
         R = constraint.coefs[:, used]
         # A contrast is no better known than its least-known part.
         df = np.where(R != 0, self.df[used], np.inf).min(axis=1)
-        return R @ self.params[used], constraint.constants[:, 0], R @ self.cov[np.ix_(used, used)] @ R.T, df
+        return (
+            R @ self.params[used],
+            constraint.constants[:, 0],
+            R @ self.cov[np.ix_(used, used)] @ R.T,
+            df,
+        )
 
     def t_test(self, hypothesis: Any, use_t: bool) -> ContrastResults:
         effect, null, cov, df = self._restrictions(hypothesis)
         sd = np.sqrt(np.diag(cov))
         statistic = (effect - null) / sd
         if use_t:
-            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else df[0])
+            return ContrastResults(
+                effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else df[0]
+            )
         return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
 
     def wald_test(self, hypothesis: Any, use_f: bool) -> ContrastResults:
@@ -64,7 +71,9 @@ class Tester:
         statistic = float((((effect - null) / sd) @ vectors) ** 2 @ (1 / values))
         if use_f:
             return ContrastResults(F=statistic / len(df), df_denom=float(df.min()), df_num=len(df))
-        return ContrastResults(chi2=statistic, df_denom=len(df), statistic=statistic, distribution="chi2")
+        return ContrastResults(
+            chi2=statistic, df_denom=len(df), statistic=statistic, distribution="chi2"
+        )
 
     def _table(self, hypotheses: Iterable[tuple[str, Any]], use_f: bool) -> WaldTestResults:
         rows = {}
@@ -80,14 +89,20 @@ class Tester:
         return np.eye(len(self.params))[slots.ravel()]
 
     def terms(
-        self, skip_single: bool, extra: Sequence[tuple[str, Any]], combine: Sequence[str], use_f: bool
+        self,
+        skip_single: bool,
+        extra: Sequence[tuple[str, Any]],
+        combine: Sequence[str],
+        use_f: bool,
     ) -> WaldTestResults:
         terms = self.design.schema.term_columns
         tested = {name: columns for name, columns in terms.items() if len(columns) > skip_single}
         for part in combine:
             self.design.term(part, "combine_terms")
             tested[part] = [i for name, columns in terms.items() if part in name for i in columns]
-        slots = {name: np.unique(self.design.coef_slots[columns]) for name, columns in tested.items()}
+        slots = {
+            name: np.unique(self.design.coef_slots[columns]) for name, columns in tested.items()
+        }
         return self._table([*((name, self._select(s)) for name, s in slots.items()), *extra], use_f)
 
     def equal_terms(self, names: str | Sequence[str] | None, use_f: bool) -> WaldTestResults:
@@ -96,7 +111,9 @@ class Tester:
             raise SpecificationError("With k=1 there are no components to compare.")
         common = set(design.common_columns)
         if names is None:
-            names = [t for t, columns in design.schema.term_columns.items() if set(columns) - common]
+            names = [
+                t for t, columns in design.schema.term_columns.items() if set(columns) - common
+            ]
         hypotheses = []
         for name in [names] if isinstance(names, str) else names:
             slots = design.coef_slots[[i for i in design.term(name, "terms") if i not in common]]
@@ -113,7 +130,9 @@ class Tester:
         factor = None if terms is None else terms.factors.get(name)
         xnames = [self.design.schema.xnames[i] for i in columns]
         levels = factor.levels if factor is not None and factor.levels else []
-        coding = np.array([[x in (f"{name}[T.{v}]", f"{name}[{v}]") for x in xnames] for v in levels], float)
+        coding = np.array(
+            [[x in (f"{name}[T.{v}]", f"{name}[{v}]") for x in xnames] for v in levels], float
+        )
         if not levels or not coding.any(axis=0).all():
             raise SpecificationError(
                 f"t_test_pairwise needs a categorical main effect in treatment coding, and {name!r} "

@@ -53,7 +53,12 @@ class Request:
     """A checked ``cov_type`` and ``cov_kwds``."""
 
     def __init__(
-        self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, design: Design, table: Table, rows: Rows
+        self,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        design: Design,
+        table: Table,
+        rows: Rows,
     ) -> None:
         likelihood = design.options.is_maximum_likelihood
         if cov_type is None:
@@ -82,7 +87,11 @@ class Request:
         self.unit = "clusters" if groups is not None else "groups" if self.clustered else "rows"
         self.rows, self.design = rows, design
         self.folds = given.get("folds")
-        if cov_type == "jackknife" and self.folds is None and len(self.blocks) > MOST_JACKKNIFE_REFITS:
+        if (
+            cov_type == "jackknife"
+            and self.folds is None
+            and len(self.blocks) > MOST_JACKKNIFE_REFITS
+        ):
             self.folds = JACKKNIFE_FOLDS
 
     def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
@@ -95,7 +104,9 @@ class Request:
         wanted = np.arange(len(fit.params))
         delta = _delta(fit)
         if self.cov_type == "sandwich" or self.cov_type == "cluster":
-            inner, df, description = self._sandwich(jacobian.influence(wanted, self.correct), delta, df)
+            inner, df, description = self._sandwich(
+                jacobian.influence(wanted, self.correct), delta, df
+            )
             if self.correct and not fit.mixture.law.parametric:
                 # HC3 for the density: its effective parameters are leverage too.
                 inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
@@ -118,11 +129,11 @@ class Request:
         if not self.correct:
             return inner, df, description
         # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
-        squares = influence @ (delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)).T
+        squares = (delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)) @ influence.T
         squares *= squares
-        second = copies @ squares
+        second = squares @ copies
         squares *= squares
-        df = np.fmin(df, 2 * second**2 / np.maximum(copies @ squares - second**2 / size, 0))
+        df = np.fmin(df, 2 * second**2 / np.maximum(squares @ copies - second**2 / size, 0))
         if self.clustered:
             inner *= size / (size - 1)
         return inner, df, description + " corrected for leverage (HC3)"
@@ -141,31 +152,50 @@ class Request:
             df[layout.slots[:, -1]] = own
         return df
 
-    def _jackknife(self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None) -> Covariance:
+    def _jackknife(
+        self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None
+    ) -> Covariance:
         blocks, unit = self.blocks, self.unit
         if self.folds is not None:
             blocks, unit = blocks.scattered(self.folds, fit.settings.seed), f"folds of {unit}"
             df = np.minimum(df, len(blocks) - 1)
         results = refit_without(
-            fit, self.rows, blocks, _state_of, start="warm", label="Jackknife", n_jobs=n_jobs, progress=progress
+            fit,
+            self.rows,
+            blocks,
+            _state_of,
+            start="warm",
+            label="Jackknife",
+            n_jobs=n_jobs,
+            progress=progress,
         )
         size = blocks.copies.sum()
         description = f"the jackknife over {size:,.0f} {unit}"
         return self._from_refits(fit, results, blocks.copies, size - 1, description, df)
 
-    def _bootstrap(self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None) -> Covariance:
+    def _bootstrap(
+        self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None
+    ) -> Covariance:
         # Resampling makes ties, which would shrink a bandwidth chosen afresh.
         refits = WarmRefits.of(fit, hold_bandwidth=True)
         size = min(batch_size(fit.mixture, fit.sample), 16)
         tasks = [range(i, min(i + size, self.n_boot)) for i in range(0, self.n_boot, size)]
         work = partial(_resample, refits, self.blocks)
-        results = [s for batch in run_tasks(work, tasks, "Bootstrap", n_jobs, progress) for s in batch]
+        results = [
+            s for batch in run_tasks(work, tasks, "Bootstrap", n_jobs, progress) for s in batch
+        ]
         description = f"a bootstrap of {self.unit} with {self.n_boot} replicates"
         factor = self.n_boot / (self.n_boot - 1)
         return self._from_refits(fit, results, np.ones(self.n_boot), factor, description, df)
 
     def _from_refits(
-        self, fit: Fit, results: list[Array | None], copies: Array, factor: float, description: str, df: Array
+        self,
+        fit: Fit,
+        results: list[Array | None],
+        copies: Array,
+        factor: float,
+        description: str,
+        df: Array,
     ) -> Covariance:
         """``factor`` times the variance of the refits that succeeded."""
         good = np.array([state is not None for state in results])
@@ -200,7 +230,13 @@ class Request:
             matrix[held] = matrix[:, held] = np.nan
         size = float(self.blocks.copies.sum())
         return Covariance(
-            self.cov_type, description, (matrix + matrix.T) / 2, np.maximum(df, 1), inner[coefs, coefs], size, **refits
+            self.cov_type,
+            description,
+            (matrix + matrix.T) / 2,
+            np.maximum(df, 1),
+            inner[coefs, coefs],
+            size,
+            **refits,
         )
 
 
@@ -222,7 +258,9 @@ def _state_of(refit: Refit, _: None) -> Array | None:
 def _resample(refits: WarmRefits, blocks: Blocks, replicates: range) -> list[Array | None]:
     size = blocks.copies.sum()
     draws = [
-        np.random.default_rng([refits.settings.seed, i]).multinomial(round(size), blocks.copies / size)
+        np.random.default_rng([refits.settings.seed, i]).multinomial(
+            round(size), blocks.copies / size
+        )
         for i in replicates
     ]
     results = refits(np.ascontiguousarray((blocks.removed.T @ np.array(draws).T).T))

@@ -95,7 +95,10 @@ def _classify(by_label: Array, refit: Refit, held: tuple[Array, Array, bool]) ->
     if together:
         return posterior.T @ label_map(agreement - posterior @ own)
     # Identical rows share one refit, but each leaves its own label out.
-    maps = {tuple(mine): label_map(agreement - np.outer(posterior[:, 0], mine)) for mine in np.unique(own, axis=0)}
+    maps = {
+        tuple(mine): label_map(agreement - np.outer(posterior[:, 0], mine))
+        for mine in np.unique(own, axis=0)
+    }
     return np.array([posterior[:, 0] @ maps[tuple(mine)] for mine in own])
 
 
@@ -162,7 +165,9 @@ def leave_one_out(
     whole = (confusion == confusion.round()).all()
 
     def named(codes: Array, name: str) -> pd.Series:
-        return pd.Series(np.asarray(pd.Categorical.from_codes(codes, names)), table.index, name=name)
+        return pd.Series(
+            np.asarray(pd.Categorical.from_codes(codes, names)), table.index, name=name
+        )
 
     return LeaveOneOut(
         ccp=float(100 * np.trace(confusion) / weighted.sum()),
@@ -170,7 +175,9 @@ def leave_one_out(
         predicted=named(guesses, "predicted"),
         labels=named(known.codes, "label"),
         confusion=pd.DataFrame(
-            confusion.astype(int) if whole else confusion, names.rename("label"), names.rename("predicted")
+            confusion.astype(int) if whole else confusion,
+            names.rename("label"),
+            names.rename("predicted"),
         ),
         start=start,
         n_refits=len(blocks),

@@ -137,7 +137,9 @@ class Rows:
 def _refuse_too_few(design: Design, raw: Sample) -> None:
     k, name = design.options.k, design.schema.yname
     if len(raw.y) > 1 and raw.y[0] == raw.y.min() == raw.y.max():
-        raise DataError(f"The response {name!r} is constant ({raw.y[0]:g}). There is nothing to fit.")
+        raise DataError(
+            f"The response {name!r} is constant ({raw.y[0]:g}). There is nothing to fit."
+        )
     if raw.nobs[0] <= design.n_params or len(raw.y) < design.mixture.layout.size:
         raise DataError(
             f"There are too few rows for k={k}: {raw.nobs[0]:g} ({len(raw.y)} distinct) for "

@@ -31,7 +31,9 @@ class Finding(NamedTuple):
     message: str
 
 
-def examine(design: Design, table: Table, rows: Rows, fit: Fit, covariance: Covariance) -> list[Finding]:
+def examine(
+    design: Design, table: Table, rows: Rows, fit: Fit, covariance: Covariance
+) -> list[Finding]:
     return [
         *_convergence(fit),
         *_response(design, table, rows),
@@ -48,7 +50,9 @@ def examine(design: Design, table: Table, rows: Rows, fit: Fit, covariance: Cova
 def _convergence(fit: Fit) -> Iterator[Finding]:
     if not fit.solution.converged:
         steps, limit = fit.solution.iterations, fit.settings.maxiter
-        cause = f"within maxiter={limit} steps" if steps >= limit else f"and broke off at step {steps}"
+        cause = (
+            f"within maxiter={limit} steps" if steps >= limit else f"and broke off at step {steps}"
+        )
         yield Finding(
             kinds.ConvergenceWarning,
             f"The fit did not converge {cause}, so neither the estimates nor their standard "
@@ -142,7 +146,10 @@ def _cells(design: Design, table: Table) -> Iterator[tuple[str, Array]]:
             members = codes == code
             pattern = block[members.argmax()]
             if np.count_nonzero(pattern) == 1:
-                yield f"the category {schema.xnames[columns[np.flatnonzero(pattern)[0]]]!r}", members
+                yield (
+                    f"the category {schema.xnames[columns[np.flatnonzero(pattern)[0]]]!r}",
+                    members,
+                )
             else:
                 yield f"{'a' if pattern.any() else 'the reference'} category of {term!r}", members
 
@@ -163,21 +170,24 @@ def _categories(design: Design, table: Table, rows: Rows, fit: Fit) -> Iterator[
     unseen: dict[int, list[str]] = {}
     for name, members in _cells(design, table):
         seen = fit.posterior[:, rows.units[members]] @ table.counts[members]
-        scarce = seen < np.maximum(2.5, 0.15 * shares * seen.sum())
+        expected = shares * seen.sum()
+        scarce = seen < np.maximum(np.clip(0.4 * expected, 2.5, 10), 0.1 * expected)
         # A component with no rows of its own there shares another's line instead.
         borrowed = ((gaps(members) < 2) & (gaps(members) < gaps(~members) / 3)).any(axis=1)
         for j in np.flatnonzero(scarce | borrowed):
             unseen.setdefault(int(j), []).append(name)
-    for j, names in sorted(unseen.items()):
+    for component, names in sorted(unseen.items()):
         yield Finding(
             kinds.ThinComponentWarning,
-            f"Component {j} has almost no rows of its own in {' or '.join(names[:3])}"
+            f"Component {component} has almost no rows of its own in {' or '.join(names[:3])}"
             f"{' and others' * (len(names) > 3)}, so its coefficient there is arbitrary. Merge "
             "categories, or list the term in common=.",
         )
 
 
-def _identification(design: Design, table: Table, fit: Fit, covariance: Covariance) -> Iterator[Finding]:
+def _identification(
+    design: Design, table: Table, fit: Fit, covariance: Covariance
+) -> Iterator[Finding]:
     """Theorem 1 asks for a continuous covariate and distinct slopes. Groups need neither."""
     layout, kernel = fit.mixture.layout, design.options.error == "kde"
     if layout.k == 1 or table.groups is not None:
@@ -193,7 +203,7 @@ def _identification(design: Design, table: Table, fit: Fit, covariance: Covarian
             "does not identify the model, and other splits may fit as well. Add one, or use groups=.",
         )
         return
-    if not kernel or not np.isfinite(covariance.whitened).all():
+    if not (kernel and fit.admissible.all() and np.isfinite(covariance.whitened).all()):
         return
     # Slopes are the directions of the whitened coefficients that vary over the rows.
     spread, directions = np.linalg.eigh(np.atleast_2d(np.cov(X[:, ::stride])))
@@ -220,7 +230,8 @@ def _tails(design: Design, fit: Fit) -> Iterator[Finding]:
     if options.error == "t" or options.loss in ("huber", "tukey"):
         return
     squares = fit.residuals**2
-    weighted = fit.mass * squares
+    # A trace of posterior weight in a far component would dominate a fourth moment.
+    weighted = np.where(fit.mass > 0.02 * fit.sample.weights, fit.mass * squares, 0)
     kurtosis = np.vdot(weighted, squares) * fit.mass.sum() / weighted.sum() ** 2
     if kurtosis > HEAVY_KURTOSIS:
         affected = "scales and intercepts" if options.error == "kde" else "every parameter"

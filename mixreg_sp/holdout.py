@@ -66,7 +66,9 @@ class Blocks:
 
     def _deal(self, size: int, folds: int, seed: int) -> Array:
         if check_integer("folds", folds, 2) > size:
-            raise SpecificationError(f"folds={folds} is more than the {size} distinct rows or groups. Use fewer.")
+            raise SpecificationError(
+                f"folds={folds} is more than the {size} distinct rows or groups. Use fewer."
+            )
         return np.random.default_rng(seed).permutation(size) % folds
 
     def folded(self, folds: int, seed: int) -> Blocks:
@@ -79,9 +81,13 @@ class Blocks:
         """Deal each copy on its own, so that the folds are independent. A row has no one code."""
         pieces = np.ceil(self.copies).astype(int)
         if pieces.sum() > MAX_COPIES:
-            raise SpecificationError("weights counts too many rows for folds. Use cov_type='sandwich'.")
+            raise SpecificationError(
+                "weights counts too many rows for folds. Use cov_type='sandwich'."
+            )
         block = np.repeat(np.arange(len(self)), pieces)
-        merge = sparse.csr_matrix(((self.copies / pieces)[block], (self._deal(len(block), folds, seed), block)))
+        merge = sparse.csr_matrix(
+            ((self.copies / pieces)[block], (self._deal(len(block), folds, seed), block))
+        )
         return Blocks(np.empty(0, int), (merge @ self.removed).tocsr(), np.ones(folds))
 
     @cached_property
@@ -122,6 +128,8 @@ def refit_without(
     else:
         refits, size = SearchRefits(fit.mixture, rows.raw, fit.settings), 1 + (len(blocks) > 40) * 3
     extras = [None] * len(blocks) if extras is None else extras
-    tasks = [(blocks.removed[i : i + size], extras[i : i + size]) for i in range(0, len(blocks), size)]
+    tasks = [
+        (blocks.removed[i : i + size], extras[i : i + size]) for i in range(0, len(blocks), size)
+    ]
     work = partial(_refit_batch, refits, fit.sample.counts, digest)
     return [result for batch in run_tasks(work, tasks, label, n_jobs, progress) for result in batch]

@@ -52,27 +52,38 @@ class Likelihood:
         lines, alpha, eta = self._parts(checked_params(self.design, params, "start_params"))
         if mixture.law.parametric:
             return mixture.join(lines, alpha, eta)
-        logpdf = StudentT().logpdf(mixture.residuals(sample, lines), np.log(np.full((1, 1, 1), 5.0)))
-        return mixture.from_lines(sample, lines, mixture.classify(sample, logpdf, lines, alpha)[0], alpha)
+        logpdf = StudentT().logpdf(
+            mixture.residuals(sample, lines), np.log(np.full((1, 1, 1), 5.0))
+        )
+        return mixture.from_lines(
+            sample, lines, mixture.classify(sample, logpdf, lines, alpha)[0], alpha
+        )
 
     def value(self, params: Any) -> float:
         mixture, sample, scaling = self.design.mixture, self.rows.sample, self.rows.scaling
         lines, alpha, eta = self._parts(checked_params(self.design, params, "params"))
         with np.errstate(all="ignore"):
             if mixture.law.parametric:
-                total = mixture.posterior(sample, mixture.join(lines, alpha, eta))[1][0] @ sample.counts[0]
+                total = (
+                    mixture.posterior(sample, mixture.join(lines, alpha, eta))[1][0]
+                    @ sample.counts[0]
+                )
             else:
                 # A fit has residuals of mean 0 only if the intercepts can absorb a shift.
                 constant, layout = scaling.x.constant, mixture.layout
                 free = layout.equal_scale or layout.k == 1 or not constant[layout.n_own :].any()
-                total = solve_density(mixture, sample, lines, alpha, bool(free and constant.any()))[1]
+                total = solve_density(mixture, sample, lines, alpha, bool(free and constant.any()))[
+                    1
+                ]
         return float(total - sample.nobs[0] * np.log(scaling.y_scale))
 
     def _directions(self, params: Array) -> Array:
         """Columns that each move the fit by about one unit, whatever the data's units."""
         mixture, scaling = self.design.mixture, self.rows.scaling
         lengths = np.ones(len(params))
-        lengths[mixture.layout.slots[:, :-1]] = params[self.design.scale_slots, None] / scaling.y_scale
+        lengths[mixture.layout.slots[:, :-1]] = (
+            params[self.design.scale_slots, None] / scaling.y_scale
+        )
         return scaling.jacobian(mixture, params) * lengths
 
     def gradient(self, params: Any) -> Array:
@@ -84,6 +95,8 @@ class Likelihood:
     def hessian(self, params: Any) -> Array:
         params = checked_params(self.design, params, "params")
         directions = self._directions(params)
-        local = approx_hess3(np.zeros(len(params)), lambda t: self.value(params + directions @ t), 1e-4)
+        local = approx_hess3(
+            np.zeros(len(params)), lambda t: self.value(params + directions @ t), 1e-4
+        )
         inverse = np.linalg.inv(directions)
         return inverse.T @ local @ inverse

@@ -37,7 +37,12 @@ def csv_lines(rows: Sequence[Sequence[str]]) -> str:
     """CSV in which no cell is a formula to a spreadsheet."""
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(
-        [f"'{cell}" if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell) else cell for cell in row]
+        [
+            f"'{cell}"
+            if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
+            else cell
+            for cell in row
+        ]
         for row in rows
     )
     return buffer.getvalue().rstrip("\n")
@@ -47,7 +52,12 @@ class TextTable(SimpleTable):
     """Rows of text under an optional header. ``aligns`` has l or r for each column."""
 
     def __init__(
-        self, rows: list[list[str]], header: list[str] | None, title: str | None, aligns: str, widths: list[int]
+        self,
+        rows: list[list[str]],
+        header: list[str] | None,
+        title: str | None,
+        aligns: str,
+        widths: list[int],
     ) -> None:
         style = {
             "data_fmts": ["%s"],
@@ -67,7 +77,11 @@ class TextTable(SimpleTable):
     def as_html(self, **_: Any) -> str:
         def line(cells: list[str], tag: str) -> str:
             head, *rest = (html.escape(cell.strip()) for cell in cells)
-            return f"<tr><th>{head}</th>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in rest) + "</tr>"
+            return (
+                f"<tr><th>{head}</th>"
+                + "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
+                + "</tr>"
+            )
 
         lines = [f"<caption>{html.escape(title)}</caption>" for title in self._titles()]
         lines += [line(self._header, "th")] if self._header else []
@@ -78,14 +92,20 @@ class TextTable(SimpleTable):
         def line(cells: list[str]) -> str:
             return " & ".join(latex(cell.strip()) for cell in cells) + r" \\"
 
-        lines = [rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{latex(t)}}} \\" for t in self._titles()]
+        lines = [
+            rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{latex(t)}}} \\" for t in self._titles()
+        ]
         lines += [r"\toprule", *([line(self._header), r"\midrule"] if self._header else [])]
         lines += [*map(line, self._text_rows), r"\bottomrule"]
         table = "\n".join([rf"\begin{{tabular}}{{{self._aligns}}}", *lines, r"\end{tabular}"])
         return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
 
     def as_csv(self, **_: Any) -> str:
-        rows = [*([title] for title in self._titles()), *([self._header] if self._header else []), *self._text_rows]
+        rows = [
+            *([title] for title in self._titles()),
+            *([self._header] if self._header else []),
+            *self._text_rows,
+        ]
         return csv_lines([[cell.strip() for cell in row] for row in rows])
 
 
@@ -100,7 +120,9 @@ class Document:
         return "\n".join([*(table.as_html() for table in self._text_tables), *notes])
 
     def as_latex(self) -> str:
-        return "\n\n".join([*(t.as_latex_tabular() for t in self._text_tables), *map(latex, self._notes)])
+        return "\n\n".join(
+            [*(t.as_latex_tabular() for t in self._text_tables), *map(latex, self._notes)]
+        )
 
     def as_csv(self) -> str:
         notes = csv_lines([[note] for note in self._notes])

@@ -132,7 +132,9 @@ class MixtureOLS(LikelihoodModel):
         if isinstance(eval_env, int) and eval_env < 0:
             eval_env = patsy.EvalEnvironment([{}])
         scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
-        return cls._of(options, *tables.from_formula(formula, data, subset, scope, options, missing, extras))
+        return cls._of(
+            options, *tables.from_formula(formula, data, subset, scope, options, missing, extras)
+        )
 
     @classmethod
     def _of(cls, options: Options, schema: tables.Schema, table: tables.Table | None) -> MixtureOLS:
@@ -153,7 +155,11 @@ class MixtureOLS(LikelihoodModel):
             exog = pd.DataFrame(exog, index, schema.xnames, copy=False)
         has_constant = self._stored_rows is not None and self._rows.scaling.x.constant.any()
         LikelihoodModel.__init__(self, endog, exog, hasconst=bool(has_constant))
-        self.data.ynames, self.data.xnames, self.data.param_names = schema.yname, list(schema.xnames), list(names)
+        self.data.ynames, self.data.xnames, self.data.param_names = (
+            schema.yname,
+            list(schema.xnames),
+            list(names),
+        )
         self.__dict__.update(asdict(options), formula=schema.formula)
         self.groups = self.weights = self.concomitant = None
         self._init_keys = list(_KEYWORDS[:-1])

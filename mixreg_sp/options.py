@@ -33,7 +33,11 @@ def check_integer(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_between(name: str, value: Any, low: float, high: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not low < float(value) < high
+    ):
         raise SpecificationError(
             f"{name} must be a number above {low:g} and below {high:g}, not {value!r}."
         )
@@ -48,7 +52,9 @@ def check_flag(name: str, value: Any) -> bool:
 
 def refuse_keywords(where: str, given: Iterable[str], known: Iterable[str]) -> None:
     for name in given:
-        raise TypeError(f"{where} got an unexpected keyword argument {name!r}.{suggest(name, known)}")
+        raise TypeError(
+            f"{where} got an unexpected keyword argument {name!r}.{suggest(name, known)}"
+        )
 
 
 def seed_from(rng: Any) -> int:

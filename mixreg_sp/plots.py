@@ -76,14 +76,18 @@ def fit(results: MixtureResults, x: str | None, ax: Axes | None) -> Figure:
     schema, table, frame = results._design.schema, results.model._table, _covariates(results)
     factors = [] if schema.design is None else schema.design.factors.values()
     coded = {name for factor in factors if factor.levels is not None for name in factor.variables}
-    numeric = [c for c in frame if c not in coded and columns.kind_of(frame[c]) in ("number", "time")]
+    numeric = [
+        c for c in frame if c not in coded and columns.kind_of(frame[c]) in ("number", "time")
+    ]
     varying = [name for name in numeric if frame[name].nunique() > 1]
     if not varying or (x is not None and x not in varying):
         raise SpecificationError(
             f"x must be a numeric covariate.{suggest(x, varying)} The model has {listing(varying) or 'none'}."
         )
     x = varying[0] if x is None else x
-    transform = list(frame.columns) != schema.xnames or not set(frame) - set(table.frame) and bool(factors)
+    transform = list(frame.columns) != schema.xnames or (
+        not set(frame) - set(table.frame) and bool(factors)
+    )
     path = frame.iloc[np.zeros(200, int)].reset_index(drop=True)
     for name in frame:
         path[name] = frame[name].mean() if name in numeric else frame[name].mode().iloc[0]
@@ -101,7 +105,14 @@ def fit(results: MixtureResults, x: str | None, ax: Axes | None) -> Figure:
     ax = _axes(ax)
     _scatter(ax, frame[x].to_numpy(), y, posterior, labelled=False)
     for j, line in enumerate(lines.T):
-        ax.plot(path[x], line, LINES[j % 4], color=COLOURS[j % len(COLOURS)], lw=2, label=f"Component {j}")
+        ax.plot(
+            path[x],
+            line,
+            LINES[j % 4],
+            color=COLOURS[j % len(COLOURS)],
+            lw=2,
+            label=f"Component {j}",
+        )
     return _finish(ax, _text(x), label)
 
 
@@ -113,10 +124,24 @@ def density(results: MixtureResults, ax: Axes | None) -> Figure:
     shared = results._design.options.equal_shape
     if shared:
         weights = fit.mass.ravel() / fit.mass.sum() * 40 / np.ptp(t)
-        ax.hist(fit.residuals.ravel(), 40, range=(t[0], t[-1]), weights=weights, color="0.88", label="Residuals")
+        ax.hist(
+            fit.residuals.ravel(),
+            40,
+            range=(t[0], t[-1]),
+            weights=weights,
+            color="0.88",
+            label="Residuals",
+        )
     for j in range(fit.mixture.law.d):
         label = "Fitted" if shared else f"Component {j}"
-        ax.plot(t, results.error_pdf(t, j), LINES[j % 3], color=COLOURS[j % len(COLOURS)], lw=2, label=label)
+        ax.plot(
+            t,
+            results.error_pdf(t, j),
+            LINES[j % 3],
+            color=COLOURS[j % len(COLOURS)],
+            lw=2,
+            label=label,
+        )
     ax.plot(t, np.exp(-t * t / 2) / np.sqrt(2 * np.pi), ":", color="black", label="Normal")
     return _finish(ax, "Standardised error", "Density")
 
@@ -136,7 +161,9 @@ def held_out(loo: LeaveOneOut, label: Any, ax: Axes | None) -> Figure:
     if label is None:
         label = loo.labels.value_counts().index[0]
     if label not in names:
-        raise SpecificationError(f"label={label!r} is not among {listing(names)}.{suggest(label, names)}")
+        raise SpecificationError(
+            f"label={label!r} is not among {listing(names)}.{suggest(label, names)}"
+        )
     ax, probability = _axes(ax), loo.posterior[label].to_numpy()
     number = np.arange(1, len(probability) + 1)
     known = loo.labels.notna().to_numpy()
@@ -147,7 +174,9 @@ def held_out(loo: LeaveOneOut, label: Any, ax: Axes | None) -> Figure:
         (~known, ".", "0.6", "No label"),
     ]:
         if chosen.any():
-            ax.plot(number[chosen], probability[chosen], marker, color=colour, ms=6, ls="", label=text)
+            ax.plot(
+                number[chosen], probability[chosen], marker, color=colour, ms=6, ls="", label=text
+            )
     failed = f", {loo.n_failed} refits failed" * bool(loo.n_failed)
     ax.set(ylim=(-0.05, 1.05), title=f"CCP {loo.ccp:.1f}%{failed}")
     return _finish(ax, "Row", f"Held-out probability of {_text(label)}")
@@ -155,7 +184,12 @@ def held_out(loo: LeaveOneOut, label: Any, ax: Axes | None) -> Figure:
 
 def criteria(table: pd.DataFrame, best_k: int, ax: Axes | None) -> Figure:
     ax = _axes(ax)
-    curves = {"BIC": table["bic"], "AIC": table["aic"], "ICL": table["icl"], "-2 cross-validated": -2 * table["cv_llf"]}
+    curves = {
+        "BIC": table["bic"],
+        "AIC": table["aic"],
+        "ICL": table["icl"],
+        "-2 cross-validated": -2 * table["cv_llf"],
+    }
     for j, (name, values) in enumerate(curves.items()):
         if values.notna().any():
             ax.plot(table.index, values, LINES[j], marker=MARKERS[j], color=COLOURS[j], label=name)

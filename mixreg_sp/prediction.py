@@ -30,7 +30,12 @@ def _matrix(values: Any, names: list[str], by_name: bool, argument: str) -> Arra
     labelled = isinstance(values, pd.DataFrame | dict) or columns.is_polars(values)
     if by_name and labelled:
         frame = columns.as_frame(values, argument)
-        values = pd.DataFrame({name: columns.column_of(frame.rename(columns=str), name, "The model").array for name in names})
+        values = pd.DataFrame(
+            {
+                name: columns.column_of(frame.rename(columns=str), name, "The model").array
+                for name in names
+            }
+        )
     elif by_name and isinstance(values, pd.Series) and set(names) <= set(values.index):
         values = values[names].to_numpy()
     matrix = numeric_matrix(values, argument, "x")[0]
@@ -67,11 +72,15 @@ class NewRows:
         if not schema.znames:
             return None
         if schema.concomitant is not None:
-            Z = schema.concomitant.new_matrix(self.frame if given is None else columns.as_frame(given))
+            Z = schema.concomitant.new_matrix(
+                self.frame if given is None else columns.as_frame(given)
+            )
         else:
             names = schema.znames[schema.adds_z_constant :]
             if given is None and not set(names) <= set(self.frame.columns):
-                raise SpecificationError("The model has concomitant variables. Pass theirs as concomitant=.")
+                raise SpecificationError(
+                    "The model has concomitant variables. Pass theirs as concomitant=."
+                )
             Z = _matrix(self.frame if given is None else given, names, True, "concomitant")
             Z = np.column_stack([np.ones(len(Z)), Z]) if schema.adds_z_constant else Z
         if len(Z) != len(self.X):
@@ -83,7 +92,16 @@ class NewRows:
             return self.schema.response.new_matrix(self.frame)[:, 0]
         if given is None:
             raise SpecificationError("which='posterior' needs the response. Pass it as endog=.")
-        y = columns.to_numbers(columns.aligned(np.atleast_1d(given) if np.ndim(given) == 0 and not isinstance(given, str) else given, "endog", self.frame), "endog")
+        y = columns.to_numbers(
+            columns.aligned(
+                np.atleast_1d(given)
+                if np.ndim(given) == 0 and not isinstance(given, str)
+                else given,
+                "endog",
+                self.frame,
+            ),
+            "endog",
+        )
         columns.refuse_infinite(y, "endog", self.index)
         return y
 
@@ -128,7 +146,9 @@ class Predictor:
         logits = self.design.mixture.mixing.padded(self.parts[1])[0] @ whitening.apply(Z.T)
         return special.softmax(logits.T, axis=1) if n else logits.T
 
-    def posterior(self, y: Array, X: Array, Z: Array | None, groups: Array | None, weights: Array) -> Array:
+    def posterior(
+        self, y: Array, X: Array, Z: Array | None, groups: Array | None, weights: Array
+    ) -> Array:
         complete = np.isfinite(y + X.sum(axis=1) + weights)
         if Z is not None:
             complete &= np.isfinite(Z).all(axis=1)
@@ -139,9 +159,13 @@ class Predictor:
             return result
         codes = None if groups is None else np.unique(groups[complete], return_inverse=True)[1]
         known = None if Z is None else Z[complete].T
-        raw, places = distinct_rows(y[complete], self.design.columns_first(X[complete]), weights[complete], known, codes)
+        raw, places = distinct_rows(
+            y[complete], self.design.columns_first(X[complete]), weights[complete], known, codes
+        )
         if raw.Z is not None and codes is not None and not np.allclose(raw.Z[:, codes], known):  # type: ignore[arg-type]
-            raise DataError("The concomitant variables vary within groups. Make them constant in each.")
+            raise DataError(
+                "The concomitant variables vary within groups. Make them constant in each."
+            )
         result[complete] = self._classify(raw)[places if codes is None else codes]
         return result
 
@@ -183,10 +207,14 @@ class Prediction:
         Rows by components.
     """
 
-    def __init__(self, predictor: Predictor, covariance: Covariance, X: Array, index: pd.Index) -> None:
+    def __init__(
+        self, predictor: Predictor, covariance: Covariance, X: Array, index: pd.Index
+    ) -> None:
         layout, whitened = predictor.design.mixture.layout, predictor.whitened(X)
         slots = layout.slots[:, :-1]
-        variances = [((covariance.whitened[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
+        variances = [
+            ((covariance.whitened[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots
+        ]
         self.predicted_mean = predictor.components(X)
         self.se_mean = predictor.estimates.scaling.y_scale * np.sqrt(variances).T
         self._predictor, self._index, self._df = predictor, index, covariance.df[slots].min(axis=1)
@@ -202,7 +230,9 @@ class Prediction:
         if obs:
             design, estimates = self._predictor.design, self._predictor.estimates
             law, eta = design.mixture.law, self._predictor.parts[2]
-            errors = np.array([error_quantiles(law, eta, j, levels) for j in range(design.options.k)])
+            errors = np.array(
+                [error_quantiles(law, eta, j, levels) for j in range(design.options.k)]
+            )
             # As in OLS, residuals understate the error, and its scale is estimated.
             spare = np.maximum(estimates.sizes - design.mixture.layout.n_own, 1)[:, None]
             widen = np.sqrt(np.maximum(estimates.sizes[:, None] / spare, 1))
@@ -214,8 +244,19 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """statsmodels' prediction table for each component: ``frame[0]`` is component 0's."""
-        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
         parts = [self.predicted_mean[..., None], self.se_mean[..., None]]
-        values = np.concatenate([*parts, self.conf_int(False, alpha), self.conf_int(True, alpha)], -1)
-        header = pd.MultiIndex.from_product([range(values.shape[1]), names], names=["component", None])
+        values = np.concatenate(
+            [*parts, self.conf_int(False, alpha), self.conf_int(True, alpha)], -1
+        )
+        header = pd.MultiIndex.from_product(
+            [range(values.shape[1]), names], names=["component", None]
+        )
         return pd.DataFrame(values.reshape(len(values), len(header)), self._index, header)

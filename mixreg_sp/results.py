@@ -61,10 +61,16 @@ class MixtureResults(LikelihoodModelResults):
     model: MixtureOLS
 
     def __init__(
-        self, model: MixtureOLS, estimates: Estimates, covariance: Covariance, findings: list[Finding]
+        self,
+        model: MixtureOLS,
+        estimates: Estimates,
+        covariance: Covariance,
+        findings: list[Finding],
     ) -> None:
         size = len(estimates.params)
-        super().__init__(model, estimates.params.copy(), covariance.matrix[:size, :size].copy(), use_t=True)
+        super().__init__(
+            model, estimates.params.copy(), covariance.matrix[:size, :size].copy(), use_t=True
+        )
         self._estimates, self._covariance, self._findings = estimates, covariance, findings
         self._design, self._predictor = model._design, Predictor(model._design, estimates)
         self.cov_type = covariance.cov_type
@@ -80,7 +86,9 @@ class MixtureResults(LikelihoodModelResults):
         self.mle_retvals = {"converged": self.converged, "iterations": self.n_iter}
 
     @classmethod
-    def of(cls, model: MixtureOLS, fit: Fit, covariance: Covariance, findings: list[Finding]) -> MixtureResults:
+    def of(
+        cls, model: MixtureOLS, fit: Fit, covariance: Covariance, findings: list[Finding]
+    ) -> MixtureResults:
         return cls(model, Estimates.of(fit), covariance, findings)
 
     # Estimates.
@@ -101,7 +109,11 @@ class MixtureResults(LikelihoodModelResults):
     def _by_row(self, values: Array, index: pd.Index, is_pandas: bool) -> Any:
         if not is_pandas:
             return values
-        return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, self._components)
+        return (
+            pd.Series(values, index)
+            if values.ndim == 1
+            else pd.DataFrame(values, index, self._components)
+        )
 
     @property
     def coefs(self) -> Any:
@@ -132,7 +144,11 @@ class MixtureResults(LikelihoodModelResults):
         values = law.reported_bandwidth(self._predictor.parts[2])[0]
         if not isinstance(law.rule, str):
             values[:] = law.rule
-        return float(values[0]) if self._design.options.equal_shape else self._by_component(values, "bandwidth")
+        return (
+            float(values[0])
+            if self._design.options.equal_shape
+            else self._by_component(values, "bandwidth")
+        )
 
     def error_pdf(self, t: Any, component: int | None = None) -> Any:
         """The fitted density of the standardised error at ``t``.
@@ -154,7 +170,9 @@ class MixtureResults(LikelihoodModelResults):
     @cached_property
     def _tester(self) -> Tester:
         size = len(self.params)
-        return Tester(self._design, self.params, self.normalized_cov_params, self._covariance.df[:size])
+        return Tester(
+            self._design, self.params, self.normalized_cov_params, self._covariance.df[:size]
+        )
 
     def _inference(self, alpha: float = 0.05) -> pd.DataFrame:
         return inference_table(self._design, self._estimates, self._covariance, alpha, self.use_t)
@@ -170,13 +188,20 @@ class MixtureResults(LikelihoodModelResults):
         return self._inference(alpha)[["conf_low", "conf_high"]].to_numpy()[: len(self.params)]
 
     def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
     ) -> Any:
         """The covariance of the parameters, of some ``column`` names or positions, or of contrasts."""
         names = pd.Index(self._design.param_names)
         if column is not None and np.asarray(column).dtype.kind in "OU":
             for name in set(np.ravel(column).tolist()) - set(names):
-                raise SpecificationError(f"column names {name!r}, which is not a parameter.{suggest(name, names)}")
+                raise SpecificationError(
+                    f"column names {name!r}, which is not a parameter.{suggest(name, names)}"
+                )
             column = names.get_indexer(pd.Index(np.ravel(column))).reshape(np.shape(column))
         cov = super().cov_params(r_matrix, column, scale, cov_p, other)
         if r_matrix is not None or np.ndim(cov) < 2 or not self._design.schema.is_pandas:
@@ -190,9 +215,15 @@ class MixtureResults(LikelihoodModelResults):
 
     def _with(self, cov_p: Any) -> Tester:
         tester = self._tester
-        return tester if cov_p is None else Tester(tester.design, tester.params, np.asarray(cov_p), tester.df)
+        return (
+            tester
+            if cov_p is None
+            else Tester(tester.design, tester.params, np.asarray(cov_p), tester.df)
+        )
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test each of some linear restrictions, such as ``"x[0] = x[1]"``."""
         return self._with(cov_p).t_test(r_matrix, self.use_t if use_t is None else use_t)
 
@@ -214,15 +245,21 @@ class MixtureResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """For each term, test that it is 0 in every component."""
-        return self._tester.terms(skip_single, extra_constraints or [], combine_terms or [], self.use_t)
+        return self._tester.terms(
+            skip_single, extra_constraints or [], combine_terms or [], self.use_t
+        )
 
     def wald_test_equal(self, terms: str | Sequence[str] | None = None) -> WaldTestResults:
         """For each of these terms, by default all, test that it is equal across components."""
         return self._tester.equal_terms(terms, self.use_t)
 
-    def t_test_pairwise(self, term_name: str, method: str = "hs", alpha: float = 0.05) -> SimpleNamespace:
+    def t_test_pairwise(
+        self, term_name: str, method: str = "hs", alpha: float = 0.05
+    ) -> SimpleNamespace:
         """Compare each pair of a category's levels in every component: see ``.result_frame``."""
-        return SimpleNamespace(result_frame=self._tester.pairwise(term_name, method, alpha, self.use_t))
+        return SimpleNamespace(
+            result_frame=self._tester.pairwise(term_name, method, alpha, self.use_t)
+        )
 
     # Rows.
 
@@ -230,7 +267,9 @@ class MixtureResults(LikelihoodModelResults):
     def _fit(self) -> Fit:
         estimates = self._estimates
         sample = self.model._rows.sample
-        return Fit(self._design.mixture, estimates.scaling, sample, estimates.settings, estimates.solution)
+        return Fit(
+            self._design.mixture, estimates.scaling, sample, estimates.settings, estimates.solution
+        )
 
     def _in_sample(self, values: Array) -> Any:
         return self._by_row(values, self.model._table.index, self._design.schema.is_pandas)
@@ -287,9 +326,15 @@ class MixtureResults(LikelihoodModelResults):
         check_choice("which", which, ("mean", "components", "proportions", "posterior"))
         if exog is None:
             if not (endog is None and groups is None and concomitant is None):
-                raise SpecificationError("endog, groups and concomitant describe new rows. Pass exog too.")
+                raise SpecificationError(
+                    "endog, groups and concomitant describe new rows. Pass exog too."
+                )
             table = self.model._table
-            return self.posterior if which == "posterior" else self._in_sample(self._predictor.of_design(table.X, table.Z, which))
+            return (
+                self.posterior
+                if which == "posterior"
+                else self._in_sample(self._predictor.of_design(table.X, table.Z, which))
+            )
         new = NewRows(self._design, exog, transform)
         Z = None if which == "components" else new.concomitant(concomitant)
         if which == "posterior":
@@ -333,7 +378,9 @@ class MixtureResults(LikelihoodModelResults):
         """
         table, rows = self.model._table, self.model._rows
         with np.errstate(all="ignore"):
-            return leave_one_out(self._fit, table, rows, labels, groups, folds, start, n_jobs, progress)
+            return leave_one_out(
+                self._fit, table, rows, labels, groups, folds, start, n_jobs, progress
+            )
 
     def loo_ccp(self, labels: Any, groups: Any = None, **options: Any) -> float:
         """The leave-one-out correct classification percentage, 0 to 100. See `loo`."""
@@ -408,6 +455,10 @@ class MixtureResultsWrapper(LikelihoodResultsWrapper):
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Confidence intervals. Those of scales and proportions stay inside their ranges."""
         return self.model.data.wrap_output(self._results.conf_int(alpha), "columns")
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """See `MixtureResults.cov_params`; statsmodels' wrapper would mislabel a selection."""
+        return self._results.cov_params(*args, **kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Otherwise `results.use_t = False` would be set on the wrapper and change nothing.

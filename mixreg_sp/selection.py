@@ -89,7 +89,15 @@ def _cross_validated(fit: Fit, model: MixtureOLS, blocks: Blocks) -> Array | Non
     """Each unit's log-likelihood under the fit without its fold, or None if a fold failed."""
     held = [row.indices for row in blocks.removed]
     results = refit_without(
-        fit, model._rows, blocks, _held_out, extras=held, start="search", label="", n_jobs=1, progress=False
+        fit,
+        model._rows,
+        blocks,
+        _held_out,
+        extras=held,
+        start="search",
+        label="",
+        n_jobs=1,
+        progress=False,
     )
     loglike = np.empty(fit.sample.n_units)
     for units, values in zip(held, results, strict=True):
@@ -151,7 +159,9 @@ def select_k(
         Keywords of `MixtureOLS.from_formula`, and ``n_starts``, ``maxiter`` and ``tol``.
     """
     check_choice("criterion", criterion, ("bic", "aic", "icl", "cv"))
-    if not isinstance(k, Iterable) or not (sizes := sorted({check_integer("k", size) for size in k})):
+    if not isinstance(k, Iterable) or not (
+        sizes := sorted({check_integer("k", size) for size in k})
+    ):
         raise SpecificationError(f"k must list the candidates, such as range(1, 5), not {k!r}.")
     if criterion == "cv" and folds is None:
         raise SpecificationError("criterion='cv' needs folds. Pass folds=5 or so.")
@@ -165,7 +175,9 @@ def select_k(
     outcomes = dict(zip(sizes, run_tasks(work, sizes, "Choosing k", n_jobs, progress), strict=True))
 
     table = _table(outcomes, base._rows.sample.counts[0])
-    eligible = table[~table["note"].str.startswith("failed")].dropna(subset=criterion.replace("cv", "cv_llf"))
+    eligible = table[~table["note"].str.startswith("failed")].dropna(
+        subset=criterion.replace("cv", "cv_llf")
+    )
     if eligible.empty:
         raise EstimationError(f"No k could be fitted. {table['note'].to_dict()}")
     if criterion == "cv":
@@ -237,7 +249,9 @@ def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -
     rows = np.repeat(np.arange(len(sample.y)), sample.weights[0].astype(int))
     units = sample.expand(np.arange(sample.n_units))[rows]
     groups = None if sample.offsets is None else units
-    prior = np.broadcast_to(np.exp(mixture.mixing.log_prior(sample, alpha))[0], (mixture.k, sample.n_units))
+    prior = np.broadcast_to(
+        np.exp(mixture.mixing.log_prior(sample, alpha))[0], (mixture.k, sample.n_units)
+    )
     chance = rng.random(len(rows)) if groups is None else rng.random(sample.n_units)[groups]
     component = (chance > prior.cumsum(axis=0)[:-1, units]).sum(axis=0)
     X, y = sample.X[:, rows], np.empty(len(rows))
@@ -245,7 +259,9 @@ def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -
         mine = component == j
         errors = error_quantiles(mixture.law, eta, j, rng.random(mine.sum()))
         y[mine] = line[:-1] @ X[:, mine] + np.exp(line[-1]) * errors
-    raw = distinct_rows(y, X, np.ones(len(y)), None if sample.Z is None else sample.Z[:, units], groups)[0]
+    raw = distinct_rows(
+        y, X, np.ones(len(y)), None if sample.Z is None else sample.Z[:, units], groups
+    )[0]
     try:
         statistic = _statistic(*(Fit.search(m, raw, null.settings) for m in (mixture, larger)))
     except (Degenerate, np.linalg.LinAlgError):
@@ -277,6 +293,9 @@ def bootstrap_test(
     simulated = np.array(list(run_tasks(work, replicates, "Bootstrap test", n_jobs, progress)))
     n_failed = int(np.isnan(simulated).sum())
     if n_failed:
-        warn(RefitWarning, f"{n_failed} of {n_boot} replicates failed, which makes the p-value too large.")
+        warn(
+            RefitWarning,
+            f"{n_failed} of {n_boot} replicates failed, which makes the p-value too large.",
+        )
     pvalue = (1 + (~(simulated < statistic)).sum()) / (1 + n_boot)
     return BootstrapTest(model.k, statistic, float(pvalue), simulated, n_failed)

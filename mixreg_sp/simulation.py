@@ -77,9 +77,17 @@ class Scenario:
         for name, ndmin in (("coefs", 2), ("scales", 1), ("proportions", 1)):
             object.__setattr__(self, name, np.array(getattr(self, name), dtype=float, ndmin=ndmin))
         if not self.scales.shape == self.proportions.shape == self.coefs.shape[:1]:
-            raise SpecificationError("coefs needs a row, and scales and proportions a value, for each component.")
-        if not ((self.scales > 0).all() and (self.proportions > 0).all() and np.isclose(self.proportions.sum(), 1)):
-            raise SpecificationError("scales and proportions must be positive, and proportions add up to 1.")
+            raise SpecificationError(
+                "coefs needs a row, and scales and proportions a value, for each component."
+            )
+        if not (
+            (self.scales > 0).all()
+            and (self.proportions > 0).all()
+            and np.isclose(self.proportions.sum(), 1)
+        ):
+            raise SpecificationError(
+                "scales and proportions must be positive, and proportions add up to 1."
+            )
         if not np.isfinite(self.error.mean()):
             raise SpecificationError("error must have a finite mean, so that it can be centred.")
 
@@ -99,7 +107,9 @@ class Scenario:
         k = len(self.coefs)
         names = [f"{term}[{j}]" for j in range(k) for term in ["Intercept", *self._terms]]
         names += [f"{kind}[{j}]" for kind in ("sigma", "proportion") for j in range(k)]
-        return pd.Series([*self.coefs.ravel(), *self.scales * self.error.std(), *self.proportions], names)
+        return pd.Series(
+            [*self.coefs.ravel(), *self.scales * self.error.std(), *self.proportions], names
+        )
 
     def draw(self, n: int, rng: Any = None) -> pd.DataFrame:
         """n simulated rows: ``y``, the covariates, and the true ``component``."""
@@ -110,7 +120,9 @@ class Scenario:
         error = self.error.rvs(size=n, random_state=rng) - self.error.mean()
         y = self.coefs[component, 0] + (X * self.coefs[component, 1:]).sum(axis=1)
         y += self.scales[component] * error
-        return pd.DataFrame({"y": y, **dict(zip(self._terms, X.T, strict=True)), "component": component})
+        return pd.DataFrame(
+            {"y": y, **dict(zip(self._terms, X.T, strict=True)), "component": component}
+        )
 
 
 #: The seven cases of Ma, Wang, Xu and Yao (2021), section 3.
@@ -166,9 +178,15 @@ class Study:
             failures=~data["converged"],
         )
         cells = measures.groupby(keys, sort=False)
-        table = cells.mean().assign(failures=cells["failures"].sum(), replicates=cells.size()).reset_index()
+        table = (
+            cells.mean()
+            .assign(failures=cells["failures"].sum(), replicates=cells.size())
+            .reset_index()
+        )
         others = ["n", "case", "parameter"]
-        reference = table[others].merge(table[table["estimator"] == baseline], how="left", on=others)
+        reference = table[others].merge(
+            table[table["estimator"] == baseline], how="left", on=others
+        )
         table.insert(7, "efficiency", reference["rmse"] / table["rmse"])
         return table.assign(rmse=np.sqrt(table["rmse"]))
 
@@ -184,7 +202,9 @@ class _Task(NamedTuple):
 
     def draw(self, replicate: int) -> pd.DataFrame:
         """Every estimator sees the same samples."""
-        return self.scenario.draw(self.n, [self.seed, zlib.crc32(self.case.encode()), self.n, replicate])
+        return self.scenario.draw(
+            self.n, [self.seed, zlib.crc32(self.case.encode()), self.n, replicate]
+        )
 
     def key(self) -> str:
         """A file name that changes with anything that would change the results."""
@@ -201,20 +221,30 @@ def _one_fit(task: _Task, data: pd.DataFrame) -> tuple[Array, bool, str]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MixtureWarning)
-            results = MixtureOLS.from_formula(scenario.formula, data, k=k, **keywords).fit(**options)
+            results = MixtureOLS.from_formula(scenario.formula, data, k=k, **keywords).fit(
+                **options
+            )
     except (DataError, EstimationError) as error:
         return np.full((k * (p + 2), 4), np.nan), False, type(error).__name__
     design, table = results.model._design, results.tidy()
-    gaps = results.model.exog @ (scenario.coefs[:, None] - results.coefs.to_numpy().T).reshape(-1, p).T
+    gaps = (
+        results.model.exog @ (scenario.coefs[:, None] - results.coefs.to_numpy().T).reshape(-1, p).T
+    )
     order = linear_sum_assignment((gaps**2).mean(axis=0).reshape(k, k))[1]
     shares = np.flatnonzero(table["kind"].to_numpy() == "proportion")
     slots = [*design.coef_slots.T[order].ravel(), *design.scale_slots[order], *shares[order]]
     values = np.transpose([table[name].to_numpy()[slots] for name in _MEASURES])
-    return values, results.converged, " ".join(sorted({f.category.__name__ for f in results._findings}))
+    return (
+        values,
+        results.converged,
+        " ".join(sorted({f.category.__name__ for f in results._findings})),
+    )
 
 
 def _run(task: _Task) -> pd.DataFrame:
-    values, converged, warned = zip(*(_one_fit(task, task.draw(i)) for i in task.replicates), strict=True)
+    values, converged, warned = zip(
+        *(_one_fit(task, task.draw(i)) for i in task.replicates), strict=True
+    )
     truth, count = task.scenario.truth, len(task.replicates)
     return pd.DataFrame(
         {
@@ -249,7 +279,9 @@ def _named(chosen: Any, known: Mapping[str, Any], argument: str) -> Mapping[str,
         return chosen
     names = [chosen] if isinstance(chosen, str) else chosen
     if not isinstance(names, Sequence) or not all(name in known for name in names):
-        raise SpecificationError(f"{argument} must be a dict by name, or names among {list(known)}.")
+        raise SpecificationError(
+            f"{argument} must be a dict by name, or names among {list(known)}."
+        )
     return {name: known[name] for name in names}
 
 
@@ -283,7 +315,15 @@ def run_study(
     check_integer("replicates", replicates)
     check_integer("seed", seed, least=0)
     tasks = [
-        _Task(str(case), scenario, check_integer("sizes", n), str(name), keywords, range(i, min(i + REPLICATES_PER_TASK, replicates)), seed)
+        _Task(
+            str(case),
+            scenario,
+            check_integer("sizes", n),
+            str(name),
+            keywords,
+            range(i, min(i + REPLICATES_PER_TASK, replicates)),
+            seed,
+        )
         for n in np.atleast_1d(sizes)
         for case, scenario in _named(cases, CASES, "cases").items()
         for name, keywords in _named(estimators, ESTIMATORS, "estimators").items()
@@ -295,4 +335,6 @@ def run_study(
     if checkpoint is not None:
         Path(checkpoint).mkdir(parents=True, exist_ok=True)
         work = partial(_resumed, Path(checkpoint).resolve())
-    return Study(pd.concat(run_tasks(work, tasks, "Simulation", n_jobs, progress), ignore_index=True))
+    return Study(
+        pd.concat(run_tasks(work, tasks, "Simulation", n_jobs, progress), ignore_index=True)
+    )

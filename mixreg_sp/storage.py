@@ -64,14 +64,20 @@ def load_model(state: State) -> tuple[Options, Schema, Table | None]:
     return Options(**state["options"]), Schema(**schema), state["table"] and Table(**state["table"])
 
 
-def dump_results(model: object, estimates: Estimates, covariance: Covariance, findings: list[Finding]) -> State:
+def dump_results(
+    model: object, estimates: Estimates, covariance: Covariance, findings: list[Finding]
+) -> State:
     scaling = estimates.scaling
     return {
         "format_version": FORMAT_VERSION,
         "model": model,
         "estimates": {
             **_fields(estimates),
-            "scaling": {**_fields(scaling), "x": _fields(scaling.x), "z": scaling.z and _fields(scaling.z)},
+            "scaling": {
+                **_fields(scaling),
+                "x": _fields(scaling.x),
+                "z": scaling.z and _fields(scaling.z),
+            },
             "settings": _fields(estimates.settings),
             "solution": estimates.solution._asdict(),
         },

@@ -60,7 +60,10 @@ def _facts(results: MixtureResults, yname: str | None, loo: LeaveOneOut | None) 
     ]
     if loo is not None:
         right.append(("Leave-one-out CCP:", f"{loo.ccp:.1f}%"))
-    return [[a, str(b), f"  {c}", str(d)] for (a, b), (c, d) in zip_longest(left, right, fillvalue=("", ""))]
+    return [
+        [a, str(b), f"  {c}", str(d)]
+        for (a, b), (c, d) in zip_longest(left, right, fillvalue=("", ""))
+    ]
 
 
 def _header(rows: list[list[str]], title: str) -> TextTable:
@@ -71,7 +74,11 @@ def _header(rows: list[list[str]], title: str) -> TextTable:
 
 
 def _notes(results: MixtureResults, loo: LeaveOneOut | None) -> list[str]:
-    options, schema, covariance = results._design.options, results._design.schema, results._covariance
+    options, schema, covariance = (
+        results._design.options,
+        results._design.schema,
+        results._covariance,
+    )
     intervals = "Intervals use the normal distribution"
     if results.use_t:
         df = covariance.df
@@ -82,14 +89,24 @@ def _notes(results: MixtureResults, loo: LeaveOneOut | None) -> list[str]:
         intervals = f"Intervals are its percentiles; {covariance.n_failed} replicates failed."
     notes = [f"{results.cov_kwds['description']} {intervals}"]
     if options.error == "kde":
-        floor = " The bandwidth has a small-sample floor." * (options.bandwidth == "auto" and results.nobs < 20 * len(results.params))
-        notes.append(f"AIC and BIC pay for {results.df_density:.1f} effective parameters in the density.{floor}")
-    for count, cause in ((schema.n_missing, "missing values"), (schema.n_weightless, "a weight of 0")):
+        floor = " The bandwidth has a small-sample floor." * (
+            options.bandwidth == "auto" and results.nobs < 20 * len(results.params)
+        )
+        notes.append(
+            f"AIC and BIC pay for {results.df_density:.1f} effective parameters in the density.{floor}"
+        )
+    for count, cause in (
+        (schema.n_missing, "missing values"),
+        (schema.n_weightless, "a weight of 0"),
+    ):
         if count:
             notes.append(f"{count} row{'s' * (count > 1)} dropped for {cause}.")
     if schema.weights_name is not None:
         notes.append("Observations are counted with their frequency weights.")
-    notes += [f"{name!r} is a time, measured in days (since 1970-01-01 if a date)." for name in schema.times]
+    notes += [
+        f"{name!r} is a time, measured in days (since 1970-01-01 if a date)."
+        for name in schema.times
+    ]
     if loo is not None:
         notes.append(f"{loo}.")
     notes += [f"{category.__name__}: {message}" for category, message in results._findings]
@@ -100,19 +117,27 @@ def _wrapped(notes: list[str]) -> list[str]:
     return ["Notes:", *(textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in notes)]
 
 
-def _sections(results: MixtureResults, alpha: float, xname: Sequence[str] | None) -> dict[str, pd.DataFrame]:
+def _sections(
+    results: MixtureResults, alpha: float, xname: Sequence[str] | None
+) -> dict[str, pd.DataFrame]:
     """The estimates under each title, indexed by what to call them there."""
     table, xnames = results.tidy(alpha), results._design.schema.xnames
     if xname is not None and len(xname) != len(xnames):
-        raise SpecificationError(f"xname must have {len(xnames)} names, one for each column of the design.")
+        raise SpecificationError(
+            f"xname must have {len(xnames)} names, one for each column of the design."
+        )
     kind, component = table["kind"], table["component"].fillna(-1)
     coefs = table.set_index(table["term"].replace(dict(zip(xnames, xname or xnames, strict=True))))
     k = results._design.options.k
-    sections = {f"Component {j}": coefs[((kind == "coef") & (component == j)).to_numpy()] for j in range(k)}
+    sections = {
+        f"Component {j}": coefs[((kind == "coef") & (component == j)).to_numpy()] for j in range(k)
+    }
     sections["Common to all components"] = coefs[((kind == "coef") & (component < 0)).to_numpy()]
     for j in range(1, k):
         logits = table[(kind == "logit") & (component == j)]
-        sections[f"Concomitant model: log odds of component {j} against 0"] = logits.set_index("term")
+        sections[f"Concomitant model: log odds of component {j} against 0"] = logits.set_index(
+            "term"
+        )
     average = "average " * bool(results._design.schema.znames)
     sections[f"Scales and {average}proportions"] = table[~kind.isin(["coef", "logit"])]
     return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
@@ -125,11 +150,18 @@ def _columns(alpha: float, use_t: bool) -> list[str]:
 
 def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> list[TextTable]:
     def cells(name: object, row: np.ndarray) -> list[str]:
-        statistic = f"{row[2]:.3f}" if abs(row[2]) < 100 else f"{row[2]:.{0 if abs(row[2]) < 1e6 else 1}{'f' if abs(row[2]) < 1e6 else 'e'}}"
+        statistic = (
+            f"{row[2]:.3f}"
+            if abs(row[2]) < 100
+            else f"{row[2]:.{0 if abs(row[2]) < 1e6 else 1}{'f' if abs(row[2]) < 1e6 else 'e'}}"
+        )
         test = ["", ""] if np.isnan(row[2]) else [statistic, f"{row[3]:.3f}"]
         return [str(name), *map(_number, row[:2]), *test, *map(_number, row[4:])]
 
-    bodies = {t: [cells(*pair) for pair in zip(s.index, s.to_numpy(), strict=True)] for t, s in sections.items()}
+    bodies = {
+        t: [cells(*pair) for pair in zip(s.index, s.to_numpy(), strict=True)]
+        for t, s in sections.items()
+    }
     every = [["", *header], *(row for body in bodies.values() for row in body)]
     widths = [max(len(row[i]) for row in every) for i in range(7)]
     # Long names take their room from the gaps between the columns.
@@ -137,7 +169,11 @@ def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> li
     widths = [widths[0] + spare % 6, *(width + spare // 6 for width in widths[1:])]
     tables = []
     for title, body in bodies.items():
-        tested = ["", *header] if any(row[3] for row in body) else ["", "estimate", header[1], "", "", *header[4:]]
+        tested = (
+            ["", *header]
+            if any(row[3] for row in body)
+            else ["", "estimate", header[1], "", "", *header[4:]]
+        )
         tables.append(TextTable(body, tested, title, "lrrrrrr", widths))
     return tables
 
@@ -155,8 +191,13 @@ class MixtureSummary(Document, summary.Summary):
         loo: LeaveOneOut | None,
     ) -> None:
         super().__init__()
-        estimates = _estimate_tables(_sections(results, alpha, xname), _columns(alpha, results.use_t))
-        self.tables = self._text_tables = [_header(_facts(results, yname, loo), title or TITLE), *estimates]
+        estimates = _estimate_tables(
+            _sections(results, alpha, xname), _columns(alpha, results.use_t)
+        )
+        self.tables = self._text_tables = [
+            _header(_facts(results, yname, loo), title or TITLE),
+            *estimates,
+        ]
         self._notes = _notes(results, loo)
         self.extra_txt = "\n".join(_wrapped(self._notes))
 
@@ -185,11 +226,20 @@ class MixtureSummary2(Document, summary2.Summary):
         self._notes = _notes(results, None)
         self.extra_txt = _wrapped(self._notes)
         rows = [
-            [str(name), *("" if np.isnan(v) and i in (2, 3) else float_format % v for i, v in enumerate(values))]
+            [
+                str(name),
+                *(
+                    "" if np.isnan(v) and i in (2, 3) else float_format % v
+                    for i, v in enumerate(values)
+                ),
+            ]
             for name, values in zip(table.index, table.to_numpy(), strict=True)
         ]
         widths = [max(len(row[0]) for row in rows), *[9] * 6]
-        self._text_tables = [_header(facts, TITLE), TextTable(rows, ["", *table.columns], None, "lrrrrrr", widths)]
+        self._text_tables = [
+            _header(facts, TITLE),
+            TextTable(rows, ["", *table.columns], None, "lrrrrrr", widths),
+        ]
 
     def as_text(self) -> str:
         return "\n".join([*(table.as_text() for table in self._text_tables), "", *self.extra_txt])

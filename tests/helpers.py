@@ -25,7 +25,7 @@ def birds():
 
 
 def lines(n=240, seed=0):
-    """Two simulated lines, well apart, with mildly skewed errors."""
+    """Two simulated lines that meet at x = 2, with mildly skewed errors."""
     rng = np.random.default_rng(seed)
     x, second = rng.uniform(0, 2, n), rng.random(n) < 0.4
     error = (rng.gamma(9, size=n) - 9) / 3

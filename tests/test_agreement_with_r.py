@@ -55,7 +55,9 @@ def test_estimates_and_standard_errors_are_those_of_flexmix_refit(name):
         values["proportion[0]"] = np.log(p / (1 - p))
         errors["proportion[0]"] /= p * (1 - p)
     # Sorting the sizes undoes flexmix's order of components and its choice of baseline.
-    assert_allclose(np.sort(values.abs()), np.sort(np.abs(list(theirs["refit"].values()))), atol=2e-3)
+    assert_allclose(
+        np.sort(values.abs()), np.sort(np.abs(list(theirs["refit"].values()))), atol=2e-3
+    )
     assert_allclose(np.sort(errors), np.sort(list(theirs["refit_se"].values())), rtol=2e-3)
 
 

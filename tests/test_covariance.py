@@ -27,7 +27,7 @@ PLAIN = {"cov_type": "sandwich", "cov_kwds": {"use_correction": False}, "tol": 1
         {"groups": "subject", "weights": "w"},
         {"error": "normal"},
         {"error": "t", "k": 1},
-        {"formula": "y ~ 0 + x + x2"},
+        {"formula": "y ~ 0 + x + x2 + np.exp(-x)"},
     ],
     ids=str,
 )
@@ -55,8 +55,12 @@ def test_sandwich_is_the_derivative_of_the_public_fit():
     with doubts_ignored():
         results = fit(table, fit_options=PLAIN, bandwidth=0.5)
         options = {"start_params": results.params, "tol": 1e-11}
-        moved = [fit(table, "y ~ x", options, bandwidth=0.5, weights=w).params for w in 1 + 1e-4 * np.eye(60)]
-    assert_allclose(results.bse, np.linalg.norm(moved - results.params.to_numpy(), axis=0) / 1e-4, rtol=2e-3)
+        base = fit(table, "y ~ x", options, bandwidth=0.5).params.to_numpy()
+        moved = [
+            fit(table, "y ~ x", options, bandwidth=0.5, weights=w).params
+            for w in 1 + 1e-4 * np.eye(60)
+        ]
+    assert_allclose(results.bse, np.linalg.norm(moved - base, axis=0) / 1e-4, rtol=2e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": "subject", "concomitant": "~ z"}])
@@ -84,7 +88,9 @@ def test_jackknife_is_the_spread_of_fits_without_each_row():
 
 
 @pytest.mark.parametrize("cov_type", ["jackknife", "bootstrap"])
-@pytest.mark.parametrize("options", [{}, {"groups": "subject"}, {"weights": "w", "error": "normal"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"groups": "subject", "error": "normal"}, {"weights": "w", "error": "normal"}]
+)
 def test_resampling_agrees_with_the_sandwich(cov_type, options):
     keywords = {"n_boot": 150} if cov_type == "bootstrap" else {"folds": 100}
     resampled = fit(panel(), "y ~ x + x2", {"cov_type": cov_type, "cov_kwds": keywords}, **options)

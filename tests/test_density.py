@@ -55,7 +55,9 @@ def test_estimate_solves_the_equations_with_the_exact_density():
     assert_allclose([(p * r).sum() / 1000, (p * r * r).sum() / 1000], [0, 1], atol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"kernel": "biweight"}, {"error": "normal"}, {"error": "t"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"kernel": "biweight"}, {"error": "normal"}, {"error": "t"}]
+)
 def test_error_pdf_is_a_positive_density(data, options):
     with doubts_ignored():
         results = fit(data, **options)
@@ -75,7 +77,9 @@ def test_standard_errors_do_not_depend_on_the_grid(case, bandwidth, change):
         usual = model.fit()
         mixture = model._design.mixture
         law = replace(mixture.law, **change)
-        vars(model._design)["mixture"] = replace(mixture, law=law, loss=replace(mixture.loss, density=law))
+        vars(model._design)["mixture"] = replace(
+            mixture, law=law, loss=replace(mixture.loss, density=law)
+        )
         other = model.fit()
     assert not np.array_equal(usual.params, other.params)
     assert_allclose(other.bse, usual.bse, rtol=0.01)

@@ -16,12 +16,20 @@ def texts(value):
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [
-        ("np.log(y) ~ x", lambda d: d.assign(y=d["y"].clip(lower=0)), r"'np.log\(y\)' is infinite.*log of 0"),
+        (
+            "np.log(y) ~ x",
+            lambda d: d.assign(y=d["y"].clip(lower=0)),
+            r"'np.log\(y\)' is infinite.*log of 0",
+        ),
         ("np.log(y) ~ x", None, r"np.log\(y\).*negative"),
         ("y ~ center(x)", lambda d: d.assign(x=[np.inf, *d["x"][1:]]), "'x' is infinite"),
         ("y ~ x + w", lambda d: d.assign(w=3 * d["x"] + 1e6), "'w' is collinear with 'x'"),
         ("y ~ x + w", lambda d: d.assign(w=0.1), "'w' is constant"),
-        ("y ~ g * label", lambda d: d.query("g != 'c' or label != 'second'"), r"g\[T.c\]:label.*empty cell"),
+        (
+            "y ~ g * label",
+            lambda d: d.query("g != 'c' or label != 'second'"),
+            r"g\[T.c\]:label.*empty cell",
+        ),
         ("y ~ g * label", lambda d: d.query("g != 'a' or label != 'second'"), "empty cell"),
         ("y ~ x + g", lambda d: d.assign(g="a"), "'g' is 'a' in every row"),
         ("y ~ x + g", lambda d: d.assign(g=["a ", *d["g"][1:]]), "str.strip"),
@@ -35,11 +43,22 @@ def texts(value):
         ("y ~ lable", None, "Did you mean 'label'"),
         ("y ~ Q('X')", None, "Did you mean 'x'"),
         ("y ~ log(z)", None, r"np\.log"),
-        ("y ~ x", lambda d: d.set_axis(["y", "x", "x", "g", "label"], axis=1), "several columns named 'x'"),
-        *(("y ~ x", texts(value), "'x' holds numbers as text") for value in ("1,5", "1 200", "n.d.", "<50")),
+        (
+            "y ~ x",
+            lambda d: d.set_axis(["y", "x", "x", "g", "label"], axis=1),
+            "several columns named 'x'",
+        ),
+        *(
+            ("y ~ x", texts(value), "'x' holds numbers as text")
+            for value in ("1,5", "1 200", "n.d.", "<50")
+        ),
         ("y ~ np.log(x)", texts("n.d."), "'x' holds numbers as text"),
         ("x ~ y", texts("<50"), "'x' holds numbers as text, such as '<50'"),
-        ("y ~ x", lambda d: d.assign(x=[f"2024-01-{i % 28 + 1:02}" for i in d.index]), "to_datetime"),
+        (
+            "y ~ x",
+            lambda d: d.assign(x=[f"2024-01-{i % 28 + 1:02}" for i in d.index]),
+            "to_datetime",
+        ),
         ("y ~ x + id", lambda d: d.assign(id=[f"bird{i}" for i in d.index]), "'id' has 240 levels"),
         ("y ~ x", lambda d: d.to_numpy(), "data must be"),
     ],
@@ -71,7 +90,10 @@ def test_bad_tables(data, formula, change, message):
         ({"formula": "y ~ x +"}, "cannot be read"),
         ({"fit_options": {"cov_type": "nonrobust"}}, "Use cov_type='sandwich'"),
         ({"fit_options": {"cov_type": "cluster"}}, "groups"),
-        ({"fit_options": {"cov_type": "bootstrap", "cov_kwds": {"nboot": 9}}}, "Did you mean 'n_boot'"),
+        (
+            {"fit_options": {"cov_type": "bootstrap", "cov_kwds": {"nboot": 9}}},
+            "Did you mean 'n_boot'",
+        ),
         ({"fit_options": {"start_params": [1, 2]}}, "start_params must be 7"),
         ({"fit_options": {"start_params": [0, 2, 6, -1, 1, -1, 0.5]}}, "positive"),
         ({"fit_options": {"n_starts": 0}}, "n_starts"),
@@ -95,7 +117,10 @@ def test_bad_arguments(data, options, message):
         ({"groups": np.ones(240)}, "groups has 1"),
         ({"groups": np.arange(240) // 3, "concomitant": "~ z"}, "'z' varies within groups"),
         ({"concomitant": "~ z + I(2 * z)"}, "concomitant column.*collinear"),
-        ({"fit_options": {"cov_type": "cluster", "cov_kwds": {"groups": [None, *range(239)]}}}, "missing in 1"),
+        (
+            {"fit_options": {"cov_type": "cluster", "cov_kwds": {"groups": [None, *range(239)]}}},
+            "missing in 1",
+        ),
     ],
 )
 def test_bad_extras(data, options, message):
@@ -115,6 +140,8 @@ def test_unknown_keywords(data):
 @pytest.mark.parametrize("term", ["C(id)", "C(a):C(b)"])
 def test_huge_designs_are_refused_before_they_are_built(term):
     # Either design would take hundreds of gigabytes.
-    table = lines(300_000).assign(id=lambda d: d.index // 3, a=lambda d: d.index % 500, b=lambda d: d.index % 499)
+    table = lines(300_000).assign(
+        id=lambda d: d.index // 3, a=lambda d: d.index % 500, b=lambda d: d.index % 499
+    )
     with pytest.raises((DataError, SpecificationError), match="2000"):
         fit(table, f"y ~ x + {term}")

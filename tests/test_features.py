@@ -14,22 +14,32 @@ from .helpers import assert_same_fit, doubts_ignored, fit, lines, panel
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"bandwidth": "sj"}, {"error": "normal"}, {"groups": "subject", "concomitant": "~ z"}]
+    "options",
+    [{}, {"bandwidth": "sj"}, {"error": "normal"}, {"groups": "subject", "concomitant": "~ z"}],
 )
 @pytest.mark.parametrize("cov_type", ["sandwich", "cluster"])
 def test_integer_weights_are_repeated_rows(options, cov_type):
     table = panel().assign(w=lambda d: d["w"] - (d.index % 10 == 0))
-    how = {"cov_type": cov_type, "cov_kwds": {"groups": "subject"} if cov_type == "cluster" else None}
+    how = {
+        "cov_type": cov_type,
+        "cov_kwds": {"groups": "subject"} if cov_type == "cluster" else None,
+    }
     weighted = fit(table, "y ~ x + x2", how, weights="w", **options)
     repeated = fit(table.loc[table.index.repeat(table["w"])], "y ~ x + x2", how, **options)
     assert_same_fit(weighted, repeated, 1e-10)
-    assert (weighted.nobs, weighted.bandwidth, weighted.bic) == (repeated.nobs, repeated.bandwidth, repeated.bic)
+    assert (weighted.nobs, weighted.bandwidth, weighted.bic) == (
+        repeated.nobs,
+        repeated.bandwidth,
+        repeated.bic,
+    )
 
 
 def test_weights_are_repeated_rows_in_leave_one_out(data):
     data = data.assign(w=1 + data.index % 2, label=data["label"].where(data.index % 7 > 0, "first"))
     repeated = fit(data.loc[data.index.repeat(data["w"])], error="normal").loo("label")
-    assert_allclose(fit(data, error="normal", weights="w").loo("label").confusion, repeated.confusion)
+    assert_allclose(
+        fit(data, error="normal", weights="w").loo("label").confusion, repeated.confusion
+    )
 
 
 @pytest.mark.parametrize("error", ["kde", "normal"])
@@ -70,15 +80,23 @@ def test_common_terms_have_one_coefficient():
 
 
 def test_a_common_intercept():
-    scenario = Scenario([[1, 3], [1, -1]], [1, 0.5], [0.6, 0.4], stats.gamma(4, scale=0.5), stats.uniform(0, 3))
+    scenario = Scenario(
+        [[1, 3], [1, -1]], [1, 0.5], [0.6, 0.4], stats.gamma(4, scale=0.5), stats.uniform(0, 3)
+    )
     results = fit(scenario.draw(1500, 0), common=["Intercept"])
     assert (abs(results.params[:3] - [3, -1, 1]) < 3 * results.bse[:3]).all()
 
 
 def test_a_density_for_each_component():
     rng = np.random.default_rng(0)
-    x, second, error = rng.random(3000), rng.random(3000) < 0.4, (rng.gamma(3, size=3000) - 3) / 3**0.5
-    results = fit({"x": x, "y": np.where(second, 5 - 2 * x - error, 2 * x - 3 + error)}, equal_shape=False)
+    x, second, error = (
+        rng.random(3000),
+        rng.random(3000) < 0.4,
+        (rng.gamma(3, size=3000) - 3) / 3**0.5,
+    )
+    results = fit(
+        {"x": x, "y": np.where(second, 5 - 2 * x - error, 2 * x - 3 + error)}, equal_shape=False
+    )
     assert_allclose(results.coefs.T, [[-3, 2], [5, -2]], atol=0.15)
     t = np.linspace(-3, 3, 25)
     truth = stats.gamma(3, -(3**0.5), 1 / 3**0.5).pdf
@@ -96,7 +114,12 @@ def test_t_errors():
 
 
 @pytest.mark.parametrize(
-    "options", [{"equal_shape": False}, {"error": "t", "equal_shape": False}, {"loss": "huber", "equal_scale": True}]
+    "options",
+    [
+        {"equal_shape": False},
+        {"error": "t", "equal_shape": False},
+        {"loss": "huber", "equal_scale": True},
+    ],
 )
 def test_everything_combines(options):
     table = panel()

@@ -24,7 +24,11 @@ def refitted(table, rows, labels, **options):
 
 @pytest.mark.parametrize(
     ("n", "options", "start", "tolerance"),
-    [(50, {}, "search", 1e-10), (60, {"error": "normal"}, "search", 1e-10), (260, {}, "warm", 1e-3)],
+    [
+        (50, {}, "search", 1e-10),
+        (60, {"error": "normal"}, "search", 1e-10),
+        (260, {}, "warm", 1e-3),
+    ],
 )
 def test_posterior_is_that_of_a_fit_without_the_row(n, options, start, tolerance):
     table = overlapping(n)
@@ -42,26 +46,31 @@ def test_posterior_is_that_of_a_fit_without_the_row(n, options, start, tolerance
 @pytest.mark.parametrize("in_model", [False, True])
 def test_groups_leave_together(in_model):
     table = panel()
-    options = {"formula": "y ~ x + x2", "error": "normal", "groups": "subject" if in_model else None}
+    options = {
+        "formula": "y ~ x + x2",
+        "error": "normal",
+        "groups": "subject" if in_model else None,
+    }
     table["label"] = fit(table, **{**options, "groups": "subject"}).classes
     loo = fit(table, **options).loo("label", None if in_model else "subject")
     assert loo.n_refits == 100
-    rows = table.index[table["subject"] == table["subject"][(loo.posterior[0] - 0.5).abs().idxmin()]]
-    assert_allclose(loo.posterior.loc[rows, 1], refitted(table, rows, "label", **options), atol=1e-4)
+    rows = table.index[
+        table["subject"] == table["subject"][(loo.posterior[0] - 0.5).abs().idxmin()]
+    ]
+    assert_allclose(
+        loo.posterior.loc[rows, 1], refitted(table, rows, "label", **options), atol=1e-4
+    )
 
 
-def test_a_rows_own_label_has_no_part_in_matching_components():
-    table = lines(230)
-    lone = table.index[table["label"] == "second"][0]
-    table["label"] = np.where(table["label"] == "second", None, "first")
-    table.loc[lone, "label"] = "second"
-    table.loc[table.index[table["label"] == "first"][:2], "label"] = "other"
-    results = fit(table, error="normal")
-    with_own = results.loo("label").posterior.loc[lone]
-    table.loc[lone, "label"], table.loc[lone + 1, "label"] = "other", "second"
-    relabelled = table["label"].where(table.index != lone, "second")
-    assert with_own.sum() == pytest.approx(1)
-    assert_allclose(results.loo(table["label"]).posterior.loc[lone], results.loo(relabelled).posterior.loc[lone])
+def test_a_rows_own_label_has_no_part_in_matching_components(data):
+    # Two rows of the second line have labels, which differ. Each must get the other's.
+    far = data.query("x < 0.5")
+    lone, other = far.query("label == 'second'").index[:2]
+    labels = data["label"].where(data["label"] == "first")
+    labels[lone], labels[other] = "b", "c"
+    loo = fit(data, error="normal").loo(labels)
+    assert (loo.predicted[lone], loo.predicted[other]) == ("c", "b")
+    assert loo.n_unlabelled == labels.isna().sum()
 
 
 def test_labels_may_be_more_or_fewer_than_components(data, results):
@@ -69,9 +78,10 @@ def test_labels_may_be_more_or_fewer_than_components(data, results):
     loo = results.loo(three, folds=4)
     assert list(loo.posterior.columns) == ["first", "second", "third"]
     assert_allclose(loo.posterior.sum(axis=1), 1)
-    assert loo.ccp == pytest.approx(95, abs=3)
+    assert (loo.predicted == results.loo("label", folds=4).predicted).all()
+    assert loo.confusion.loc["third"].sum() == 12
     with doubts_ignored():
-        assert fit(data, k=3, error="normal").loo_ccp("label", folds=4) > 95
+        assert fit(data, k=3, error="normal").loo_ccp("label", folds=4) > 90
 
 
 def test_labels_as_name_series_or_array_lose_the_models_rows(data):

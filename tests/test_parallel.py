@@ -57,7 +57,9 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_stops_the_workers():
-    with subprocess.Popen([sys.executable, "-c", INTERRUPTED], stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", INTERRUPTED], stdout=subprocess.PIPE, text=True
+    ) as process:
         assert process.stdout.readline() == "running\n"
         time.sleep(0.5)
         process.send_signal(signal.SIGINT)
@@ -68,7 +70,12 @@ def test_ctrl_c_stops_the_workers():
 def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker(results, tmp_path):
     distributed = pytest.importorskip("distributed")
     expected = results.loo("label").posterior
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     marker = tmp_path / "died"
 
     def classify_or_die(task):

@@ -19,14 +19,22 @@ def _close_figures():
 def test_each_plot_draws_on_the_given_axes_and_returns_its_figure(data, results):
     figure, axes = plt.subplots(1, 5)
     selection = select_k("y ~ x", data, [1, 2], error="normal", folds=2)
-    plots = [results.plot_fit, results.plot_density, results.plot_residuals, results.loo("label", folds=3).plot, selection.plot]
+    plots = [
+        results.plot_fit,
+        results.plot_density,
+        results.plot_residuals,
+        results.loo("label", folds=3).plot,
+        selection.plot,
+    ]
     for plot, ax in zip(plots, axes, strict=True):
         assert plot(ax=ax) is figure
         assert ax.has_data()
     assert len(plt.get_fignums()) == 1
 
 
-@pytest.mark.parametrize("formula", ["y ~ x", "y ~ g + center(x) + np.log(z)", "y ~ 0 + x + I(x ** 2)"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ x", "y ~ g + center(x) + np.log(z)", "y ~ 0 + x + I(x ** 2)"]
+)
 def test_lines_are_the_fitted_ones(data, formula):
     results = fit(data, formula, error="normal")
     ax = results.plot_fit("x").axes[0]

@@ -19,7 +19,9 @@ def transformed():
 @pytest.mark.parametrize("which", ["mean", "components", "posterior", "proportions"])
 def test_new_rows_reuse_the_fitted_transforms(data, transformed, which):
     rows = data.query("g == 'b'")[:5]
-    assert_allclose(transformed.predict(rows, which), transformed.predict(which=which).loc[rows.index])
+    assert_allclose(
+        transformed.predict(rows, which), transformed.predict(which=which).loc[rows.index]
+    )
 
 
 def test_every_row_and_the_index_are_kept(data, transformed):
@@ -29,7 +31,10 @@ def test_every_row_and_the_index_are_kept(data, transformed):
     assert predicted.index.equals(rows.index)
     assert predicted.isna().tolist() == [False, True, False, True, False]
     assert_allclose(transformed.predict(rows.to_dict("list")), predicted)
-    assert_allclose(transformed.predict({"x": data["x"][0], "z": data["z"][0], "g": data["g"][0]}), predicted.iloc[0])
+    assert_allclose(
+        transformed.predict({"x": data["x"][0], "z": data["z"][0], "g": data["g"][0]}),
+        predicted.iloc[0],
+    )
     assert transformed.predict(rows[:0], "components").shape == (0, 2)
     assert transformed.predict(rows.assign(x=np.nan), "posterior").isna().all(axis=None)
 
@@ -55,7 +60,9 @@ def test_models_from_arrays(data):
     exog = data[["x", "z"]].assign(const=1.0)
     results = MixtureOLS(data["y"], exog, concomitant=data[["z"]]).fit()
     assert_allclose(results.predict(exog[["const", "z", "x"]]), results.fittedvalues)
-    new = results.predict(exog.to_numpy(), "posterior", endog=data["y"].to_numpy(), concomitant=data["z"].to_numpy())
+    new = results.predict(
+        exog.to_numpy(), "posterior", endog=data["y"].to_numpy(), concomitant=data["z"].to_numpy()
+    )
     assert_allclose(new, results.posterior)
     with pytest.raises(SpecificationError, match="endog="):
         results.predict(exog, "posterior")
@@ -64,7 +71,9 @@ def test_models_from_arrays(data):
 
 
 def test_far_rows_still_get_a_posterior(data):
-    posterior = fit(data, kernel="epanechnikov").predict({"x": [1, 1], "y": [1e6, -1e6]}, "posterior")
+    posterior = fit(data, kernel="epanechnikov").predict(
+        {"x": [1, 1], "y": [1e6, -1e6]}, "posterior"
+    )
     assert_allclose(posterior.sum(axis=1), 1)
 
 

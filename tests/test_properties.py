@@ -25,7 +25,9 @@ def test_units(seed, error, a, c, origin):
     table = lines(100, seed)
     with doubts_ignored():
         plain = fit(table, error=error)
-        moved = fit(table.assign(y=a * (table["y"] + origin), x=c * (table["x"] - origin)), error=error)
+        moved = fit(
+            table.assign(y=a * (table["y"] + origin), x=c * (table["x"] - origin)), error=error
+        )
     assert_allclose(moved.posterior, plain.posterior, atol=1e-4)
     assert_allclose(moved.coefs.loc["x"] * c / a, plain.coefs.loc["x"], rtol=1e-4)
     assert_allclose(moved.bse["x[1]"] * c / a, plain.bse["x[1]"], rtol=1e-3)
@@ -42,7 +44,11 @@ def test_order_and_repetition(seed, error, weights):
     assert_array_equal(weighted.bse, repeated.bse)
 
 
-cells = st.one_of(st.floats(-10, 10), st.integers(-2, 2).map(float), st.sampled_from([np.nan, 999999.0, 1e-300, 1e30]))
+cells = st.one_of(
+    st.floats(-10, 10),
+    st.integers(-2, 2).map(float),
+    st.sampled_from([np.nan, 999999.0, 1e-300, 1e30]),
+)
 variants = st.sampled_from(
     [
         {},
@@ -60,7 +66,9 @@ variants = st.sampled_from(
 
 @settings(max_examples=5 * EXAMPLES, **seeded)
 @given(
-    st.integers(0, 25).flatmap(lambda n: st.lists(st.tuples(cells, cells, st.sampled_from("abcd")), min_size=n, max_size=n)),
+    st.integers(0, 25).flatmap(
+        lambda n: st.lists(st.tuples(cells, cells, st.sampled_from("abcd")), min_size=n, max_size=n)
+    ),
     st.integers(1, 3),
     st.sampled_from(["y ~ x", "y ~ 0 + x", "y ~ x + g"]),
     variants,

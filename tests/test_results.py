@@ -28,11 +28,21 @@ def wide():
 
 def test_names_and_shapes(results):
     assert isinstance(results, LikelihoodResultsWrapper)
-    for table in (results.params, results.bse, results.tvalues, results.pvalues, results.conf_int()):
+    for table in (
+        results.params,
+        results.bse,
+        results.tvalues,
+        results.pvalues,
+        results.conf_int(),
+    ):
         assert list(table.index) == NAMES
     assert list(results.cov_params().columns) == NAMES
     assert results.coefs.loc["x", 1] == results.params["x[1]"]
-    assert results.proportions[0] > results.proportions[1] == pytest.approx(1 - results.params.iloc[-1])
+    assert (
+        results.proportions[0]
+        > results.proportions[1]
+        == pytest.approx(1 - results.params.iloc[-1])
+    )
     assert_allclose(results.posterior.sum(axis=1), 1)
     assert (results.classes == results.posterior.idxmax(axis=1)).all()
     assert_allclose(results.fittedvalues + results.resid, lines()["y"])
@@ -70,7 +80,10 @@ def test_t_tests_match_the_table(wide):
 def test_use_t_can_be_switched_off(data):
     results = fit(data, error="normal")
     results.use_t = False
-    assert_allclose(results.conf_int().iloc[0, 1], results.params.iloc[0] + stats.norm.ppf(0.975) * results.bse.iloc[0])
+    assert_allclose(
+        results.conf_int().iloc[0, 1],
+        results.params.iloc[0] + stats.norm.ppf(0.975) * results.bse.iloc[0],
+    )
     assert "P>|z|" in str(results.summary())
 
 
@@ -85,7 +98,9 @@ def test_term_tests_cover_every_component(wide):
     assert equal.loc["x", "pvalue"] == pytest.approx(wide.t_test("x[0] = x[1]").pvalue)
     assert equal.loc["g", "df_constraint"] == 2
     pairs = wide.t_test_pairwise("g").result_frame
-    assert pairs.loc[(1, "c-b"), "coef"] == pytest.approx(wide.params["g[T.c][1]"] - wide.params["g[T.b][1]"])
+    assert pairs.loc[(1, "c-b"), "coef"] == pytest.approx(
+        wide.params["g[T.c][1]"] - wide.params["g[T.b][1]"]
+    )
     assert len(pairs) == 6
 
 
@@ -95,7 +110,16 @@ def test_summary_fits_80_columns_and_tests_no_scale():
     text = str(summary)
     assert isinstance(summary, Summary)
     assert max(map(len, text.splitlines())) <= 80
-    for fact in ("KDEEM", "gaussian", "Bandwidth", "219", "Rows Dropped", "sandwich", "Component 2", "of 20"):
+    for fact in (
+        "KDEEM",
+        "gaussian",
+        "Bandwidth",
+        "219",
+        "Rows Dropped",
+        "sandwich",
+        "Component 2",
+        "of 20",
+    ):
         assert fact in text
     rows = [line.split() for line in text.splitlines() if line.startswith(("sigma", "proportion"))]
     assert [len(row) for row in rows] == [5] * 6
@@ -103,8 +127,12 @@ def test_summary_fits_80_columns_and_tests_no_scale():
 
 def test_summary_shows_the_digits_of_small_numbers(data):
     results = fit(data.assign(y=data["y"] * 1e-8), error="normal")
-    row = next(line for line in str(results.summary()).splitlines() if line.startswith("x ")).split()
-    assert_allclose([float(row[1]), float(row[2])], [results.params["x[0]"], results.bse["x[0]"]], rtol=1e-3)
+    row = next(
+        line for line in str(results.summary()).splitlines() if line.startswith("x ")
+    ).split()
+    assert_allclose(
+        [float(row[1]), float(row[2])], [results.params["x[0]"], results.bse["x[0]"]], rtol=1e-3
+    )
 
 
 def test_tidy_has_all_proportions(results):
@@ -128,11 +156,16 @@ def test_names_stay_text(data, method):
     assert "<b>" not in summary._repr_html_()
     assert "<i>" not in summary.as_html()
     assert "&lt;b&gt;a_b" in summary.as_html()
-    assert r"=\textless{}b\textgreater{}a\_b,\$x\$ \& \textbackslash{}input\{f\}\%" in summary.as_latex()
+    assert (
+        r"=\textless{}b\textgreater{}a\_b,\$x\$ \& \textbackslash{}input\{f\}\%"
+        in summary.as_latex()
+    )
     assert any(row[0].startswith("'" + name) for row in csv.reader(io.StringIO(summary.as_csv())))
 
 
 def test_init_keywords_rebuild_the_model(data):
-    model = MixtureOLS.from_formula("y ~ x", data, k=2, error="normal", equal_scale=True, concomitant="~ z")
+    model = MixtureOLS.from_formula(
+        "y ~ x", data, k=2, error="normal", equal_scale=True, concomitant="~ z"
+    )
     clone = MixtureOLS(model.endog, model.exog, **model._get_init_kwds())
     assert_allclose(clone.fit().params, model.fit().params)

@@ -35,7 +35,9 @@ def test_cross_validated_likelihood_is_that_of_held_out_rows():
     total = 0
     for row in table.index:
         rest = fit(table.drop(row), k=1, error="normal")
-        total += stats.norm.logpdf(table["y"][row], rest.predict(table.loc[[row]])[row], rest.sigma[0])
+        total += stats.norm.logpdf(
+            table["y"][row], rest.predict(table.loc[[row]])[row], rest.sigma[0]
+        )
     assert selection.table.loc[1, "cv_llf"] == pytest.approx(total)
 
 

@@ -18,7 +18,15 @@ SMALL = {"cases": ["I"], "sizes": [100], "estimators": ["MLEEM"], "replicates": 
 
 @pytest.mark.parametrize(
     ("case", "variance"),
-    [("I", 1), ("II", 3), ("III", 2.5), ("IV", 2.25), ("V", np.e**2 - np.e), ("VI", 0.5), ("VII", 18 - 4.5 * np.pi)],
+    [
+        ("I", 1),
+        ("II", 3),
+        ("III", 2.5),
+        ("IV", 2.25),
+        ("V", np.e**2 - np.e),
+        ("VI", 0.5),
+        ("VII", 18 - 4.5 * np.pi),
+    ],
 )
 def test_the_papers_cases(case, variance):
     table = CASES[case].draw(400_000, 0)
@@ -35,7 +43,9 @@ def test_summary_measures_and_matches_components():
     errors = study.replicates.query("estimator == 'KDEEM' and parameter == 'x[0]'")["estimate"] - 3
     row = table.loc["KDEEM", "x[0]"]
     assert_allclose([row["mab"], row["rmse"]], [errors.abs().mean(), np.sqrt((errors**2).mean())])
-    assert row["efficiency"] == pytest.approx((table.loc[("MLEEM", "x[0]"), "rmse"] / row["rmse"]) ** 2)
+    assert row["efficiency"] == pytest.approx(
+        (table.loc[("MLEEM", "x[0]"), "rmse"] / row["rmse"]) ** 2
+    )
     assert row["efficiency"] > 1.5
     assert table["rmse"].max() < 0.5
     assert table.loc["KDEEM", "coverage"].mean() > 0.88
@@ -53,7 +63,9 @@ def test_a_study_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     run_study(**{**SMALL, "replicates": 25}, checkpoint=tmp_path)
     ran, run = [], simulation._run
     monkeypatch.setattr(simulation, "_run", lambda task: ran.append(task.replicates) or run(task))
-    pd.testing.assert_frame_equal(run_study(**SMALL, checkpoint=tmp_path).replicates, whole.replicates)
+    pd.testing.assert_frame_equal(
+        run_study(**SMALL, checkpoint=tmp_path).replicates, whole.replicates
+    )
     assert ran == [range(25, 30)]
     run_study(**SMALL, checkpoint=tmp_path, seed=1)
     assert len(ran) == 3
@@ -62,7 +74,10 @@ def test_a_study_resumes_from_its_checkpoint(tmp_path, monkeypatch):
 def test_the_stored_horses_are_the_generators():
     stored = pd.read_csv(ROOT / "data/simulated_horses.csv")
     pd.testing.assert_frame_equal(stored, horses.draw(horses.SEED), check_dtype=False)
-    assert stored.groupby("group")["horse"].agg(["size", "nunique"]).to_numpy().tolist() == [[39, 5], [6, 3]]
+    assert stored.groupby("group")["horse"].agg(["size", "nunique"]).to_numpy().tolist() == [
+        [39, 5],
+        [6, 3],
+    ]
 
 
 def test_intervals_cover_at_the_size_of_the_horse_data():

@@ -35,7 +35,9 @@ def test_another_process_predicts_the_same(data, tmp_path, remove_data):
     data["x"] += 100
     results.save(tmp_path / "fit.pickle", remove_data=remove_data)
     command = [sys.executable, "-c", OTHER_PROCESS, tmp_path / "fit.pickle"]
-    predicted, summary = pickle.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    predicted, summary = pickle.loads(
+        subprocess.run(command, capture_output=True, check=True).stdout
+    )
     assert_allclose(predicted, expected[0])
     assert summary == expected[1]
 

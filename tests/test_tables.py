@@ -15,16 +15,22 @@ from .helpers import assert_same_fit, birds, fit, lines
 
 
 @pytest.mark.parametrize("error", ["kde", "normal"])
-@pytest.mark.parametrize(("a", "b", "c", "d"), [(1e-8, 0, 1, 0), (1, 0, 1e9, 0), (1e6, 1e9, 1e3, 1e9), (-2, 0, -1, 2000)])
+@pytest.mark.parametrize(
+    ("a", "b", "c", "d"), [(1e-8, 0, 1, 0), (1, 0, 1e9, 0), (1e6, 1e9, 1e3, 1e9), (-2, 0, -1, 2000)]
+)
 def test_units_and_origins(data, error, a, b, c, d):
     plain = fit(data, error=error)
     moved = fit(data.assign(y=a * data["y"] + b, x=c * data["x"] + d), error=error)
     matrix = np.diag([1, 1, 1, 1, abs(a), abs(a), 1.0])
     matrix[:4, :4] = np.kron(np.eye(2), [[a, -a * d / c], [0, a / c]])
     assert_allclose(moved.params, matrix @ plain.params + [b, 0, b, 0, 0, 0, 0], rtol=1e-4)
-    assert_allclose(moved.bse, np.sqrt(np.diag(matrix @ plain.cov_params().to_numpy() @ matrix.T)), rtol=1e-4)
+    assert_allclose(
+        moved.bse, np.sqrt(np.diag(matrix @ plain.cov_params().to_numpy() @ matrix.T)), rtol=1e-4
+    )
     assert moved.llf == pytest.approx(plain.llf - len(data) * np.log(abs(a)), abs=1e-3)
-    assert moved.t_test("x[0] = x[1]").pvalue == pytest.approx(plain.t_test("x[0] = x[1]").pvalue, rel=0.01)
+    assert moved.t_test("x[0] = x[1]").pvalue == pytest.approx(
+        plain.t_test("x[0] = x[1]").pvalue, rel=0.01
+    )
 
 
 def test_timestamps_are_days(data, results):
@@ -37,7 +43,11 @@ def test_timestamps_are_days(data, results):
 
 @pytest.mark.parametrize(
     "index",
-    [np.arange(240) // 7, np.arange(240)[::-1], pd.MultiIndex.from_product([range(60), list("abcd")])],
+    [
+        np.arange(240) // 7,
+        np.arange(240)[::-1],
+        pd.MultiIndex.from_product([range(60), list("abcd")]),
+    ],
 )
 def test_any_index_and_row_order(data, results, index):
     order = np.random.default_rng(0).permutation(240)
@@ -56,7 +66,9 @@ CONTAINERS = {
     "pd.NA": lambda d: d.astype(object).where(d.notna(), pd.NA),
     "narrow": lambda d: d.astype({"y": "float32", "x": "float32", "count": "int8"}),
     "categorical": lambda d: d.astype({"g": pd.CategoricalDtype(["a", "b", "c", "unused"])}),
-    "polars": lambda d: pl.DataFrame({c: [None if pd.isna(v) else v for v in d[c].tolist()] for c in d}),
+    "polars": lambda d: pl.DataFrame(
+        {c: [None if pd.isna(v) else v for v in d[c].tolist()] for c in d}
+    ),
     "dict": lambda d: {c: d[c].tolist() for c in d},
 }
 
@@ -67,7 +79,10 @@ def test_containers_and_dtypes(data, name):
     data = data.assign(count=np.arange(240) % 100, flag=np.arange(240) % 3 == 0)
     data.loc[1, "y"] = data.loc[2, "x"] = data.loc[4, "g"] = np.nan
     formula, awkward = "y ~ x + g + flag + I(count ** 2)", CONTAINERS[name](data)
-    clean, other = fit(data.dropna(), formula, error="normal"), fit(awkward, formula, error="normal")
+    clean, other = (
+        fit(data.dropna(), formula, error="normal"),
+        fit(awkward, formula, error="normal"),
+    )
     assert list(other.params.index) == list(clean.params.index)
     assert_same_fit(other, clean)
     assert_allclose(other.predict(awkward), clean.predict(data))
@@ -77,7 +92,10 @@ def test_arrays_vectors_and_columns(data, results):
     X = np.column_stack([np.ones(240), data["x"]])
     plain = MixtureOLS(data[["y"]].to_numpy(), X.tolist()).fit()
     assert_same_fit(plain, results)
-    assert all(isinstance(v, np.ndarray) for v in (plain.params, plain.posterior, plain.coefs, plain.conf_int()))
+    assert all(
+        isinstance(v, np.ndarray)
+        for v in (plain.params, plain.posterior, plain.coefs, plain.conf_int())
+    )
     assert plain.model.data.param_names[:2] == ["const[0]", "x1[0]"]
     named = MixtureOLS(data["y"], data[["x"]].assign(one=1)).fit()
     assert_allclose(named.params["x[1]"], results.params["x[1]"], rtol=1e-5)
@@ -117,13 +135,16 @@ def test_every_extra_loses_the_same_rows(data):
     )
     awkward = model.fit(cov_type="cluster", cov_kwds={"groups": data["cluster"].tolist()})
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
-    assert_same_fit(awkward, fit(data[chosen].dropna(), formula, clustered, weights="w", groups="id", **options))
+    assert_same_fit(
+        awkward, fit(data[chosen].dropna(), formula, clustered, weights="w", groups="id", **options)
+    )
     assert "5 rows dropped for missing values" in str(awkward.summary())
     pd.testing.assert_frame_equal(data, before)
 
 
 @pytest.mark.parametrize(
-    ("term", "kept"), [("I(z > 2)", 239), ("z.shift()", 238), ("z.fillna(2)", 240), ("C(z.isna())", 240)]
+    ("term", "kept"),
+    [("I(z > 2)", 239), ("z.shift()", 238), ("z.fillna(2)", 240), ("C(z.isna())", 240)],
 )
 def test_expressions_see_missing_values_as_they_mean_to(data, term, kept):
     data.loc[5, "z"] = np.nan
@@ -132,8 +153,13 @@ def test_expressions_see_missing_values_as_they_mean_to(data, term, kept):
 
 def test_c_asks_for_categories_from_numbers_in_text(data):
     data["dose"] = data["g"].map({"a": "1,5", "b": "2,5", "c": "<50"})
-    assert_same_fit(fit(data, "y ~ x + C(dose)", error="normal"), fit(data, "y ~ x + g", error="normal"))
-    assert "C(g, Treatment('b'))[T.a]" in fit(data, "y ~ x + C(g, Treatment('b'))", error="normal").coefs.index
+    assert_same_fit(
+        fit(data, "y ~ x + C(dose)", error="normal"), fit(data, "y ~ x + g", error="normal")
+    )
+    assert (
+        "C(g, Treatment('b'))[T.a]"
+        in fit(data, "y ~ x + C(g, Treatment('b'))", error="normal").coefs.index
+    )
 
 
 @pytest.mark.parametrize(

@@ -27,10 +27,20 @@ def doubted(category, message, table, **options):
 @pytest.mark.parametrize("error", ["kde", "normal"])
 class TestBothLaws:
     def test_mostly_zeros(self, data, error):
-        doubted(exceptions.DataWarning, "tied at 0", data.assign(y=data["y"] * (data.index % 3 == 0)), error=error)
+        doubted(
+            exceptions.DataWarning,
+            "tied at 0",
+            data.assign(y=data["y"] * (data.index % 3 == 0)),
+            error=error,
+        )
 
     def test_few_values(self, data, error):
-        doubted(exceptions.DataWarning, "only 4 distinct", data.assign(y=(data["y"] // 2).clip(0, 3) + (data.index == 0) * 0), error=error)
+        doubted(
+            exceptions.DataWarning,
+            "only 4 distinct",
+            data.assign(y=(data["y"] // 2).clip(0, 3)),
+            error=error,
+        )
 
     @pytest.mark.parametrize("column", ["y", "x"])
     @pytest.mark.parametrize("count", [1, 12])
@@ -45,10 +55,6 @@ class TestBothLaws:
         table = Scenario([[0, 1]], [1], [1]).draw(400, 0)
         doubted(exceptions.ComponentWarning, "k", table, error=error)
 
-    def test_duplicate_components(self, data, error):
-        options = {"start_params": [2, 1, 2, 1, 2, 2, 0.5]}
-        doubted(exceptions.ComponentWarning, "duplicate", data, error=error, fit_options=options)
-
     def test_empty_component(self, data, error):
         options = {"start_params": [2, 1, 500, 1, 2, 2, 0.5]}
         doubted(exceptions.ComponentWarning, "Component 1", data, error=error, fit_options=options)
@@ -58,10 +64,17 @@ class TestBothLaws:
         doubted(exceptions.ThinComponentWarning, "g[T.c]", table, formula="y ~ x + g", error=error)
 
     def test_no_continuous_covariate(self, data, error):
-        doubted(exceptions.IdentificationWarning, "No continuous", data.assign(x=data["x"] > 1), error=error)
+        doubted(
+            exceptions.IdentificationWarning,
+            "No continuous",
+            data.assign(x=data["x"] > 1),
+            error=error,
+        )
 
     def test_separation(self, data, error):
-        doubted(exceptions.SeparationWarning, "separation", data, concomitant="~ label", error=error)
+        doubted(
+            exceptions.SeparationWarning, "separation", data, concomitant="~ label", error=error
+        )
 
     def test_separation_by_a_continuous_variable(self, data, error):
         data["z"] += 5 * (data["label"] == "first")
@@ -75,10 +88,13 @@ class TestBothLaws:
         doubted(exceptions.DataWarning, "sampling weights", data, weights="z", error=error)
 
 
-def test_singular_covariance(data):
+def test_duplicate_components_have_a_singular_covariance(data):
     options = {"start_params": [2, 1, 2, 1, 2, 2, 0.5]}
-    results = doubted(exceptions.CovarianceWarning, "singular", data, error="normal", fit_options=options)
+    results = doubted(
+        exceptions.CovarianceWarning, "singular", data, error="normal", fit_options=options
+    )
     assert results.bse.isna().all()
+    assert any("duplicate" in note for note in results.notes)
 
 
 def test_parallel_lines():

@@ -37,7 +37,15 @@ class Anderson:
         self.move = np.zeros(shape)
 
     def keep(self, which: Array) -> None:
-        for name in ("extrapolated", "step_changes", "target_changes", "last", "merit", "damping", "move"):
+        for name in (
+            "extrapolated",
+            "step_changes",
+            "target_changes",
+            "last",
+            "merit",
+            "damping",
+            "move",
+        ):
             setattr(self, name, getattr(self, name)[which])
 
     def propose(self, state: Array, stepped: Array, loglike: Array, metric: Array) -> Array:

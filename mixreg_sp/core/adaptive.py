@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import TINY, Array
 from .bandwidth import sheather_jones_step
 from .density import LOG_BANDWIDTH, NOBS, STEP, KernelDensity, Use
 
@@ -65,3 +65,16 @@ class AdaptiveDensity(KernelDensity):
         bulk = 1 / (1 + square * square * square)
         outer = np.hypot(bandwidth, OUTER_FACTORS[use] * eta[..., NOBS] ** -0.2)
         return [(bulk, bandwidth), (1 - bulk, outer)]
+
+    def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
+        """In the outskirts, a lone row's own kernel would hold it in whichever component had it."""
+        if use is not Use.CLASSIFY:
+            return smoothed
+        share, bandwidth = self.blend(z, eta, use)[1]
+        lone = (
+            self.kernel.of_square(np.zeros(1))
+            * share
+            * eta[..., STEP]
+            / (bandwidth * eta[..., NOBS])
+        )
+        return smoothed * smoothed / (smoothed + lone + TINY)

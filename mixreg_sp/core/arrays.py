@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# Statistics of some rows, which add up over the chunks of a sample.
+Sums = tuple[Array, ...]
 
 TINY = 1e-300
 

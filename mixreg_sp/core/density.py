@@ -9,14 +9,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
 from scipy.linalg import circulant
 
-from .arrays import TINY, Array, pool, rowdot, weighted_quantiles
+from .arrays import TINY, Array, Sums, pool, rowdot, weighted_quantiles
 from .bandwidth import KERNELS, Kernel, reference_scale, sheather_jones_step, silverman
 from .grid import RIM, Cells
 from .laws import Law
@@ -50,6 +50,25 @@ class Points(NamedTuple):
     q: Array  # 1 + z^2
     cells: Cells
     spread: Array
+
+
+class Table(NamedTuple):
+    """A density at the nodes."""
+
+    log_ratio: Array  # to its tail, which is known everywhere; 0 beyond the grid
+    masses: Array
+    z: Array
+    total: Array  # of the masses, without the tail
+
+
+@lru_cache(maxsize=12)
+def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: Use) -> Table:
+    eta = np.frombuffer(buffer).reshape(shape)
+    z = density.nodes(eta)
+    tail = density.tail_masses(eta, z)
+    smoothed = np.maximum(density.smooth(eta, z, use) - ROUNDING_NOISE, 0)
+    smoothed = density.discounted(smoothed, z, eta, use)
+    return Table(np.log1p(smoothed / tail), smoothed + tail, z, smoothed.sum(-1, keepdims=True))
 
 
 def _frame_step(z: Array, mass: Array, d: int) -> tuple[Array, Array]:
@@ -155,7 +174,10 @@ class KernelDensity(Law):
         held = held.reshape(len(r), self.d, -1)
         z = (np.stack([held.min(-1), held.max(-1)], axis=-1) - centre) / spread
         # A kernel that has only a small share of the outermost rows may be cut shorter.
-        reaches = [b * np.minimum(self.kernel.reach, 1.5 + 3 * share) for share, b in self.blend(z, eta, Use.SCORE)]
+        reaches = [
+            b * np.minimum(self.kernel.reach, 1.5 + 3 * share)
+            for share, b in self.blend(z, eta, Use.SCORE)
+        ]
         pad = margin * reduce(np.maximum, reaches) / step + RIM
         low, high = np.split(self.warp(z) / step + pad * [-1, 1], 2, axis=-1)
         # Beyond the largest grid, a far outlier is left to the tail and coarsens nothing.
@@ -169,7 +191,8 @@ class KernelDensity(Law):
         size = next_fast_len(int((high - low).max()) + 2, real=True)
         head[..., ORIGIN] = np.round((low + high - size) / 2) + self.phase
         eta = np.concatenate([head, np.zeros((*head.shape[:2], size))], axis=-1)
-        eta[..., ROOTS] = np.sqrt(self._bin(self.locate(r, eta), mass))
+        masses = self.locate(r, eta).cells.bin(mass)
+        eta[..., ROOTS] = np.sqrt(masses / (masses.sum(-1, keepdims=True) + TINY))
         return eta
 
     def is_current(self, r: Array, mass: Array, eta: Array) -> bool:
@@ -194,7 +217,9 @@ class KernelDensity(Law):
 
     def nodes(self, eta: Array) -> Array:
         """z at the nodes."""
-        return self.unwarp((eta[..., ORIGIN] + np.arange(eta[..., ROOTS].shape[-1])) * eta[..., STEP])
+        return self.unwarp(
+            (eta[..., ORIGIN] + np.arange(eta[..., ROOTS].shape[-1])) * eta[..., STEP]
+        )
 
     def tail_masses(self, eta: Array, z: Array) -> Array:
         """The tail at the nodes, on the scale of the masses: one more row, spread as a t(3)."""
@@ -227,48 +252,52 @@ class KernelDensity(Law):
         matrix[:RIM] = matrix[-RIM:] = matrix[:, :RIM] = matrix[:, -RIM:] = 0
         return matrix
 
-    def table(self, eta: Array, use: Use, z: Array | None = None) -> tuple[Array, Array]:
-        """At the nodes, the log of the density over its tail, and the density as masses."""
-        z = self.nodes(eta) if z is None else z
-        tail = self.tail_masses(eta, z)
-        smoothed = np.maximum(self.smooth(eta, z, use) - ROUNDING_NOISE, 0)
-        return np.log1p(smoothed / tail), smoothed + tail
+    def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
+        """The kernel sum, less what cannot be trusted."""
+        return smoothed
 
-    def _log_tail(self, points: Points, eta: Array) -> Array:
+    def table(self, eta: Array, use: Use) -> Table:
+        """Every chunk of rows asks for the same tables, so the last few are remembered."""
+        return _table(self, eta.tobytes(), eta.shape, use)
+
+    def _log_tail(self, points: Points, eta: Array, total: Array | float = 1.0) -> Array:
         logs = np.log(points.q)
         logs *= -2
-        logs += np.log(2 / np.pi / (points.spread * (eta[..., NOBS] + 1)))
+        logs += np.log(2 / np.pi / (points.spread * (eta[..., NOBS] * total + 1)))
         return logs
 
     def logpdf(self, points: Points, eta: Array, use: Use = Use.CLASSIFY) -> Array:
-        logs = points.cells.interpolate(self.table(eta, use)[0])
-        logs += self._log_tail(points, eta)
+        table = self.table(eta, use)
+        logs = points.cells.interpolate(table.log_ratio)
+        # What was discounted, or lies beyond the grid, must not leave the total short of 1.
+        logs += self._log_tail(points, eta, table.total if use is Use.CLASSIFY else 1.0)
         return logs
 
     def position_slope(self, points: Points, eta: Array) -> Array:
         """Grid steps in one unit of r."""
         return self.warp_slope(points.q) / (points.spread * eta[..., STEP])
 
-    def psi(self, points: Points, eta: Array) -> tuple[Array, Array]:
-        """The score ``-g'/g`` at the points, and the (S, d, 2, 2) information of g.
-
-        The information, for a location and a log scale, only sets the length of a step.
-        """
-        z = self.nodes(eta)
-        table, masses = self.table(eta, Use.SCORE, z)
-        slope = points.cells.interpolate(table, derivative=True)
+    def psi(self, points: Points, eta: Array) -> Array:
+        """The score ``-g'/g``."""
+        slope = points.cells.interpolate(self.table(eta, Use.SCORE).log_ratio, derivative=True)
         slope *= self.position_slope(points, eta)
         psi = points.z / points.q
         psi *= 4 / points.spread
         psi -= slope
+        return psi
 
-        z, masses = z[..., 1:-1], masses[..., 1:-1]
+    def information(self, eta: Array) -> Array:
+        """(S, d, 2, 2), for a location and a log scale. It only sets the length of a step."""
+        log_ratio, masses, z, _ = self.table(eta, Use.SCORE)
+        z, masses, spread = z[..., 1:-1], masses[..., 1:-1], np.exp(eta[..., LOG_SPREAD])
         q = 1 + z * z
-        slope = (table[..., 2:] - table[..., :-2]) * self.warp_slope(q) / (2 * eta[..., STEP])
+        slope = (
+            (log_ratio[..., 2:] - log_ratio[..., :-2]) * self.warp_slope(q) / (2 * eta[..., STEP])
+        )
         scores = np.empty((*z.shape[:2], 2, z.shape[2]))
-        scores[:, :, 0] = (4 * z / q - slope) / points.spread
-        scores[:, :, 1] = scores[:, :, 0] * (eta[..., CENTRE] + points.spread * z) - 1
-        return psi, (scores * masses[:, :, None]) @ scores.transpose(0, 1, 3, 2)
+        scores[:, :, 0] = (4 * z / q - slope) / spread
+        scores[:, :, 1] = scores[:, :, 0] * (eta[..., CENTRE] + spread * z) - 1
+        return (scores * masses[:, :, None]) @ scores.transpose(0, 1, 3, 2)
 
     def held_out_logpdf(self, r: Array, share: Array, eta: Array) -> Array:
         """The density at the wider bandwidth, without the row's own kernels."""
@@ -282,13 +311,11 @@ class KernelDensity(Law):
         own *= self.warp_slope(points.q) / (points.spread * (eta[..., NOBS] + 1))
         rest = np.exp(self.logpdf(points, eta, Use.COMPARE)) - own
         # Under 2% of a lone row's own kernel is interpolation error, not other rows.
-        return np.maximum(np.log(np.where(rest > 0.02 * own, rest, TINY)), self._log_tail(points, eta))
+        return np.maximum(
+            np.log(np.where(rest > 0.02 * own, rest, TINY)), self._log_tail(points, eta)
+        )
 
     # Updating.
-
-    def _bin(self, points: Points, mass: Array) -> Array:
-        masses = points.cells.bin(mass)
-        return masses / (masses.sum(-1, keepdims=True) + TINY)
 
     def tuning_step(self, masses: Array, eta: Array) -> Array:
         """The next change in the centre, the log spread and the log bandwidth."""
@@ -300,10 +327,13 @@ class KernelDensity(Law):
         moves[..., :1] *= np.exp(eta[..., LOG_SPREAD])
         return moves
 
-    def update(self, points: Points, mass: Array, eta: Array) -> Array:
-        masses = self._bin(points, mass)
-        new = eta.copy()
-        new[..., NOBS] = np.maximum(pool(mass.sum(-1), self.d), 2.0)[..., None]
+    def sums(self, points: Points, mass: Array, eta: Array) -> Sums:
+        return (points.cells.bin(mass),)
+
+    def update(self, sums: Sums, eta: Array) -> Array:
+        total = sums[0].sum(-1, keepdims=True)
+        masses, new = sums[0] / (total + TINY), eta.copy()
+        new[..., NOBS] = np.maximum(total, 2.0)
         new[..., TUNING] += self.tuning_step(masses, new)
         new[..., ROOTS] = np.sqrt(masses)
         return new

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .acceleration import Anderson
-from .arrays import TINY, Array, pool, rowdot
-from .losses import Residuals
+from .arrays import TINY, Array, Sums, pool, rowdot
 from .mixture import MIN_LOG_SCALE, Mixture
 from .sample import Sample
 
-# A run stops early once one scale is this small beside another: it cannot recover.
-COLLAPSED_LOG_RATIO = np.log(1e-8)
 GRID_ROUNDS = 4
+# Above this many rows the bandwidth that a start brings is already close.
+SETTLED_ROWS = 50_000
 
 
 class Run(NamedTuple):
@@ -25,29 +26,32 @@ class Run(NamedTuple):
     iterations: Array
 
 
+def _added(parts: Iterable[Sums]) -> Sums:
+    return reduce(lambda a, b: tuple(map(np.add, a, b)), parts)
+
+
 def em_step(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
     """The next state, and the log-likelihood of this one."""
-    law = mixture.law
+    law, loss, mixing = mixture.law, mixture.loss, mixture.mixing
     lines, alpha, eta = mixture.split(state)
-
-    r = mixture.residuals(sample, lines)
-    points = law.locate(r, eta)
-    posterior, loglike = mixture.classify(sample, law.logpdf(points, eta), lines, alpha)
-    mass = sample.mass(posterior)
-
-    alpha = mixture.mixing.update(sample, posterior, alpha)
-    eta = law.update(points, mass, eta)
     sigma = np.exp(lines[..., -1])
-    step = mixture.loss.step(mixture.layout, sample, Residuals(r, mass, sigma, points, eta))
+
+    parts = [mixture.expect(chunk, lines, alpha, eta) for chunk in sample.chunks()]
+
+    alpha = mixing.update(_added(mixing.sums(e.sample, e.posterior, alpha) for e in parts), alpha)
+    eta = law.update(_added(law.sums(e.points, e.mass, eta) for e in parts), eta)
+    step = loss.step(mixture.layout, _added(loss.sums(e, eta) for e in parts), sigma, eta)
     lines[..., :-1] += step[..., :-1]
     lines[..., -1] = np.maximum(lines[..., -1] + np.log1p(step[..., -1]), MIN_LOG_SCALE)
 
     if not law.parametric:
-        counts = mass.sum(-1)
+        # Carry the density along with the average move of its residuals.
+        moments, counts = _added((e.sample.project(e.mass), e.mass.sum(-1)) for e in parts)
         totals = pool(counts, law.d) + TINY
-        shift = pool(rowdot(sample.project(mass), step[..., :-1]) / sigma, law.d) / totals
+        shift = pool(rowdot(moments, step[..., :-1]) / sigma, law.d) / totals
         eta = law.follow(eta, shift, 1 + pool(counts * step[..., -1], law.d) / totals)
-    return mixture.join(lines, alpha, eta), rowdot(loglike, sample.counts)
+    loglike = np.sum([rowdot(e.loglike, e.sample.counts) for e in parts], axis=0)
+    return mixture.join(lines, alpha, eta), loglike
 
 
 def iterate(
@@ -62,14 +66,13 @@ def iterate(
     run = Run(state.copy(), np.zeros(len(state), bool), np.zeros(len(state), int))
     active = np.arange(len(state))
     anderson = Anderson(state.shape, mixture.maximises_likelihood, preconditioner)
-    scales = slice(mixture.layout.n_coefs, mixture.layout.size)
     for iteration in range(1, maxiter + 1):
         stepped, loglike = em_step(mixture, sample, state)
         metric = mixture.metric(state)
         change = np.abs((stepped - state) * metric).max(axis=1)
         sound = np.isfinite(change + loglike)
         converged = sound & (change < tol)
-        collapsed = np.ptp(stepped[:, scales], axis=1) > -COLLAPSED_LOG_RATIO
+        collapsed = mixture.has_collapsed(stepped)
         run.state[active[sound]] = state[sound]
         run.converged[active] = converged
         run.iterations[active] = iteration
@@ -90,7 +93,8 @@ def converge(mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter
     """Take one fit to its fixed point, laying the grid again if the density outgrows it."""
     used = 0
     # The bandwidth settles early, so most steps run on the final grid.
-    for target in [tol] if mixture.law.parametric else [max(tol, 1e-3)] + [tol] * GRID_ROUNDS:
+    early = [] if mixture.law.parametric or len(sample.y) > SETTLED_ROWS else [max(tol, 1e-3)]
+    for target in early + [tol] * GRID_ROUNDS:
         budget = maxiter - used if target == tol else min(maxiter - used, 30)
         run = iterate(mixture, sample, state, target, budget)
         used += int(run.iterations[0])
@@ -100,7 +104,9 @@ def converge(mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter
             break
         posterior = mixture.posterior(sample, state)[0]
         lines, _, eta = mixture.split(state)
-        if not mixture.law.is_current(mixture.residuals(sample, lines), sample.mass(posterior), eta):
+        if not mixture.law.is_current(
+            mixture.residuals(sample, lines), sample.mass(posterior), eta
+        ):
             state = mixture.refresh(sample, state, posterior)
         elif target == tol:
             break

@@ -95,7 +95,7 @@ class Equations:
             eta[0, :, TUNING] = nu[:, -3:]
         points = law.locate(r, eta)
         if self.density is not None and self.scores_density:
-            psi = self.density.psi(points, eta)[0]
+            psi = self.density.psi(points, eta)
             location, scale = psi - nu[:, :1], psi * r - nu[:, 1:2]
             equations = [location, scale, location - r, scale - (r * r - 1)]
         else:
@@ -118,7 +118,9 @@ class Equations:
         step = 10 * STEP * width
         base = stack(terms)
         slopes = np.zeros((1 + self.nu.shape[1], *base.shape))
-        slopes[0] = (stack(self.terms(r + step)) - stack(self.terms(r - step))) / (2 * step)
+        slopes[0] = stack(self.terms(r + step))
+        slopes[0] -= stack(self.terms(r - step))
+        slopes[0] *= 0.5 / step
         for i in range(self.nu.shape[1]):
             if self.scores_density and i < 2:
                 slopes[1 + i, [2 + i, 4 + i]] = -1
@@ -126,7 +128,8 @@ class Equations:
             is_centre = self.density is not None and i == self.nu.shape[1] - 3
             step = STEP * (width if is_centre else np.ones_like(width))
             moved = self.terms(r, self.nu + step * (np.arange(self.nu.shape[1]) == i))
-            slopes[1 + i] = (stack(moved) - base) / step
+            np.subtract(stack(moved), base, out=slopes[1 + i])
+            slopes[1 + i] *= 1 / step
         return slopes
 
     def table_jacobian(self, j: int, use: Use, occupied: Array) -> Array:
@@ -136,8 +139,12 @@ class Equations:
         masses = eta[0, 0, ROOTS] ** 2
         smoother = self.density.smoother(eta, use)
         smoothed = smoother @ masses
-        total = self.density.table(eta, use)[1][0, 0]
-        gain = np.where(smoothed > ROUNDING_NOISE, 1 / total, 0)
+        total = self.density.table(eta, use).masses[0, 0]
+        z, nudge = self.density.nodes(eta), STEP * np.maximum(smoothed, ROUNDING_NOISE)
+        low, high = (
+            self.density.discounted(np.abs(smoothed) + e, z, eta, use).ravel() for e in (0, nudge)
+        )
+        gain = np.where(smoothed > ROUNDING_NOISE, (high - low) / nudge / total, 0)
         return prefilter((smoother[:, occupied] - smoothed[:, None]) * gain[:, None])
 
     def tuning_jacobian(self, j: int, occupied: Array) -> tuple[Array, Array]:

@@ -82,11 +82,7 @@ class Fit:
         return admissible(self.mixture, self.sample, self.state, self._e_step[0])[0]
 
     def proportions(self, state: Array) -> Array:
-        """(S, k): the prior probabilities, averaged over the units."""
-        prior = np.exp(self.mixture.mixing.log_prior(self.sample, self.mixture.split(state)[1]))
-        if prior.shape[-1] == 1:
-            return prior[..., 0]
-        return prior @ self.sample.counts[0] / self.sample.counts.sum()
+        return self.mixture.proportions(self.sample, state)
 
     def last_component_pays(self) -> bool:
         """Whether the fit beats, by BIC's margin, every fit that starts with one component fewer."""
@@ -104,7 +100,9 @@ class Fit:
             # The rivals get more steps only while they are within reach.
             for steps, margin in ((0, 4 * price), (10 if k == 2 else 30, price)):
                 state = iterate(smaller, sample, state, 1e-2, steps).state
-                rivals = held_out_loglike(smaller, sample, state, smaller.posterior(sample, state)[0])
+                rivals = held_out_loglike(
+                    smaller, sample, state, smaller.posterior(sample, state)[0]
+                )
                 if not (score - rivals < margin).any():
                     return True
         return False

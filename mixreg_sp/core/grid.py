@@ -64,19 +64,20 @@ class Cells:
         matrix = _POLYNOMIAL[1:] * [[1], [2], [3]] if derivative else _POLYNOMIAL
         windows = table.reshape(-1, size).take(_neighbours(size), axis=1)
         coefs = (matrix @ windows).transpose(1, 0, 2).reshape(len(matrix), -1)
-        value = coefs[-1].take(self.cell, mode="wrap")
+        value = coefs[-1].take(self.cell, mode="clip")
         term = np.empty_like(value)
         for coef in coefs[-2::-1]:
             value *= self.offset
-            value += coef.take(self.cell, mode="wrap", out=term)
+            value += coef.take(self.cell, mode="clip", out=term)
         return value
 
     def basis(self, j: int, derivative: bool = False) -> sparse.csr_matrix:
         """The (n, d * size) binning weights of component j in a batch of one, or their slopes."""
         t = self.offset[0, j]
-        powers = np.stack([np.ones_like(t), t, t * t, t * t * t], axis=1)
+        square = t * t
+        powers = np.array([np.ones_like(t), t, square, square * t]).T
         weights = powers[:, :3] @ (BASIS[:, 1:] * [1, 2, 3]).T if derivative else powers @ BASIS.T
-        columns = self.cell[0, j].astype(np.int32)[:, None] + np.arange(-1, 3, dtype=np.int32)
+        columns = (self.cell[0, j].astype(np.int32) + np.arange(-1, 3, dtype=np.int32)[:, None]).T
         pointers = np.arange(0, weights.size + 1, 4, dtype=np.int32)
         shape = (len(t), self.shape[1] * self.shape[2])
         return sparse.csr_matrix((weights.ravel(), columns.ravel(), pointers), shape=shape)

@@ -8,6 +8,8 @@ and dL. This is Louis's (1982) formula, with the density's grid among the unknow
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -61,9 +63,25 @@ class _Chunk:
         return sparse.csr_matrix((self.sample.repeats, np.arange(n), self.sample.offsets)) @ basis
 
 
-def _scale_rows(matrix: sparse.csr_matrix, factors: Array) -> sparse.csr_matrix:
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_matrix((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+class _Component(NamedTuple):
+    """T and dL of one component, by unit. On the grid, both are the binning weights."""
+
+    terms: Array
+    rows: Array
+    scores: Array
+    columns: Array
+    basis: sparse.csr_matrix | None
+
+
+def _difference(
+    a: Array, a_slots: Array, b: Array, b_slots: Array, units: Array
+) -> tuple[Array, Array]:
+    """``a - b`` at these units, where each has only some of the stack's slots."""
+    slots = np.union1d(a_slots, b_slots)
+    difference = np.zeros((len(slots), len(units)))
+    difference[slots.searchsorted(a_slots)] = a.take(units, axis=1)
+    difference[slots.searchsorted(b_slots)] -= b.take(units, axis=1)
+    return difference, slots
 
 
 class Jacobian:
@@ -81,8 +99,10 @@ class Jacobian:
         occupied = np.flatnonzero(system.eta[..., ROOTS] > 1e-7)
         self.kept = np.concatenate([np.arange(system.n_dense), system.n_dense + occupied])
         self._only_chunk = _Chunk(system, sample) if sample.is_one_chunk else None
+        self._grams = np.zeros((system.mixture.k, len(sample.X), len(sample.X)))
         for chunk in self._chunks():
             self._add(chunk)
+            self._grams += chunk.sample.gram(chunk.mass)
         self._close()
 
     def _chunks(self) -> Iterable[_Chunk]:
@@ -91,65 +111,63 @@ class Jacobian:
         return (_Chunk(self.system, part) for part in self.sample.chunks())
 
     def _add(self, chunk: _Chunk) -> None:
-        system, sample, A = self.system, chunk.sample, self.matrix
-        mixture, counts = system.mixture, sample.counts[0]
-        p = mixture.layout.p
-        slopes = system.slopes(chunk.r, chunk.terms)
-        mean_terms, mean_scores = np.zeros((2, system.n_dense, sample.n_units))
-        mean_basis = None
-        for j in range(mixture.k):
-            x, r, mass = chunk.design(j), chunk.r[0, j], chunk.mass[j]
-            columns = np.concatenate([mixture.layout.slots[j], system.nu_slots(j)])
-            lever = -np.vstack([x, r])
-            score, position, location, *others = (
-                np.vstack([slope[0] * lever, slope[1:]]) for slope in slopes[:, :, j].swapaxes(0, 1)
-            )
-            score[p] -= 1
-            terms, rows = chunk.equations(j)
-
-            block = np.vstack([(x * mass) @ location.T, *(other @ mass for other in others)])
-            block[:p, p] -= terms[:p] @ mass
-            A[np.ix_(rows, columns)] += block
-            if system.density is not None:
-                slope = chunk.terms.points.cells.basis(j, derivative=True).T
-                A[self.grid, columns] += slope @ (position * mass).T
-                if system.scores_density:
-                    by_psi = np.vstack([x, r, np.ones_like(r), r]) * (mass * slopes[0, 1, j])
-                    self._by_score_table[rows] -= (slope @ by_psi.T).T
-
-            terms, rows = chunk.with_mixing(j, terms, rows)
-            score, columns = chunk.with_mixing(j, score, columns)
-            share = chunk.posterior[j]
-            mean_terms[rows] += terms * share
-            mean_scores[columns] += score * share
-            basis = None
-            if system.density is not None:
-                basis = chunk.unit_basis(j)
-                shared = _scale_rows(basis, share)
-                mean_basis = shared if mean_basis is None else mean_basis + shared
-            self._add_products(terms, rows, score, columns, basis, share * counts)
-        everything = np.arange(system.n_dense)
-        self._add_products(mean_terms, everything, mean_scores, everything, mean_basis, -counts)
+        mixture, counts = self.system.mixture, chunk.sample.counts[0]
+        slopes = self.system.slopes(chunk.r, chunk.terms)
+        parts = [self._add_mean(chunk, j, slopes[:, :, j]) for j in range(mixture.k)]
+        # A covariance is a sum over pairs, and only the units in doubt between the two count.
+        for a, b in combinations(range(mixture.k), 2):
+            doubt = chunk.posterior[a] * chunk.posterior[b]
+            units = np.flatnonzero(doubt > 1e-14)
+            if len(units):
+                self._add_pair(parts[a], parts[b], units, (doubt * counts)[units])
         if mixture.k > 1:
             logits = slice(mixture.layout.size, mixture.n_regular)
-            A[logits, logits] -= Logit.information(chunk.Z, chunk.prior[None], counts)[0]
+            self.matrix[logits, logits] -= Logit.information(chunk.Z, chunk.prior[None], counts)[0]
 
-    def _add_products(
-        self,
-        terms: Array,
-        rows: Array,
-        scores: Array,
-        columns: Array,
-        basis: sparse.csr_matrix | None,
-        weights: Array,
-    ) -> None:
-        """Add the weighted sum of T dL'. On the grid, both T and dL are the binning weights."""
+    def _add_mean(self, chunk: _Chunk, j: int, slopes: Array) -> _Component:
+        """Add component j's share of the posterior mean of dT."""
+        system, layout = self.system, self.system.mixture.layout
+        x, r, mass, p = chunk.design(j), chunk.r[0, j], chunk.mass[j], layout.p
+        columns = np.concatenate([layout.slots[j], system.nu_slots(j)])
+        lever = -np.vstack([x, r])
+
+        def weighted_gradient(function: int, weights: Array) -> Array:
+            by_line = (weights * slopes[0, function]) @ lever.T
+            return np.hstack([by_line, weights @ slopes[1:, function].T])
+
+        terms, rows = chunk.equations(j)
+        others = [weighted_gradient(i, mass) for i in range(3, slopes.shape[1])]
+        block = np.vstack([weighted_gradient(2, x * mass), *others])
+        block[:p, p] -= terms[:p] @ mass
+        self.matrix[np.ix_(rows, columns)] += block
+        basis = None
+        if system.density is not None:
+            basis = chunk.unit_basis(j)
+            slope = chunk.terms.points.cells.basis(j, derivative=True).T
+            motion = np.vstack([slopes[0, 1] * lever, slopes[1:, 1]]) * mass
+            self.matrix[self.grid, columns] += slope @ motion.T
+            if system.scores_density:
+                by_psi = np.vstack([x, r, np.ones_like(r), r]) * (mass * slopes[0, 1])
+                self._by_score_table[rows] -= (slope @ by_psi.T).T
+        scores = np.vstack([slopes[0, 0] * lever, slopes[1:, 0]])
+        scores[p] -= 1
+        return _Component(
+            *chunk.with_mixing(j, terms, rows), *chunk.with_mixing(j, scores, columns), basis
+        )
+
+    def _add_pair(self, a: _Component, b: _Component, units: Array, weights: Array) -> None:
+        """Add the weighted sum of (T_a - T_b)(dL_a - dL_b)'."""
+        terms, rows = _difference(a.terms, a.rows, b.terms, b.rows, units)
+        scores, columns = _difference(a.scores, a.columns, b.scores, b.columns, units)
         self.matrix[np.ix_(rows, columns)] += (terms * weights) @ scores.T
-        if basis is not None:
-            weighted = _scale_rows(basis, weights).T
-            self.matrix[rows, self.grid] += (weighted @ terms.T).T
-            self.matrix[self.grid, columns] += weighted @ scores.T
-            self.matrix[self.grid, self.grid] += (weighted @ basis).toarray()
+        if a.basis is not None and b.basis is not None:
+            basis = (a.basis - b.basis)[units]
+            weighted = basis.copy()
+            weighted.data *= np.repeat(weights, np.diff(basis.indptr))
+            self.matrix[rows, self.grid] += (weighted.T @ terms.T).T
+            self.matrix[self.grid, columns] += weighted.T @ scores.T
+            product = (weighted.T @ basis).tocoo()
+            self.matrix[self.grid, self.grid][product.row, product.col] += product.data
 
     def _close(self) -> None:
         """Add the equations that have no term in any row."""
@@ -175,12 +193,18 @@ class Jacobian:
             own = slice(j * size, (j + 1) * size)
             nodes = np.flatnonzero((self.kept - system.n_dense) // size == j)
             occupied = self.kept[nodes] - system.n_dense - own.start
-            reduced[:, nodes] = rows[:, self.grid][:, own] @ system.table_jacobian(j, Use.CLASSIFY, occupied)
+            reduced[:, nodes] = rows[:, self.grid][:, own] @ system.table_jacobian(
+                j, Use.CLASSIFY, occupied
+            )
             if system.scores_density:
-                reduced[self.dense, nodes] += self._by_score_table[:, own] @ system.table_jacobian(j, Use.SCORE, occupied)
+                reduced[self.dense, nodes] += self._by_score_table[:, own] @ system.table_jacobian(
+                    j, Use.SCORE, occupied
+                )
             reduced[nodes, nodes] -= system.eta[0, j, NOBS]
             tuning = system.nu_slots(j)[-3:]
-            reduced[np.ix_(tuning, tuning)], reduced[np.ix_(tuning, nodes)] = system.tuning_jacobian(j, occupied)
+            reduced[np.ix_(tuning, tuning)], reduced[np.ix_(tuning, nodes)] = (
+                system.tuning_jacobian(j, occupied)
+            )
         self.matrix = reduced
 
     def inverse(self, wanted: Array) -> Array:
@@ -189,7 +213,9 @@ class Jacobian:
         picks = np.arange(len(scale))[:, None] == wanted
         inverse = np.zeros((len(wanted), self.system.n_dense + self.system.n_grid))
         try:
-            inverse[:, self.kept] = -np.linalg.solve((self.matrix * scale[:, None]).T, picks).T * scale
+            inverse[:, self.kept] = (
+                -np.linalg.solve((self.matrix * scale[:, None]).T, picks).T * scale
+            )
         except np.linalg.LinAlgError:
             inverse[:] = np.nan
         return inverse
@@ -202,9 +228,10 @@ class Jacobian:
         system, sample = self.system, self.sample
         mixture = system.mixture
         inverse = self.inverse(wanted)
-        inverse_grams = self._inverse_grams() if leverage_power else None
-        influence = np.zeros((sample.n_units, len(wanted)))
-        done = 0
+        own = mixture.layout.n_own
+        inverse_grams = np.linalg.pinv(self._grams[:, :own, :own]) if leverage_power else None
+        influence = np.zeros((sample.n_units, len(wanted)), order="F")
+        by_node, done = np.ascontiguousarray(inverse[:, self.grid].T), 0
         for chunk in self._chunks():
             part = chunk.sample
             by_logit = inverse[:, mixture.layout.size : mixture.n_regular]
@@ -214,10 +241,10 @@ class Jacobian:
                 terms, rows = chunk.equations(j)
                 effect = inverse[:, rows] @ terms
                 if system.density is not None:
-                    effect += (chunk.terms.points.cells.basis(j) @ inverse[:, self.grid].T).T
+                    effect += (chunk.terms.points.cells.basis(j) @ by_node).T
                 share = chunk.posterior[j]
                 if inverse_grams is not None:
-                    X = part.X[: mixture.layout.n_own]
+                    X = part.X[:own]
                     hat = part.total(((inverse_grams[j] @ X) * X).sum(axis=0)) * share
                     hat /= 1 if part.offsets is None else max(len(X), 1)
                     share = share * np.maximum(1 - hat, 0.01) ** -leverage_power
@@ -225,8 +252,3 @@ class Jacobian:
             influence[done : done + part.n_units] = total.T
             done += part.n_units
         return influence
-
-    def _inverse_grams(self) -> Array:
-        own = self.system.mixture.layout.n_own
-        grams = sum(chunk.sample.gram(chunk.mass) for chunk in self._chunks())
-        return np.linalg.pinv(np.asarray(grams)[:, :own, :own])

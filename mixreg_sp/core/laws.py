@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from .arrays import TINY, Array, pool, rowdot
+from .arrays import TINY, Array, Sums, pool, rowdot
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -33,7 +33,10 @@ class Law:
     def logpdf(self, points: Any, eta: Array) -> Array:
         raise NotImplementedError
 
-    def update(self, points: Any, mass: Array, eta: Array) -> Array:
+    def sums(self, points: Any, mass: Array, eta: Array) -> Sums:
+        return ()
+
+    def update(self, sums: Sums, eta: Array) -> Array:
         """The M step of the law's own parameters."""
         return eta
 
@@ -85,12 +88,17 @@ class StudentT(Law):
         constant = special.digamma((df + 1) / 2) - special.digamma(df / 2) - 1 / df
         return df / 2 * (constant - np.log1p(ratio)) + (df + 1) / 2 * ratio / (1 + ratio)
 
-    def update(self, points: Array, mass: Array, eta: Array) -> Array:
+    def sums(self, points: Array, mass: Array, eta: Array) -> Sums:
         if self.bounds[0] == self.bounds[1]:
-            return eta
+            return ()
         score = self.df_score(points, eta)
         weighted = mass * score
-        step = pool(weighted.sum(-1), self.d) / (pool(rowdot(weighted, score), self.d) + TINY)
+        return weighted.sum(-1), rowdot(weighted, score)
+
+    def update(self, sums: Sums, eta: Array) -> Array:
+        if not sums:
+            return eta
+        step = pool(sums[0], self.d) / (pool(sums[1], self.d) + TINY)
         return np.clip(eta + np.clip(step, -0.5, 0.5)[..., None], *np.log(self.bounds))
 
     def at_bound(self, eta: Array) -> Array:

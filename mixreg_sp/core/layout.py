@@ -56,7 +56,9 @@ class Layout:
     def tie(self, vectors: Array) -> Array:
         """Add (S, k, m, ...) gradients into theta's order; m is p, or p + 1 with the scale."""
         m = vectors.shape[2]
-        tied = np.zeros((len(vectors), self.size if m > self.p else self.n_coefs, *vectors.shape[3:]))
+        tied = np.zeros(
+            (len(vectors), self.size if m > self.p else self.n_coefs, *vectors.shape[3:])
+        )
         for j, slots in enumerate(self.slots[:, :m]):
             tied[:, slots] += vectors[:, j]
         return tied

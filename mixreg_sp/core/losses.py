@@ -13,21 +13,22 @@ import numpy as np
 from scipy import special
 from statsmodels.robust import norms
 
-from .arrays import TINY, Array, pool, rowdot, solve_psd
+from .arrays import TINY, Array, Sums, pool, rowdot, solve_psd
 from .density import KernelDensity
 from .layout import Layout
 from .restraint import scale_pull
 from .sample import Sample
 
 
-class Residuals(NamedTuple):
-    """What the E step hands to a loss."""
+class Expectation(NamedTuple):
+    """The E step on one chunk of rows."""
 
+    sample: Sample
     r: Array  # (S, k, n)
+    points: Any  # as the law located r
+    posterior: Array  # (S, k, u)
     mass: Array  # (S, k, n)
-    sigma: Array  # (S, k)
-    points: Any
-    eta: Array
+    loglike: Array  # (S, u)
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,24 @@ class Squared:
         return [r if weights is None else weights * r, self.chi(r, eta) - 1]
 
     def scale_pull(self, layout: Layout, log_scales: Array) -> Array:
-        return scale_pull(layout.n_own, log_scales) if self.restrained else np.zeros_like(log_scales)
-
-    def step(self, layout: Layout, sample: Sample, at: Residuals) -> Array:
-        weights = self.weights(at.r, at.eta)
-        mass = at.mass if weights is None else at.mass * weights
-        sigma = at.sigma[..., None]
-        step = np.empty((*at.sigma.shape, layout.p + 1))
-        step[..., :-1] = layout.least_squares(
-            sample.gram(mass) / (sigma * sigma)[..., None], sample.project(mass * at.r) / sigma
+        return (
+            scale_pull(layout.n_own, log_scales) if self.restrained else np.zeros_like(log_scales)
         )
-        chi, counts = rowdot(at.mass, self.chi(at.r, at.eta)), at.mass.sum(-1)
+
+    def sums(self, at: Expectation, eta: Array) -> Sums:
+        weights = self.weights(at.r, eta)
+        mass = at.mass if weights is None else at.mass * weights
+        chi = rowdot(at.mass, self.chi(at.r, eta))
+        return at.sample.gram(mass), at.sample.project(mass * at.r), chi, at.mass.sum(-1)
+
+    def step(self, layout: Layout, sums: Sums, sigma: Array, eta: Array) -> Array:
+        gram, moments, chi, counts = sums
+        step = np.empty((*sigma.shape, layout.p + 1))
+        step[..., :-1] = layout.least_squares(
+            gram / (sigma * sigma)[..., None, None], moments / sigma[..., None]
+        )
         if self.restrained:
-            pull = self.scale_pull(layout, np.log(at.sigma))
+            pull = self.scale_pull(layout, np.log(sigma))
             chi, counts = chi + np.maximum(pull, 0), counts + np.maximum(-pull, 0)
         chi, counts = pool(chi, layout.n_scales), pool(counts, layout.n_scales)
         step[..., -1] = np.sqrt(chi / (counts + TINY) + 1e-8) - 1
@@ -101,29 +107,37 @@ class KernelLikelihood(Squared):
 
     density: KernelDensity
 
-    def step(self, layout: Layout, sample: Sample, at: Residuals) -> Array:
-        d, p, size = self.density.d, layout.p, len(at.r)
-        psi, information = self.density.psi(at.points, at.eta)
+    def sums(self, at: Expectation, eta: Array) -> Sums:
+        psi, weighted = self.density.psi(at.points, eta), at.mass * at.r
         psi *= at.mass
-        sigma, counts = at.sigma[..., None], at.mass.sum(-1)
-        totals = pool(counts, d) + TINY
+        scalars = [psi.sum(-1), rowdot(psi, at.r), weighted.sum(-1), rowdot(weighted, at.r)]
+        project = at.sample.project
+        return (
+            at.sample.gram(at.mass),
+            project(at.mass),
+            project(psi),
+            at.mass.sum(-1),
+            np.stack(scalars, -1),
+        )
+
+    def step(self, layout: Layout, sums: Sums, sigma: Array, eta: Array) -> Array:
+        gram, x_sums, x_psi, counts, scalars = sums
+        d, p, size = self.density.d, layout.p, len(sigma)
+        information, totals = self.density.information(eta), pool(counts, d) + TINY
+        scalars[..., 1] += self.scale_pull(layout, np.log(sigma))
 
         # How a component's parameters move the sums of its rows' locations and log scales.
         lever = np.zeros((size, layout.k, p + 1, 2))
-        lever[:, :, :p, 0] = sample.project(at.mass) / sigma
+        lever[:, :, :p, 0] = x_sums / sigma[..., None]
         lever[:, :, p, 1] = counts
-        score = np.empty((size, layout.k, p + 1))
-        score[..., :p] = sample.project(psi) / sigma
-        score[..., p] = rowdot(psi, at.r) + self.scale_pull(layout, np.log(at.sigma))
-        blocks = lever @ information @ np.eye(2)[:, [1] * (p + 1)]
-        blocks[:, :, p, :] = blocks[:, :, :, p]
-        blocks[:, :, :p, :p] = sample.gram(at.mass) * (information[..., :1, :1] / sigma[..., None] ** 2)
+        score = np.concatenate([x_psi / sigma[..., None], scalars[..., 1:2]], axis=-1)
+        blocks = np.empty((size, layout.k, p + 1, p + 1))
+        blocks[..., :p, :p] = gram * (information[..., :1, :1] / (sigma * sigma)[..., None, None])
+        blocks[..., p, :] = blocks[..., :, p] = (lever @ information)[..., 1]
 
         # The density absorbs a move of all its rows together. There the mean and the
         # variance of the residuals take the place of the likelihood.
-        weighted = at.mass * at.r
-        sums = np.stack([psi.sum(-1), score[..., p], weighted.sum(-1), rowdot(weighted, at.r)], -1)
-        means = pool(sums, d) / totals[..., None]
+        means = pool(scalars, d) / totals[..., None]
         means[..., 3] = 2 * (np.sqrt(means[..., 3]) - 1)
         rhs = lever @ means.reshape(size, d, 2, 2).transpose(0, 1, 3, 2)
         rhs[..., 0] = score - rhs[..., 0]
@@ -135,7 +149,7 @@ class KernelLikelihood(Squared):
         within, restore = np.moveaxis(solve_psd(matrix, layout.tie(rhs))[:, layout.slots], -1, 0)
 
         # Only the likelihood's part of the step rests on a local approximation.
-        reach = np.abs(within[..., :p]).max(-1) / (at.sigma * self.density.width(at.eta))
+        reach = np.abs(within[..., :p]).max(-1) / (sigma * self.density.width(eta))
         length = np.maximum(reach / 0.5, np.abs(within[..., p]) / 0.2).max(axis=1)
         step = within / np.maximum(length, 1)[:, None, None] + restore
         step[..., p] = np.maximum(step[..., p], -0.9)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, softmax, solve_psd
+from .arrays import Array, Sums, softmax, solve_psd
 from .sample import Sample
 
 
@@ -40,11 +40,14 @@ class Proportions:
         return logits - softmax(logits.copy())[1][:, None]
 
     def start(self, sample: Sample, shares: Array) -> Array:
-        return self.rebased(np.log(shares + 1e-100)[..., None])
+        return self.update((shares,), shares)
 
-    def update(self, sample: Sample, posterior: Array, alpha: Array) -> Array:
+    def sums(self, sample: Sample, posterior: Array, alpha: Array) -> Sums:
+        return ((posterior @ sample.counts[..., None])[..., 0],)
+
+    def update(self, sums: Sums, alpha: Array) -> Array:
         """Equation (1)."""
-        return self.start(sample, (posterior @ sample.counts[..., None])[..., 0])
+        return self.rebased(np.log(sums[0] + 1e-100)[..., None])
 
 
 @dataclass(frozen=True)
@@ -62,14 +65,19 @@ class Logit(Proportions):
         constant = np.average(self.design(sample), axis=1, weights=sample.counts[0])
         return self.rebased(np.log(shares + 1e-100)[..., None] * constant)
 
-    def update(self, sample: Sample, posterior: Array, alpha: Array) -> Array:
-        """One Newton step of the logit of the posterior probabilities."""
+    def sums(self, sample: Sample, posterior: Array, alpha: Array) -> Sums:
         if self.k == 1:
-            return alpha
+            return ()
         Z, counts = self.design(sample), sample.counts[:, None]
         prior = np.exp(self.log_prior(sample, alpha))[:, 1:]
         score = ((counts * (posterior[:, 1:] - prior)) @ Z.T).reshape(alpha.shape)
-        information = self.information(Z, prior, counts) + self.ridge * np.eye(self.size)
+        return score, self.information(Z, prior, counts)
+
+    def update(self, sums: Sums, alpha: Array) -> Array:
+        """One Newton step of the logit of the posterior probabilities."""
+        if self.k == 1:
+            return alpha
+        score, information = sums[0], sums[1] + self.ridge * np.eye(self.size)
         step = solve_psd(information, (score - self.ridge * alpha)[..., None])[..., 0]
         # Newton overshoots where the logistic curve is flat.
         radius = 1 + 0.5 * np.abs(alpha).max(axis=1, keepdims=True)

@@ -8,16 +8,17 @@ import numpy as np
 
 from .adaptive import AdaptiveDensity
 from .arrays import TINY, Array, pool, rowdot, softmax
-from .density import CENTRE, LOG_SPREAD, NOBS, KernelDensity
 from .bandwidth import KERNELS
+from .density import CENTRE, LOG_SPREAD, NOBS, KernelDensity
 from .laws import Law, Normal, StudentT
 from .layout import Layout
-from .losses import LOSSES, KernelLikelihood, Squared, StudentLikelihood
+from .losses import LOSSES, Expectation, KernelLikelihood, Squared, StudentLikelihood
 from .mixing import Logit, Proportions
 from .sample import Sample
 
 # The response has been scaled to 1, so a smaller scale is an exact fit.
 MIN_LOG_SCALE = np.log(1e-12)
+COLLAPSED = np.log(1e8)
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,13 @@ class Mixture:
             own[..., CENTRE] = np.exp(-eta[..., LOG_SPREAD])
         return self.join(factors, 0.5 / np.maximum(np.abs(alpha), 1), own)
 
+    def has_collapsed(self, state: Array) -> Array:
+        """Whether a scale or a proportion is too small beside another ever to recover."""
+        collapsed = np.ptp(state[:, self.layout.n_coefs : self.layout.size], axis=1) > COLLAPSED
+        if self.k > 1 and not isinstance(self.mixing, Logit):
+            collapsed |= np.abs(state[:, self.layout.size : self.n_regular]).max(axis=1) > COLLAPSED
+        return collapsed
+
     def residuals(self, sample: Sample, lines: Array) -> Array:
         """Standardised residuals (S, k, n)."""
         r = (lines[..., :-1].reshape(-1, self.layout.p) @ sample.X).reshape(*lines.shape[:2], -1)
@@ -124,11 +132,27 @@ class Mixture:
             return softmax(logpdf)
         return softmax(sample.total(logpdf - lines[..., -1:]) + prior)
 
+    def expect(self, sample: Sample, lines: Array, alpha: Array, eta: Array) -> Expectation:
+        """The E step."""
+        r = self.residuals(sample, lines)
+        points = self.law.locate(r, eta)
+        posterior, loglike = self.classify(sample, self.law.logpdf(points, eta), lines, alpha)
+        return Expectation(sample, r, points, posterior, sample.mass(posterior), loglike)
+
     def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
-        """The E step alone."""
-        lines, alpha, eta = self.split(state)
-        points = self.law.locate(self.residuals(sample, lines), eta)
-        return self.classify(sample, self.law.logpdf(points, eta), lines, alpha)
+        """The posterior (S, k, u) and each unit's log-likelihood."""
+        parts = (self.expect(chunk, *self.split(state)) for chunk in sample.chunks())
+        posteriors, loglikes = zip(*((e.posterior, e.loglike) for e in parts), strict=True)
+        return np.concatenate(posteriors, axis=-1), np.concatenate(loglikes, axis=-1)
+
+    def proportions(self, sample: Sample, state: Array) -> Array:
+        """(S, k): the prior probabilities, averaged over the units."""
+        prior = np.exp(self.mixing.log_prior(sample, self.split(state)[1]))
+        return (
+            prior[..., 0]
+            if prior.shape[-1] == 1
+            else prior @ sample.counts[0] / sample.counts.sum()
+        )
 
     def from_posterior(self, sample: Sample, posterior: Array) -> Array:
         """A state from a split of the units, by least squares within each part."""
@@ -138,7 +162,9 @@ class Mixture:
             sample.gram(mass), sample.project(mass * sample.y)
         )
         r = self.residuals(sample, lines)
-        squares, counts = (pool(a, self.layout.n_scales) for a in (rowdot(mass * r, r), mass.sum(-1)))
+        squares, counts = (
+            pool(a, self.layout.n_scales) for a in (rowdot(mass * r, r), mass.sum(-1))
+        )
         lines[..., -1] = np.maximum(0.5 * np.log(squares / (counts + TINY) + TINY), MIN_LOG_SCALE)
         return self.from_lines(sample, lines, posterior)
 

@@ -47,7 +47,7 @@ def solve_density(
             posterior, loglike = mixture.classify(sample, logpdf, lines, alpha)
             mass = sample.mass(posterior)
             standard = _standardised(mixture, r, mass, eta, centre)
-            stepped = law.update(law.locate(standard, eta), mass, eta)
+            stepped = law.update(law.sums(law.locate(standard, eta), mass, eta), eta)
             metric = mixture.metric(mixture.join(lines, alpha, eta))[:, mixture.n_regular :]
             flat, target = eta.reshape(1, -1), stepped.reshape(1, -1)
             if not np.abs((target - flat) * metric).max() > tol:

@@ -43,7 +43,9 @@ def newton_preconditioner(fit: Fit) -> Array | None:
     size, batch = state.shape[1], batch_size(mixture, fit.sample)
     steps = 1e-6 / mixture.metric(state)[0]
     nudged = state + np.diag(steps)
-    stepped = [em_step(mixture, fit.sample, nudged[i : i + batch])[0] for i in range(0, size, batch)]
+    stepped = [
+        em_step(mixture, fit.sample, nudged[i : i + batch])[0] for i in range(0, size, batch)
+    ]
     jacobian = (np.concatenate(stepped) - em_step(mixture, fit.sample, state)[0]) / steps[:, None]
     if not mixture.law.parametric:
         positions = mixture.split(np.arange(size)[None])[2]
@@ -76,7 +78,13 @@ class WarmRefits:
         repays = fit.solution.converged and n_small_changes > max(fit.state.size / 3, 40)
         preconditioner = newton_preconditioner(fit) if repays else None
         return cls(
-            mixture, fit.sample, fit.state, fit.settings, fit.scaling.y_scale, fit.posterior, preconditioner
+            mixture,
+            fit.sample,
+            fit.state,
+            fit.settings,
+            fit.scaling.y_scale,
+            fit.posterior,
+            preconditioner,
         )
 
     def __call__(self, counts: Array) -> list[Refit | None]:
@@ -100,7 +108,9 @@ class WarmRefits:
         refits: list[Refit | None] = [None] * len(counts)
         for i in np.flatnonzero(converged):
             order = match(self.reference, posterior[i], self.sample.counts[0])
-            refits[i] = Refit(posterior[i, order], loglike[i], mixture.reorder(state[[i]], order)[0])
+            refits[i] = Refit(
+                posterior[i, order], loglike[i], mixture.reorder(state[[i]], order)[0]
+            )
         return refits
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 from scipy import special
 
 from .arrays import Array
@@ -30,4 +29,6 @@ def scale_pull(n_own: int, log_scales: Array) -> Array:
 
 def scale_penalty(log_scales: Array) -> Array:
     """What a candidate pays for unequal scales when starts are compared: the pull's integral."""
-    return PULL_ROWS * PULL_ONSET * ((1 + (_gaps(log_scales) / PULL_ONSET) ** 4) ** 0.25).sum(axis=1)
+    return (
+        PULL_ROWS * PULL_ONSET * ((1 + (_gaps(log_scales) / PULL_ONSET) ** 4) ** 0.25).sum(axis=1)
+    )

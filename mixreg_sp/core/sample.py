@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from .arrays import Array
 
-MAX_CACHED_PRODUCTS = 2_000_000
-CHUNK_ROWS = 16_384
+MAX_CACHED_PRODUCTS = 1_000_000
+CHUNK_ROWS = 24_576
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Sample:
         """X'WX for each (..., n) vector of weights."""
         p, n = self.X.shape
         flat = mass.reshape(-1, n)
-        if p * p * n <= MAX_CACHED_PRODUCTS:
+        if p * p * n <= MAX_CACHED_PRODUCTS and len(flat) >= p:
             grams = flat @ self._products
         else:
             grams = np.array([(self.X * weights) @ self.X.T for weights in flat])
@@ -97,16 +96,16 @@ class Sample:
 
     @property
     def is_one_chunk(self) -> bool:
-        return len(self.y) <= CHUNK_ROWS
+        return len(self.y) <= CHUNK_ROWS or self.n_units == 1
 
-    def chunks(self) -> Iterator[Sample]:
+    def chunks(self) -> list[Sample]:
         """Consecutive parts of whole units, small enough for the processor's cache."""
-        if self.is_one_chunk:
-            yield self
-            return
+        return [self] if self.is_one_chunk else self._chunks
+
+    @cached_property
+    def _chunks(self) -> list[Sample]:
         parts = min(self.n_units, -(-len(self.y) // CHUNK_ROWS))
-        for units in np.array_split(np.arange(self.n_units), parts):
-            yield self.take(units)
+        return [self.take(units) for units in np.array_split(np.arange(self.n_units), parts)]
 
     def thin(self, rows: int, rng: np.random.Generator) -> Sample:
         """A random subsample of whole units with about this many distinct rows."""

@@ -65,7 +65,9 @@ class Whitening:
         dependent = np.abs(np.diag(root)) <= 1e-11 * sizes + 1e-14 * np.abs(shift)
         if dependent.any():
             i = int(dependent.argmax())
-            partners = np.abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
+            partners = (
+                np.abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
+            )
             partners &= np.ptp(X[i]) > 0
             raise Degenerate(i, np.flatnonzero(partners).tolist(), concomitant)
         root *= np.sign(np.diag(root))[:, None]
@@ -156,4 +158,8 @@ class Scaling:
         else:
             logs = np.log(np.append(mixing, 1 - mixing.sum()))
             alpha = logs[1:] - logs[0]
-        return lines[None], alpha[None], np.log(params[mixture.n_regular :]).reshape(1, mixture.law.d, -1)
+        return (
+            lines[None],
+            alpha[None],
+            np.log(params[mixture.n_regular :]).reshape(1, mixture.law.d, -1),
+        )

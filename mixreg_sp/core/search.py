@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from . import starts
-from .arrays import TINY, Array, rowdot
+from .arrays import Array, rowdot
 from .em import converge, iterate
 from .laws import Normal, StudentT
 from .losses import Robust, Squared, StudentLikelihood
@@ -58,15 +58,24 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     # Many distinct rows close to one line are a precise component, not an accident.
     distinct = sample.expand(posterior).sum(-1)
     least = np.where(distinct >= 10 * (p + 1), 1e-6, MIN_SCALE_RATIO)
-    return (rows >= p + (0 if mixture.loss.restrained else 0.9)) & (ratio >= least) & (log_scales > np.log(1e-10))
+    return (
+        (rows >= p + (0 if mixture.loss.restrained else 0.9))
+        & (ratio >= least)
+        & (log_scales > np.log(1e-10))
+    )
 
 
 def held_out_loglike(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
     """The log-likelihood with no row helped by its own kernel."""
     lines, alpha, eta = mixture.split(state)
-    share = sample.expand(posterior) * np.minimum(sample.weights, 1)[:, None]
-    logpdf = mixture.law.held_out_logpdf(mixture.residuals(sample, lines), share, eta)
-    return rowdot(mixture.classify(sample, logpdf, lines, alpha)[1], sample.counts)
+    total, done = np.zeros(len(state)), 0
+    for chunk in sample.chunks():
+        own = posterior[..., done : done + chunk.n_units]
+        share = chunk.expand(own) * np.minimum(chunk.weights, 1)[:, None]
+        logpdf = mixture.law.held_out_logpdf(mixture.residuals(chunk, lines), share, eta)
+        total += rowdot(mixture.classify(chunk, logpdf, lines, alpha)[1], chunk.counts)
+        done += chunk.n_units
+    return total
 
 
 def match(reference: Array, posterior: Array, counts: Array) -> Array:
@@ -102,7 +111,9 @@ def _rank(mixture: Mixture, sample: Sample, state: Array, votes: Array, keep: in
     return Field(state[kept], posterior[kept], np.where(passed, score, -np.inf)[kept], votes[kept])
 
 
-def _heat(mixture: Mixture, sample: Sample, state: Array, votes: Array, steps: int, keep: int) -> Field:
+def _heat(
+    mixture: Mixture, sample: Sample, state: Array, votes: Array, steps: int, keep: int
+) -> Field:
     state = iterate(mixture, sample, state, 1e-3, steps).state
     return _rank(mixture, sample, state, votes, keep)
 
@@ -152,9 +163,18 @@ def _contenders(field: Field, margin: float) -> Field:
 def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
     """Converge from one state and put the largest component first."""
     run = converge(mixture, sample, state, settings.tol, settings.maxiter)
-    shares = mixture.posterior(sample, run.state)[0][0] @ sample.counts[0]
-    order = np.argsort(-np.round(shares / (shares.sum() + TINY), 9), kind="stable")
-    return Solution(mixture.reorder(run.state, order), bool(run.converged[0]), int(run.iterations[0]))
+    order = np.argsort(-np.round(mixture.proportions(sample, run.state)[0], 9), kind="stable")
+    return Solution(
+        mixture.reorder(run.state, order), bool(run.converged[0]), int(run.iterations[0])
+    )
+
+
+def _grown(mixture: Mixture, sample: Sample, state: Array, rng: np.random.Generator) -> Array:
+    """Carry a state from the search's rows to all; in a large sample, by way of a tenth."""
+    if len(sample.y) >= 25 * SEARCH_ROWS:
+        tenth = sample.thin(max(len(sample.y) // 10, 100 * mixture.layout.n_coefs), rng)
+        state = iterate(mixture, tenth, mixture.refresh(tenth, state), 1e-3, 30).state
+    return mixture.refresh(sample, state)
 
 
 def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
@@ -166,7 +186,7 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         state = _pilot(mixture).from_posterior(part, np.ones((1, 1, part.n_units)))
         lines = _pilot(mixture).split(iterate(_pilot(mixture), part, state, 1e-3, 30).state)[0]
         state = mixture.from_lines(part, lines, np.ones((1, 1, part.n_units)))
-        return finish(mixture, sample, mixture.refresh(sample, state), settings)
+        return finish(mixture, sample, _grown(mixture, sample, state, rng), settings)
 
     field = _contenders(_candidates(mixture, part, settings.n_starts, rng), 15)
     if len(field.state) > 1:
@@ -174,8 +194,10 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         field = _heat(mixture, part, state, field.votes, 30, 3)
     best = None
     for state, votes in zip(field.state, field.votes, strict=True):
-        solution = finish(mixture, sample, mixture.refresh(sample, state[None]), settings)
+        solution = finish(mixture, sample, _grown(mixture, sample, state[None], rng), settings)
         solution = solution._replace(n_starts=settings.n_starts, n_at_optimum=max(int(votes), 1))
+        if len(field.state) == 1:
+            return solution
         posterior = mixture.posterior(sample, solution.state)[0]
         if solution.converged and admissible(mixture, sample, solution.state, posterior).all():
             return solution

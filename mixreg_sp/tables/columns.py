@@ -54,8 +54,11 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         try:
             return pd.DataFrame(
                 {
-                    key: data[key] if isinstance(data[key], pd.Series) else column.array
-                    if len(column) == max(lengths.values()) else column.iloc[0]
+                    key: data[key]
+                    if isinstance(data[key], pd.Series)
+                    else column.array
+                    if len(column) == max(lengths.values())
+                    else column.iloc[0]
                     for key, column in columns.items()
                 }
             )
@@ -129,7 +132,9 @@ def _days(column: pd.Series) -> Array:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     present = column.dropna()
-    if column.dtype.kind == "m" or (len(present) and isinstance(present.iloc[0], datetime.timedelta)):
+    if column.dtype.kind == "m" or (
+        len(present) and isinstance(present.iloc[0], datetime.timedelta)
+    ):
         elapsed = pd.to_timedelta(column)
     else:
         elapsed = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")

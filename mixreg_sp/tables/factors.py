@@ -33,7 +33,9 @@ def _references(code: str) -> tuple[list[str], set[str]]:
         raise DataError(
             f"{code!r} in the formula is not valid. Write a name with spaces or signs as Q({code!r})."
         ) from None
-    calls = [node for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
+    calls = [
+        node for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+    ]
     names = [node for node in nodes if isinstance(node, ast.Name)]
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
     bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -87,7 +89,9 @@ class Factor:
                     f"{name!r} is not a column, and the variable of that name has {len(value)} "  # type: ignore[arg-type]
                     f"values for {len(frame)} rows. Give it one value for each row."
                 )
-            elif name != code and (name in _AMBIENT or (name in called and hasattr(builtins, name))):
+            elif name != code and (
+                name in _AMBIENT or (name in called and hasattr(builtins, name))
+            ):
                 continue
             elif name in called:
                 hint = f" Did you mean np.{name}?" if hasattr(np, name) else " Define or import it."
@@ -146,10 +150,14 @@ class Factor:
         environment = self._environment
         value = self._guarded(
             data,
-            lambda rows: environment.eval(self.eval_code, inner_namespace={**rows, **self.transforms}),
+            lambda rows: environment.eval(
+                self.eval_code, inner_namespace={**rows, **self.transforms}
+            ),
         )
         declared = hasattr(value, "contrast") and hasattr(value, "levels")
-        contrast, levels, value = (value.contrast, value.levels, value.data) if declared else (None, None, value)
+        contrast, levels, value = (
+            (value.contrast, value.levels, value.data) if declared else (None, None, value)
+        )
         if np.ndim(value) == 0 or len(value) != n:
             raise DataError(f"{self.code!r} in the formula does not give one value for each row.")
         if np.ndim(value) == 2 and np.shape(value)[1] > 1:
@@ -180,10 +188,14 @@ class Factor:
 
     def to_state(self) -> dict[str, Any]:
         """Modules are stored by name, and the caller's own functions by value."""
-        modules = {k: v.__name__ for k, v in self.constants.items() if isinstance(v, types.ModuleType)}
+        modules = {
+            k: v.__name__ for k, v in self.constants.items() if isinstance(v, types.ModuleType)
+        }
         others = {k: v for k, v in self.constants.items() if k not in modules}
         # patsy's transforms refuse to be pickled, but their attributes do not.
-        transforms = {name: (type(learnt), vars(learnt)) for name, learnt in self.transforms.items()}
+        transforms = {
+            name: (type(learnt), vars(learnt)) for name, learnt in self.transforms.items()
+        }
         code = cloudpickle.dumps((others, transforms), protocol=4)
         return {**vars(self), "constants": modules, "transforms": code}
 

@@ -25,7 +25,9 @@ def parse(text: object, name: str = "formula") -> patsy.ModelDesc:
     if isinstance(text, patsy.ModelDesc):
         return text
     if not isinstance(text, str):
-        raise SpecificationError(f"{name} must be a string such as 'y ~ x', not {type(text).__name__}.")
+        raise SpecificationError(
+            f"{name} must be a string such as 'y ~ x', not {type(text).__name__}."
+        )
     try:
         return patsy.ModelDesc.from_formula(text)
     except (patsy.PatsyError, SyntaxError, AssertionError, ValueError) as error:
@@ -85,7 +87,9 @@ class Terms:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(v for factor in self.factors.values() for v in factor.variables))
 
-    def first_pass(self, data: Mapping[str, Any], index: pd.Index) -> tuple[Values, dict[str, Array]]:
+    def first_pass(
+        self, data: Mapping[str, Any], index: pd.Index
+    ) -> tuple[Values, dict[str, Array]]:
         """Evaluate what needs no learning, and find the rows that each factor misses.
 
         This sees every row, so that ``x.shift()`` and ``x.fillna(0)`` mean what they say.
@@ -102,7 +106,9 @@ class Terms:
             missing[code] = absent
         return values, missing
 
-    def second_pass(self, values: Values, data: Mapping[str, Any], keep: Array, index: pd.Index) -> Values:
+    def second_pass(
+        self, values: Values, data: Mapping[str, Any], keep: Array, index: pd.Index
+    ) -> Values:
         """The factors on the rows that stay. Transforms and levels are learnt from these alone."""
         kept, index = take_rows(data, keep), index[keep]
         result = {}
@@ -176,9 +182,7 @@ class Terms:
 
     def new_values(self, frame: pd.DataFrame) -> tuple[Values, Array]:
         """The factors on the complete rows of new data, and which rows those are."""
-        data = plain_data(
-            {v: columns.column_of(frame, v) for v in self.variables}
-        )
+        data = plain_data({v: columns.column_of(frame, v) for v in self.variables})
         values, complete = {}, np.ones(len(frame), bool)
         for code, factor in self.factors.items():
             absent = np.zeros(len(frame), bool)

@@ -83,7 +83,11 @@ def _subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
     positions = np.arange(len(frame))
     if subset is None:
         return positions
-    if isinstance(subset, str) or callable(subset) or np.ndim(subset) == 0 and not isinstance(subset, slice):
+    if (
+        isinstance(subset, str)
+        or callable(subset)
+        or (np.ndim(subset) == 0 and not isinstance(subset, slice))
+    ):
         raise SpecificationError(
             f"subset must be a boolean mask or index labels, not {subset!r}. "
             "To set the number of components, write k=."
@@ -122,10 +126,14 @@ class _Rows:
             for role, value in (("groups", groups), ("weights", weights))
         }
         if groups is not None:
-            self.groups = columns.to_categorical(self.select(columns.aligned(groups, "groups", frame)))
+            self.groups = columns.to_categorical(
+                self.select(columns.aligned(groups, "groups", frame))
+            )
             self.missing["groups"] = missing_rows(self.groups)
         if weights is not None:
-            values = columns.to_numbers(self.select(columns.aligned(weights, "weights", frame)), "weights")
+            values = columns.to_numbers(
+                self.select(columns.aligned(weights, "weights", frame)), "weights"
+            )
             self.weights = checked_weights(values, self.index)
             self.missing["weights"] = np.isnan(values)
 
@@ -137,9 +145,13 @@ class _Rows:
         absent = np.zeros(len(self.index), bool)
         for rows in self.missing.values():
             absent |= rows
-        tally = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in self.missing.items() if rows.any())
+        tally = ", ".join(
+            f"{rows.sum()} in {name!r}" for name, rows in self.missing.items() if rows.any()
+        )
         if absent.any() and missing != "drop":
-            raise DataError(f"Values are missing: {tally}. Pass missing='drop' to leave those rows out.")
+            raise DataError(
+                f"Values are missing: {tally}. Pass missing='drop' to leave those rows out."
+            )
         keep = ~absent if self.weights is None else ~absent & (self.weights > 0)
         if not keep.any():
             cause = (
@@ -245,7 +257,9 @@ def _concomitant_array(value: Any, rows: _Rows) -> tuple[Array, list[str]]:
     if isinstance(value, pd.Series):
         value = value.to_frame(value.name or "z1")
     if isinstance(value, pd.DataFrame):
-        value = pd.DataFrame({c: columns.aligned(v, "concomitant", rows.frame) for c, v in value.items()})
+        value = pd.DataFrame(
+            {c: columns.aligned(v, "concomitant", rows.frame) for c, v in value.items()}
+        )
     Z, names, _ = numeric_matrix(value, "concomitant", "z")
     if len(Z) != len(rows.frame):
         raise DataError(f"concomitant has {len(Z)} rows, but the data have {len(rows.frame)}.")
@@ -292,7 +306,13 @@ def response_values(terms: Terms, values: Mapping[str, tuple[Any, Any]]) -> Arra
 
 
 def from_formula(
-    formula: Any, data: Any, subset: Any, scope: Mapping[str, Any], options: Options, missing: str, extras: Mapping[str, Any]
+    formula: Any,
+    data: Any,
+    subset: Any,
+    scope: Mapping[str, Any],
+    options: Options,
+    missing: str,
+    extras: Mapping[str, Any],
 ) -> tuple[Schema, Table]:
     description = parse(formula)
     left, right = description.lhs_termlist, description.rhs_termlist
@@ -306,18 +326,27 @@ def from_formula(
     concomitant = _Concomitant(extras["concomitant"], rows, scope)
     keep = rows.decide(missing)
     response, design = sides.terms
-    y = response_values(response, response.second_pass(sides.values[0], sides.data, keep, rows.index))
+    y = response_values(
+        response, response.second_pass(sides.values[0], sides.data, keep, rows.index)
+    )
     response.names = list(response.factors)
     X = sides.matrix(1, 1 if options.common else options.k)
     text = formula if isinstance(formula, str) else description.describe()
-    schema = Schema(next(iter(response.factors)), design.names, [], True, True, text, response, design)
+    schema = Schema(
+        next(iter(response.factors)), design.names, [], True, True, text, response, design
+    )
     times = tuple(f.code for side in sides.terms for f in side.factors.values() if f.is_time)
     schema, Z = concomitant.build(replace(schema, times=times), options.k)
     return rows.finish(schema, y, X, Z)
 
 
 def from_arrays(
-    endog: Any, exog: Any, scope: Mapping[str, Any], options: Options, missing: str, extras: Mapping[str, Any]
+    endog: Any,
+    exog: Any,
+    scope: Mapping[str, Any],
+    options: Options,
+    missing: str,
+    extras: Mapping[str, Any],
 ) -> tuple[Schema, Table]:
     if isinstance(endog, str) or exog is None:
         raise SpecificationError(
@@ -331,8 +360,14 @@ def from_arrays(
         raise DataError(f"endog has {len(y)} rows, but exog has {len(X)}. Give both the same rows.")
     indexes = [a.index for a in (endog, exog) if isinstance(a, pd.Series | pd.DataFrame)]
     if indexes and not indexes[0].equals(indexes[-1]):
-        raise DataError("endog and exog have different indexes. Align them, as with endog.align(exog).")
-    frame = exog if isinstance(exog, pd.DataFrame) else pd.DataFrame(index=(indexes or [response.index])[0])
+        raise DataError(
+            "endog and exog have different indexes. Align them, as with endog.align(exog)."
+        )
+    frame = (
+        exog
+        if isinstance(exog, pd.DataFrame)
+        else pd.DataFrame(index=(indexes or [response.index])[0])
+    )
 
     rows = _Rows(frame, None, extras["groups"], extras["weights"])
     rows.missing.update({yname: np.isnan(y), **dict(zip(xnames, np.isnan(X).T, strict=True))})

@@ -17,7 +17,9 @@ bootstrap = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 20}}
 with doubts_ignored():
     fits = {
         "kernel": fit(table, formula),
-        "everything": fit(table, "y ~ x + x2", bootstrap, equal_shape=False, bandwidth="sj", **extras),
+        "everything": fit(
+            table, "y ~ x + x2", bootstrap, equal_shape=False, bandwidth="sj", **extras
+        ),
         "t": fit(table, "y ~ bs(x, df=3) + x2", error="t"),
         "without_data": fit(table, formula, error="normal"),
     }
