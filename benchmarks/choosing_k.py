@@ -31,7 +31,8 @@ def correct(design: str, i: int) -> dict[str, bool]:
     scenario = DESIGNS[design]
     data = scenario.draw(500, [SEED, i])
     return {
-        error: select_k("y ~ x", data, range(1, 5), error=error, folds=None).best_k == len(scenario.coefs)
+        error: select_k("y ~ x", data, range(1, 5), error=error, folds=None).best_k
+        == len(scenario.coefs)
         for error in ("kde", "normal")
     }
 
@@ -44,14 +45,18 @@ def statistics(null: str, i: int) -> tuple[float, float]:
 
 
 def size(null: str) -> float:
-    """One bootstrap draw from each sample, pooled, gives the critical value at a 200th of the cost."""
+    """The critical value comes from one bootstrap draw of each sample, pooled over samples."""
     observed, simulated = np.transpose(replicate(null, partial(statistics, null), TEST_REPLICATES))
     return float((observed > np.quantile(np.nan_to_num(simulated, nan=np.inf), 0.95)).mean())
 
 
 if __name__ == "__main__":
     rows = [
-        {"design": d, **pd.DataFrame(replicate(d, partial(correct, d), REPLICATES)).mean(), "replicates": REPLICATES}
+        {
+            "design": d,
+            **pd.DataFrame(replicate(d, partial(correct, d), REPLICATES)).mean(),
+            "replicates": REPLICATES,
+        }
         for d in DESIGNS
     ]
     save(pd.DataFrame(rows), "simulation_choosing_k.csv")

@@ -20,7 +20,6 @@ SEED = 2021
 BATCH = 10
 
 
-
 def _batch(function: Callable[[int], Any], folder: Path, replicates: range) -> list[Any]:
     path = folder / f"{replicates.start}-{replicates.stop}.pickle"
     if not path.exists():

@@ -29,12 +29,22 @@ FEATURES: dict[str, tuple[dict[str, Any], int]] = {
 def draw(feature: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float]]:
     x, z, subject = rng.uniform(-1, 1, N), rng.normal(size=N), np.arange(N) // 4
     error, second = (rng.gamma(4, size=N) - 4) / 2, rng.random(N) < 0.35
-    truth = {"Intercept[0]": 0, "x[0]": 2, "Intercept[1]": 4, "x[1]": -1, "sigma[0]": 0.8, "sigma[1]": 0.5}
+    truth = {
+        "Intercept[0]": 0,
+        "x[0]": 2,
+        "Intercept[1]": 4,
+        "x[1]": -1,
+        "sigma[0]": 0.8,
+        "sigma[1]": 0.5,
+    }
     extra: dict[str, float] = {"proportion[0]": 0.65}
     if feature == "groups":
         second = second[subject]
     elif feature == "concomitant":
-        second, extra = rng.random(N) < expit(z - 0.8), {"logit.Intercept[1]": -0.8, "logit.z[1]": 1}
+        second, extra = (
+            rng.random(N) < expit(z - 0.8),
+            {"logit.Intercept[1]": -0.8, "logit.z[1]": 1},
+        )
     elif feature == "equal_shape=False":
         error = np.where(second, rng.uniform(-1, 1, N) * np.sqrt(3), error)
     elif feature == "t":
@@ -53,7 +63,9 @@ def draw(feature: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str
 
 def one_fit(feature: str, i: int) -> pd.DataFrame:
     data, truth = draw(feature, np.random.default_rng([SEED, i]))
-    model = MixtureOLS.from_formula("y ~ x" + " + z" * (feature == "common"), data, **FEATURES[feature][0])
+    model = MixtureOLS.from_formula(
+        "y ~ x" + " + z" * (feature == "common"), data, **FEATURES[feature][0]
+    )
     options: Any = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 119}, "rng": i}
     results = model.fit(**options if feature == "bootstrap" else {})
     table, true = results.tidy().loc[list(truth)], pd.Series(truth)
@@ -69,11 +81,15 @@ def one_fit(feature: str, i: int) -> pd.DataFrame:
 
 def summarise(feature: str) -> pd.DataFrame:
     count = FEATURES[feature][1]
-    cells = pd.concat(replicate(feature, partial(one_fit, feature), count)).groupby(level=0, sort=False)
+    cells = pd.concat(replicate(feature, partial(one_fit, feature), count)).groupby(
+        level=0, sort=False
+    )
     table = cells.mean().assign(failures=cells["failures"].sum(), replicates=count)
     return table.assign(rmse=np.sqrt(table["rmse"]))
 
 
 if __name__ == "__main__":
-    table = pd.concat({feature: summarise(feature) for feature in FEATURES}, names=["feature", "parameter"])
+    table = pd.concat(
+        {feature: summarise(feature) for feature in FEATURES}, names=["feature", "parameter"]
+    )
     save(table.reset_index(), "simulation_features.csv")

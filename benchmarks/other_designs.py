@@ -13,12 +13,18 @@ DESIGNS = {
         [[0, 1, 1, 1, 0, 0], [2, -1, 0, 1, 1, -1]], [1, 0.6], [0.7, 0.3], stats.t(5), NORMAL
     ),
     "proportions 0.9 and 0.1": Scenario([[0, 1], [5, -2]], [1, 0.5], [0.9, 0.1], SKEWED, NORMAL),
-    "crossing lines, Laplace": Scenario([[0, 2], [0, -1]], [1, 0.6], [0.5, 0.5], stats.laplace(), NORMAL),
-    "three components": Scenario([[0, 2], [0, -2], [4, 0]], [0.5, 0.5, 1], [0.4, 0.35, 0.25], SKEWED, NORMAL),
+    "crossing lines, Laplace": Scenario(
+        [[0, 2], [0, -1]], [1, 0.6], [0.5, 0.5], stats.laplace(), NORMAL
+    ),
+    "three components": Scenario(
+        [[0, 2], [0, -2], [4, 0]], [0.5, 0.5, 1], [0.4, 0.35, 0.25], SKEWED, NORMAL
+    ),
 }
 # Where KDEEM.H and KDEEM.LSE are correctly specified.
 EQUAL_SCALES = {
-    f"equal scales, case {case}": Scenario(CASES[case].coefs, [0.75, 0.75], [0.5, 0.5], CASES[case].error)
+    f"equal scales, case {case}": Scenario(
+        CASES[case].coefs, [0.75, 0.75], [0.5, 0.5], CASES[case].error
+    )
     for case in ("I", "VI")
 }
 

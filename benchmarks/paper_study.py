@@ -15,7 +15,9 @@ def main(replicates: int = 1000, of_equal_scale: int | None = None) -> None:
     options = {"seed": SEED, "checkpoint": CHECKPOINTS, "n_jobs": -1}
     first = run_study(estimators=["MLEEM", "KDEEM"], replicates=replicates, **options)
     second = run_study(
-        estimators=["MLEEM", "KDEEM.H", "KDEEM.LSE"], replicates=of_equal_scale or replicates, **options
+        estimators=["MLEEM", "KDEEM.H", "KDEEM.LSE"],
+        replicates=of_equal_scale or replicates,
+        **options,
     )
     tables = [first.summary(), second.summary().query("estimator != 'MLEEM'")]
     fits = pd.concat([first.replicates, second.replicates.query("estimator != 'MLEEM'")])

@@ -42,12 +42,19 @@ def one_fit(name: str, i: int) -> dict[str, float]:
 def ccps(i: int) -> dict[str, float]:
     data, formula, _ = horses(i)
     models = {"MLEEM": "normal", "KDEEM": "kde"}
-    return {n: MixtureOLS.from_formula(formula, data, error=e).fit().loo_ccp("group") for n, e in models.items()}
+    return {
+        n: MixtureOLS.from_formula(formula, data, error=e).fit().loo_ccp("group")
+        for n, e in models.items()
+    }
 
 
 if __name__ == "__main__":
     rows = [
-        {"fit": name, **pd.DataFrame(replicate(name, partial(one_fit, name), REPLICATES)).mean(), "replicates": REPLICATES}
+        {
+            "fit": name,
+            **pd.DataFrame(replicate(name, partial(one_fit, name), REPLICATES)).mean(),
+            "replicates": REPLICATES,
+        }
         for name in FITS
     ]
     save(pd.DataFrame(rows), "simulation_small_samples.csv")

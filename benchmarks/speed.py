@@ -9,7 +9,9 @@ Our time is always the whole fit: the formula, the search and the standard error
 
 import os
 
-os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
+os.environ.update(
+    dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+)
 
 import subprocess
 import sys
@@ -45,11 +47,17 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
 
 def error(coefs: Any, truth: np.ndarray = BIMODAL.coefs) -> float:
     """The largest error in a coefficient, each true line taking the nearest fitted one."""
-    return float(np.abs(np.reshape(coefs, truth.shape) - truth[:, None]).max(axis=2).min(axis=1).max())
+    return float(
+        np.abs(np.reshape(coefs, truth.shape) - truth[:, None]).max(axis=2).min(axis=1).max()
+    )
 
 
-def ours(data: pd.DataFrame, repeats: int = 5, law: str = "kde", **options: Any) -> tuple[float, float]:
-    seconds, results = timed(lambda: MixtureOLS.from_formula("y ~ x", data, error=law).fit(**options), repeats)
+def ours(
+    data: pd.DataFrame, repeats: int = 5, law: str = "kde", **options: Any
+) -> tuple[float, float]:
+    seconds, results = timed(
+        lambda: MixtureOLS.from_formula("y ~ x", data, error=law).fit(**options), repeats
+    )
     return seconds, error(results.coefs.T)
 
 
@@ -58,15 +66,16 @@ def peer(name: str, data: pd.DataFrame, repeats: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "table.csv"), index=False)
         command = ["Rscript", str(Path(__file__).with_name("peers.R")), name, str(path)]
-        outputs = [subprocess.check_output([*command, str(seed)]).split() for seed in range(repeats)]
+        outputs = [
+            subprocess.check_output([*command, str(seed)]).split() for seed in range(repeats)
+        ]
     runs = np.array(outputs, dtype=float)
     return float(np.median(runs[:, 0])), float(np.median([error(run[1:]) for run in runs]))
 
 
 def against_r() -> None:
     small, large = BIMODAL.draw(2000, 0), BIMODAL.draw(100_000, 0)
-    # flexmix stops at a relative change of 1e-8 in the likelihood. That is quadratic in the
-    # step, so steps of 1e-4 would match it; 1e-8 on the steps themselves is far stricter.
+    # flexmix's tolerance is on the likelihood and ours on the step, so ours is the stricter.
     one_start = {"law": "normal", "n_starts": 1, "tol": 1e-8}
     for label, data, name, repeats, options in [
         ("kernel", small, "spregmix", 1, {}),
@@ -86,7 +95,10 @@ def scaling() -> None:
     ols = timed(lambda: smf.ols("y ~ x", million).fit().bse)[0]
     (tenth, tenth_off), (whole, whole_off) = ours(million[:100_000], 3), ours(million, 3)
     print(f"kernel, n = 100,000: {tenth:.2f} s (error {tenth_off:.3f})")
-    print(f"kernel, n = 1,000,000: {whole:.2f} s (error {whole_off:.3f}), {whole / tenth:.1f} times as long")
+    print(
+        f"kernel, n = 1,000,000: {whole:.2f} s (error {whole_off:.3f}), "
+        f"{whole / tenth:.1f} times as long"
+    )
     print(f"OLS, n = 1,000,000: {ols:.3f} s; the kernel fit takes {whole / ols:.0f} times that")
     tracemalloc.start()
     ours(million, 1)
@@ -95,10 +107,16 @@ def scaling() -> None:
 
 
 def cases() -> None:
-    seconds = {name: np.mean([ours(case.draw(4000, i), 1)[0] for i in range(5)]) for name, case in CASES.items()}
+    seconds = {
+        name: np.mean([ours(case.draw(4000, i), 1)[0] for i in range(5)])
+        for name, case in CASES.items()
+    }
     slowest = max(seconds, key=seconds.__getitem__)
     middle = np.median(list(seconds.values()))
-    print(f"seven cases, n = 4,000: median {middle:.3f} s; {slowest} takes {seconds[slowest] / middle:.1f} times that")
+    print(
+        f"seven cases, n = 4,000: median {middle:.3f} s; "
+        f"{slowest} takes {seconds[slowest] / middle:.1f} times that"
+    )
 
 
 def leave_one_out() -> None:
@@ -113,7 +131,10 @@ def wide() -> None:
     scenario = Scenario(coefs, [1, 0.5, 0.7, 1], [0.4, 0.3, 0.2, 0.1], BIMODAL.error, stats.norm())
     data = scenario.draw(100_000, 0)
     seconds, results = timed(lambda: MixtureOLS.from_formula(scenario.formula, data, k=4).fit(), 1)
-    print(f"20 covariates, k = 4, n = 100,000: {seconds:.1f} s (error {error(results.coefs.T, coefs):.3f})")
+    print(
+        f"20 covariates, k = 4, n = 100,000: {seconds:.1f} s "
+        f"(error {error(results.coefs.T, coefs):.3f})"
+    )
 
 
 def creek(path: str) -> None:
@@ -124,7 +145,9 @@ def creek(path: str) -> None:
 
 def imports() -> None:
     def seconds(module: str) -> float:
-        return timed(lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True))[0]
+        return timed(
+            lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+        )[0]
 
     base, whole = seconds("statsmodels.base.model"), seconds("mixreg_sp")
     print(f"import: {whole:.2f} s, against {base:.2f} s for statsmodels.base.model")

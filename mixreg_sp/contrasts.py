@@ -58,7 +58,7 @@ class Tester:
         effect, null, cov, df = self._restrictions(hypothesis)
         if not np.isfinite(cov).all():
             raise SpecificationError(
-                "These parameters have no standard errors, so they cannot be tested. See the summary's notes."
+                "These parameters have no standard errors to test with. See the summary's notes."
             )
         # On correlations, the rank does not depend on the units of the covariates.
         sd = np.sqrt(np.diag(cov))
@@ -135,8 +135,8 @@ class Tester:
         )
         if not levels or not coding.any(axis=0).all():
             raise SpecificationError(
-                f"t_test_pairwise needs a categorical main effect in treatment coding, and {name!r} "
-                "is not one. Use t_test."
+                f"t_test_pairwise needs a categorical main effect in treatment coding, "
+                f"and {name!r} is not one. Use t_test."
             )
         shared = set(columns) <= set(self.design.common_columns)
         rows = {

@@ -273,7 +273,7 @@ def _delta(fit: Fit) -> Array:
     shares = np.zeros((mixture.k, len(fit.params)))
     for slot in range(mixture.layout.size, mixture.n_regular):
         step = 1e-5 * (np.arange(fit.state.size) == slot)
-        shares[:, slot] = np.subtract(*fit.proportions(fit.state + [step, -step])) / 2e-5
+        shares[:, slot] = np.subtract(*fit.proportions(fit.state + np.array([step, -step]))) / 2e-5
     return np.vstack([fit.scaling.jacobian(mixture, fit.params), shares])
 
 

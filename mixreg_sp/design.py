@@ -13,8 +13,8 @@ from .core.mixture import Mixture
 from .core.sample import Sample, distinct_rows
 from .core.scaling import Degenerate, Scaling
 from .exceptions import DataError, SpecificationError, listing, suggest
-from .options import Options
-from .tables.table import Schema, Table, refuse_wide
+from .options import Options, refuse_wide
+from .tables.table import Schema, Table
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Design:
         found = choices.get(name) or by_squeezed.get("".join(name.split()))
         if not found:
             raise SpecificationError(
-                f"{argument} names {name!r}, which is not a term of the model.{suggest(name, choices)} "
-                f"The terms are {listing(self.schema.term_columns, 12)}."
+                f"{argument} names {name!r}, which is not a term of the model."
+                f"{suggest(name, choices)} The terms are {listing(self.schema.term_columns, 12)}."
             )
         return found
 
@@ -65,7 +65,7 @@ class Design:
             n_concomitant=len(self.schema.znames),
         )
         widest = max(self.schema.term_columns.items(), key=lambda item: len(item[1]))[0]
-        refuse_wide(mixture.n_regular, f"The term {widest!r} is the widest")
+        refuse_wide(mixture.n_regular, widest)
         return mixture
 
     @cached_property

@@ -192,7 +192,6 @@ def _identification(
     layout, kernel = fit.mixture.layout, design.options.error == "kde"
     if layout.k == 1 or table.groups is not None:
         return
-    X = fit.sample.X[: layout.n_own]
     own = design.column_order[: layout.n_own]
     stride = 1 + len(table.y) // CHECKED_ROWS
     most = max((len(pd.unique(table.X[::stride, i])) for i in own), default=1)
@@ -200,13 +199,33 @@ def _identification(
         yield Finding(
             kinds.IdentificationWarning,
             "No continuous covariate differs between the components, so Theorem 1 of Ma et al. "
-            "does not identify the model, and other splits may fit as well. Add one, or use groups=.",
+            "does not identify the model, and other splits may fit as well. "
+            "Add one, or use groups=.",
         )
         return
-    if not (kernel and fit.admissible.all() and np.isfinite(covariance.whitened).all()):
+    if not (kernel and fit.admissible.all()):
         return
+    pvalues = _slope_pvalues(fit, covariance)
+    a, b = np.unravel_index(pvalues.argmax(), pvalues.shape)
+    if pvalues[a, b] > 0.05:
+        yield Finding(
+            kinds.IdentificationWarning,
+            f"The slopes of components {a} and {b} cannot be told apart (p = {pvalues[a, b]:.2f}). "
+            "With parallel lines, Theorem 1 of Ma et al. does not separate two components "
+            "from one with a two-peaked error. Check that error='normal' agrees.",
+        )
+
+
+def _slope_pvalues(fit: Fit, covariance: Covariance) -> Array:
+    """Above the diagonal, Wald tests that two components have the same slopes."""
+    layout = fit.mixture.layout
+    pvalues = np.zeros((layout.k, layout.k))
+    if not np.isfinite(covariance.whitened).all():
+        return pvalues
     # Slopes are the directions of the whitened coefficients that vary over the rows.
-    spread, directions = np.linalg.eigh(np.atleast_2d(np.cov(X[:, ::stride])))
+    X = fit.sample.X[: layout.n_own]
+    centred = X - X.mean(axis=1, keepdims=True)
+    spread, directions = np.linalg.eigh(centred @ centred.T / X.shape[1])
     slopes = directions[:, spread > 1e-9].T
     for a, b in combinations(range(layout.k), 2):
         contrast = np.zeros((len(slopes), layout.n_coefs))
@@ -214,15 +233,8 @@ def _identification(
         contrast[:, layout.slots[b, : layout.n_own]] = -slopes
         gap = contrast @ fit.state[0, : layout.n_coefs]
         statistic = gap @ np.linalg.pinv(contrast @ covariance.whitened @ contrast.T) @ gap
-        pvalue = special.chdtrc(len(slopes), statistic)
-        if pvalue > 0.05:
-            yield Finding(
-                kinds.IdentificationWarning,
-                f"The slopes of components {a} and {b} cannot be told apart (p = {pvalue:.2f}). "
-                "With parallel lines, Theorem 1 of Ma et al. does not separate two components "
-                "from one with a two-peaked error. Check that error='normal' agrees.",
-            )
-            return
+        pvalues[a, b] = special.chdtrc(len(slopes), statistic) if len(slopes) else 1
+    return pvalues
 
 
 def _tails(design: Design, fit: Fit) -> Iterator[Finding]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,8 @@ from .parallel import check_workers
 from .prediction import predict_at
 from .results import MixtureResults, MixtureResultsWrapper
 from .tables import table as tables
+
+Stored = TypeVar("Stored")
 
 _EXTRAS = ("groups", "weights", "concomitant")
 _KEYWORDS = (*(field.name for field in fields(Options)), *_EXTRAS, "missing")
@@ -170,18 +172,20 @@ class MixtureOLS(LikelihoodModel):
             self.groups, self.weights, self.concomitant = table.groups, table.weights, table.Z
             self.nobs = float(table.counts.sum())
 
-    @property
-    def _table(self) -> tables.Table:
-        if self._stored_table is None:
+    def _require(self, stored: Stored | None) -> Stored:
+        if stored is None:
             raise SpecificationError(
                 "This needs the data, which remove_data() has dropped. Fit the model again."
             )
-        return self._stored_table
+        return stored
+
+    @property
+    def _table(self) -> tables.Table:
+        return self._require(self._stored_table)
 
     @property
     def _rows(self) -> Rows:
-        assert self._table is not None and self._stored_rows is not None
-        return self._stored_rows
+        return self._require(self._stored_rows)
 
     def __getstate__(self) -> dict[str, Any]:
         return storage.dump_model(self._design, self._stored_table)

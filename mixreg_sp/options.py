@@ -57,6 +57,14 @@ def refuse_keywords(where: str, given: Iterable[str], known: Iterable[str]) -> N
         )
 
 
+def refuse_wide(n_params: int, widest: str) -> None:
+    if n_params > MAX_PARAMETERS:
+        raise SpecificationError(
+            f"The model would have {n_params} parameters or more, above the limit of "
+            f"{MAX_PARAMETERS}. The widest term is {widest!r}. Use fewer terms or a smaller k."
+        )
+
+
 def seed_from(rng: Any) -> int:
     """A seed from None (always the same one), an integer, or a numpy generator."""
     if rng is None:

@@ -82,7 +82,8 @@ def fit(results: MixtureResults, x: str | None, ax: Axes | None) -> Figure:
     varying = [name for name in numeric if frame[name].nunique() > 1]
     if not varying or (x is not None and x not in varying):
         raise SpecificationError(
-            f"x must be a numeric covariate.{suggest(x, varying)} The model has {listing(varying) or 'none'}."
+            f"x must be a numeric covariate.{suggest(x, varying)} "
+            f"The model has {listing(varying) or 'none'}."
         )
     x = varying[0] if x is None else x
     transform = list(frame.columns) != schema.xnames or (

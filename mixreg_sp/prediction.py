@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +44,7 @@ def _matrix(values: Any, names: list[str], by_name: bool, argument: str) -> Arra
         matrix = matrix.T
     if matrix.shape[1] != len(names):
         raise DataError(
-            f"{argument} has {matrix.shape[1]} columns, but needs {len(names)}: {listing(names, 12)}."
+            f"{argument} has {matrix.shape[1]} columns, but needs {len(names)}: {listing(names)}."
         )
     columns.refuse_infinite(matrix, argument, pd.RangeIndex(len(matrix)))
     return matrix
@@ -55,6 +56,11 @@ class NewRows:
     def __init__(self, design: Design, exog: Any, transform: bool) -> None:
         self.schema = schema = design.schema
         if schema.design is not None and transform:
+            if isinstance(exog, list) or (isinstance(exog, np.ndarray) and not exog.dtype.names):
+                raise DataError(
+                    "exog must be a table of the formula's variables. "
+                    "For a design matrix, pass transform=False."
+                )
             self.frame = columns.as_frame(exog, "exog")
             self.X = schema.design.new_matrix(self.frame)
         else:
@@ -92,16 +98,8 @@ class NewRows:
             return self.schema.response.new_matrix(self.frame)[:, 0]
         if given is None:
             raise SpecificationError("which='posterior' needs the response. Pass it as endog=.")
-        y = columns.to_numbers(
-            columns.aligned(
-                np.atleast_1d(given)
-                if np.ndim(given) == 0 and not isinstance(given, str)
-                else given,
-                "endog",
-                self.frame,
-            ),
-            "endog",
-        )
+        given = [given] if isinstance(given, numbers.Real) else given
+        y = columns.to_numbers(columns.aligned(given, "endog", self.frame), "endog")
         columns.refuse_infinite(y, "endog", self.index)
         return y
 

@@ -195,7 +195,7 @@ class MixtureResults(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of the parameters, of some ``column`` names or positions, or of contrasts."""
+        """The covariance of all parameters, of those in ``column``, or of contrasts."""
         names = pd.Index(self._design.param_names)
         if column is not None and np.asarray(column).dtype.kind in "OU":
             for name in set(np.ravel(column).tolist()) - set(names):

@@ -150,7 +150,8 @@ def select_k(
         The candidates.
     criterion : {"bic", "aic", "icl", "cv"}
         ``"cv"`` takes the smallest k whose cross-validated log-likelihood is within two
-        standard errors of the highest.
+        standard errors of the highest. With kernel errors and no groups, the other three
+        take a larger k only if it wins by BIC's price of each further component.
     folds : int or None
         The folds of the cross-validation, which keep groups whole. None skips it.
     rng, n_jobs, progress
@@ -184,11 +185,22 @@ def select_k(
         close = eligible["cv_llf"] >= eligible["cv_llf"].max() - CLEARLY * eligible["cv_se"]
         best_k = int(close.idxmax())
     else:
-        best_k = int(eligible[criterion].idxmin())
+        best_k = int((eligible[criterion] + _surcharge(base) * eligible.index).idxmin())
     fitted = {size: results for size, (results, *_) in outcomes.items() if results is not None}
     for finding in fitted[best_k]._findings:
         warn(*finding)
     return Selection(table, best_k, fitted, criterion)
+
+
+def _surcharge(model: MixtureOLS) -> float:
+    """What each further component must gain, beyond the criterion, to be chosen.
+
+    Near-parallel lines are one more way to estimate a skewed or sharp-edged density, so they
+    gain some likelihood where there is no further component. Groups rule that out.
+    """
+    if model.error != "kde" or model.groups is not None:
+        return 0.0
+    return float((model._design.mixture.layout.n_own + 2) * np.log(model.nobs))
 
 
 def _table(outcomes: dict[int, tuple[Any, Array | None, str]], counts: Array) -> pd.DataFrame:

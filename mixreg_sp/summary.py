@@ -93,7 +93,8 @@ def _notes(results: MixtureResults, loo: LeaveOneOut | None) -> list[str]:
             options.bandwidth == "auto" and results.nobs < 20 * len(results.params)
         )
         notes.append(
-            f"AIC and BIC pay for {results.df_density:.1f} effective parameters in the density.{floor}"
+            f"AIC and BIC pay for {results.df_density:.1f} effective parameters in the density."
+            + floor
         )
     for count, cause in (
         (schema.n_missing, "missing values"),
@@ -150,11 +151,8 @@ def _columns(alpha: float, use_t: bool) -> list[str]:
 
 def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> list[TextTable]:
     def cells(name: object, row: np.ndarray) -> list[str]:
-        statistic = (
-            f"{row[2]:.3f}"
-            if abs(row[2]) < 100
-            else f"{row[2]:.{0 if abs(row[2]) < 1e6 else 1}{'f' if abs(row[2]) < 1e6 else 'e'}}"
-        )
+        size = abs(row[2])
+        statistic = format(row[2], ".3f" if size < 100 else ".1f" if size < 1e5 else ".1e")
         test = ["", ""] if np.isnan(row[2]) else [statistic, f"{row[3]:.3f}"]
         return [str(name), *map(_number, row[:2]), *test, *map(_number, row[4:])]
 

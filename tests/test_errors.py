@@ -52,6 +52,8 @@ def texts(value):
             ("y ~ x", texts(value), "'x' holds numbers as text")
             for value in ("1,5", "1 200", "n.d.", "<50")
         ),
+        ("y ~ x", lambda d: d.assign(x=d["x"].round(1).astype(str) + "kg"), "as text"),
+        ("y ~ a.b", lambda d: d.rename(columns={"x": "a.b"}), r"Q\('a.b'\)"),
         ("y ~ np.log(x)", texts("n.d."), "'x' holds numbers as text"),
         ("x ~ y", texts("<50"), "'x' holds numbers as text, such as '<50'"),
         (

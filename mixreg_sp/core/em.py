@@ -72,7 +72,7 @@ def iterate(
         change = np.abs((stepped - state) * metric).max(axis=1)
         sound = np.isfinite(change + loglike)
         converged = sound & (change < tol)
-        collapsed = mixture.has_collapsed(stepped)
+        collapsed = mixture.has_collapsed(sample, stepped)
         run.state[active[sound]] = state[sound]
         run.converged[active] = converged
         run.iterations[active] = iteration

@@ -85,7 +85,7 @@ class Fit:
         return self.mixture.proportions(self.sample, state)
 
     def last_component_pays(self) -> bool:
-        """Whether the fit beats, by BIC's margin, every fit that starts with one component fewer."""
+        """Whether the fit beats, by BIC's margin, those with one of its components removed."""
         mixture, k = self.mixture, self.mixture.k
         layout = replace(mixture.layout, k=k - 1)
         smaller = mixture.resized(layout)

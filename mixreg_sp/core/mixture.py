@@ -18,7 +18,8 @@ from .sample import Sample
 
 # The response has been scaled to 1, so a smaller scale is an exact fit.
 MIN_LOG_SCALE = np.log(1e-12)
-COLLAPSED = np.log(1e8)
+# A run stops when a component falls below either of these.
+HOPELESS_SCALE_RATIO, HOPELESS_ROWS = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -108,11 +109,13 @@ class Mixture:
             own[..., CENTRE] = np.exp(-eta[..., LOG_SPREAD])
         return self.join(factors, 0.5 / np.maximum(np.abs(alpha), 1), own)
 
-    def has_collapsed(self, state: Array) -> Array:
+    def has_collapsed(self, sample: Sample, state: Array) -> Array:
         """Whether a scale or a proportion is too small beside another ever to recover."""
-        collapsed = np.ptp(state[:, self.layout.n_coefs : self.layout.size], axis=1) > COLLAPSED
+        scales = state[:, self.layout.n_coefs : self.layout.size]
+        collapsed = np.ptp(scales, axis=1) > -np.log(HOPELESS_SCALE_RATIO)
         if self.k > 1 and not isinstance(self.mixing, Logit):
-            collapsed |= np.abs(state[:, self.layout.size : self.n_regular]).max(axis=1) > COLLAPSED
+            logits = np.abs(state[:, self.layout.size : self.n_regular])
+            collapsed |= logits.max(axis=1) > np.log(sample.nobs / HOPELESS_ROWS)
         return collapsed
 
     def residuals(self, sample: Sample, lines: Array) -> Array:

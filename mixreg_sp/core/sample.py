@@ -130,7 +130,7 @@ def distinct_rows(
         first[1:] = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
     places = np.empty(len(y), np.intp)
     places[order] = first.cumsum() - 1
-    rows, totals = order[first], np.bincount(places, weights)
+    rows, totals = order[first], np.bincount(places, weights).astype(float)
     leaders, counts, offsets, repeats = rows, totals, None, None
     if groups is not None:
         offsets = np.flatnonzero(np.diff(groups[rows], prepend=-1, append=-1))

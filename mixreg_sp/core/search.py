@@ -18,8 +18,14 @@ from .restraint import scale_penalty
 from .sample import Sample
 
 MIN_SCALE_RATIO = 0.02
+# Enough to show a component of 2%.
 SEARCH_ROWS = 2000
+# Two candidates have met if no component's posterior weights differ by more than this share.
 SAME_OPTIMUM = 0.03
+# EM steps of each heat: every pilot, the better pilots, the real model, and its contenders.
+FIRST_HEAT, SECOND_HEAT, THIRD_HEAT, FINAL_HEAT = 8, 20, 10, 30
+# A contender trails the leader by no more than this in log-likelihood.
+MARGIN = 15.0
 
 
 @dataclass(frozen=True)
@@ -114,6 +120,7 @@ def _rank(mixture: Mixture, sample: Sample, state: Array, votes: Array, keep: in
 def _heat(
     mixture: Mixture, sample: Sample, state: Array, votes: Array, steps: int, keep: int
 ) -> Field:
+    """One round of the race: a few steps for each candidate, and the best go on."""
     state = iterate(mixture, sample, state, 1e-3, steps).state
     return _rank(mixture, sample, state, votes, keep)
 
@@ -138,8 +145,8 @@ def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.
         state = np.concatenate([state, pilot.from_lines(sample, lines, nearest)])
 
     breadth = max(n_starts // 5, 2)
-    field = _heat(pilot, sample, state, np.ones(n_starts, int), 8, 2 * breadth)
-    field = _heat(pilot, sample, field.state, field.votes, 20, breadth)
+    field = _heat(pilot, sample, state, np.ones(n_starts, int), FIRST_HEAT, 2 * breadth)
+    field = _heat(pilot, sample, field.state, field.votes, SECOND_HEAT, breadth)
     if pilot != mixture:
         pilot_lines, alpha, _ = pilot.split(field.state)
         posterior, votes = field.posterior, field.votes
@@ -151,12 +158,12 @@ def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.
             posterior = np.concatenate([posterior, nearest[direct]])
             votes = np.concatenate([votes, np.zeros(len(posterior) - len(votes), int)])
         state = mixture.from_lines(sample, pilot_lines, posterior, alpha)
-        field = _heat(mixture, sample, state, votes, 10, breadth)
+        field = _heat(mixture, sample, state, votes, THIRD_HEAT, breadth)
     return field
 
 
-def _contenders(field: Field, margin: float) -> Field:
-    close = field.score >= field.score[0] - margin
+def _contenders(field: Field) -> Field:
+    close = field.score >= field.score[0] - MARGIN
     return Field(*(part[close] for part in field))
 
 
@@ -183,15 +190,15 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
     rows = max(SEARCH_ROWS, 50 * mixture.layout.n_coefs)
     part = sample.thin(rows, rng)
     if mixture.k == 1:
-        state = _pilot(mixture).from_posterior(part, np.ones((1, 1, part.n_units)))
-        lines = _pilot(mixture).split(iterate(_pilot(mixture), part, state, 1e-3, 30).state)[0]
-        state = mixture.from_lines(part, lines, np.ones((1, 1, part.n_units)))
+        pilot, everything = _pilot(mixture), np.ones((1, 1, part.n_units))
+        state = iterate(pilot, part, pilot.from_posterior(part, everything), 1e-3, FINAL_HEAT).state
+        state = mixture.from_lines(part, pilot.split(state)[0], everything)
         return finish(mixture, sample, _grown(mixture, sample, state, rng), settings)
 
-    field = _contenders(_candidates(mixture, part, settings.n_starts, rng), 15)
+    field = _contenders(_candidates(mixture, part, settings.n_starts, rng))
     if len(field.state) > 1:
         state = mixture.refresh(part, field.state, field.posterior)
-        field = _heat(mixture, part, state, field.votes, 30, 3)
+        field = _heat(mixture, part, state, field.votes, FINAL_HEAT, 3)
     best = None
     for state, votes in zip(field.state, field.votes, strict=True):
         solution = finish(mixture, sample, _grown(mixture, sample, state[None], rng), settings)

@@ -46,9 +46,8 @@ def planned_splits(sample: Sample, layout: Layout) -> Array:
     distance = _ranks(sample.total(np.abs(r)) / sizes, counts)
     labels = [signed * k, distance * k]
     fewest = (layout.p + 2) / sample.nobs[0]
-    for ranks, share in [
-        (distance, 0.15), (signed, 0.2), (1 - signed, 0.2), (distance, 0.02), (signed, 0.04), (1 - signed, 0.04),
-    ]:  # fmt: skip
+    for i, share in enumerate([0.15, 0.2, 0.2, 0.02, 0.04, 0.04]):
+        ranks = (distance, signed, 1 - signed)[i % 3]
         peeled = ranks > 1 - min(max(share, fewest), 0.5)
         labels.append(np.where(peeled, k - 1, signed * (k - 1)))
     return _split(np.minimum(np.array(labels).astype(int), k - 1), k)

@@ -16,7 +16,7 @@ from ..exceptions import DataError, listing, suggest
 # A number as people write it: "1,5", "1 200", "1'200.5", "<50", "12%", "$3", "(4.5)", "5 kg".
 _WRITTEN_NUMBER = re.compile(
     r"""\s*['"=]*[<>≤≥~±(]?=?\s*[-+−–]?[$€£¥]?\s*[-+−–]?[.,]?\d[\d.,'’٫٬\s]*([eE][-+]?\d+)?
-    [)\-"]?(\s*[%$€£¥*]|\s+[^\d\s]{1,5})?\s*""",
+    [)\-"]?(\s*[^\d\s]{1,5})?\s*""",
     re.VERBOSE,
 )
 _WRITTEN_DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
@@ -36,6 +36,22 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(values, name=column.name)
 
 
+def _from_mapping(data: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    """Series align by index, other columns by position, and single values repeat."""
+    columns = {key: as_series(value, str(key)) for key, value in data.items()}
+    lengths = {key: len(column) for key, column in columns.items()}
+    if len(set(lengths.values()) - {1}) > 1:
+        raise DataError(f"The columns of {name} differ in length: {lengths}. Make them equal.")
+    rows = max(lengths.values(), default=0)
+    for key, column in columns.items():
+        if not isinstance(data[key], pd.Series):
+            columns[key] = column.array if len(column) == rows else column.iloc[0]
+    try:
+        return pd.DataFrame(columns)
+    except ValueError as error:
+        raise DataError(f"The columns of {name} do not line up: {error}") from None
+
+
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A pandas view of a frame, a polars frame, a record array or a dict of columns."""
     if isinstance(data, pd.DataFrame):
@@ -47,23 +63,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     if isinstance(data, Mapping):
-        columns = {key: as_series(value, str(key)) for key, value in data.items()}
-        lengths = {key: len(column) for key, column in columns.items()}
-        if len(set(lengths.values())) > 1 and 1 not in lengths.values():
-            raise DataError(f"The columns of {name} differ in length: {lengths}. Make them equal.")
-        try:
-            return pd.DataFrame(
-                {
-                    key: data[key]
-                    if isinstance(data[key], pd.Series)
-                    else column.array
-                    if len(column) == max(lengths.values())
-                    else column.iloc[0]
-                    for key, column in columns.items()
-                }
-            )
-        except ValueError as error:
-            raise DataError(f"The columns of {name} do not line up: {error}") from None
+        return _from_mapping(data, name)
     if hasattr(data, "to_pandas"):
         return as_frame(data.to_pandas(), name)
     raise DataError(
@@ -93,7 +93,7 @@ def as_series(values: Any, name: str) -> pd.Series:
 def unmask(values: Any) -> Array:
     """An ndarray, with NaN where a masked array was masked."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+        return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
     return np.asarray(values)
 
 
@@ -197,11 +197,11 @@ def to_categorical(column: pd.Series) -> pd.Categorical:
 def plain(column: pd.Series) -> pd.Series:
     """The column in a numpy dtype that arithmetic in a formula treats as users expect."""
     kind = kind_of(column)
-    if kind == "number" and not (column.dtype.kind in "iu" and not column.hasnans):
-        return pd.Series(to_numbers(column, ""), column.index, name=column.name)
+    if kind == "number" and column.dtype.kind in "iu" and not (column.dropna() >= 2.0**63).any():
+        # Narrow and unsigned integers would overflow in silence in I(x - 1).
+        return column.astype("Int64" if column.hasnans else "int64")
     if kind == "number":
-        # Narrow and unsigned integers would overflow in silence in I(x ** 2) or I(x - 1).
-        return column.astype("int64" if column.max() < 2**63 or column.empty else float)
+        return pd.Series(to_numbers(column, ""), column.index, name=column.name)
     if kind == "boolean" and not column.hasnans:
         return column.astype(bool)
     if kind in ("boolean", "text") or (kind == "category" and column.dtype != "category"):
@@ -213,11 +213,15 @@ def refuse_infinite(values: Array, name: str, index: pd.Index) -> None:
     infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
     if infinite.any():
         raise DataError(
-            f"{name!r} is infinite in {infinite.sum()} of the rows ({listing(index[infinite][:3])}), "
+            f"{name!r} is infinite in {infinite.sum()} of the rows "
+            f"({listing(index[infinite][:3])}), "
             "as after the log of 0. Drop those rows or use a transform that is finite there."
         )
-    if np.abs(values).max(initial=0, where=~np.isnan(values)) > 1e100:
-        raise DataError(f"{name!r} has values beyond 1e100. Rescale it, or set such codes to NaN.")
+    largest = np.abs(values).max(initial=0, where=~np.isnan(values))
+    if largest and not 1e-100 < largest < 1e100:
+        raise DataError(
+            f"{name!r} has values of size {largest:.0e}, too extreme to square. Rescale it."
+        )
 
 
 def aligned(value: Any, name: str, frame: pd.DataFrame) -> pd.Series:

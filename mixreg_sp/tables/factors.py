@@ -25,13 +25,14 @@ _AMBIENT = {"np": np, **{name: getattr(patsy.builtins, name) for name in patsy.b
 _PATSY_NAMES = frozenset(_AMBIENT) - {"np"}
 
 
-def _references(code: str) -> tuple[list[str], set[str]]:
+def references(code: str) -> tuple[list[str], set[str]]:
     """The free names in an expression, those in ``Q()`` too, and the ones that it calls."""
     try:
         nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
     except SyntaxError:
         raise DataError(
-            f"{code!r} in the formula is not valid. Write a name with spaces or signs as Q({code!r})."
+            f"{code!r} in the formula is not valid. "
+            f"Write a name with spaces or signs as Q({code!r})."
         ) from None
     calls = [
         node for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
@@ -49,7 +50,7 @@ def _references(code: str) -> tuple[list[str], set[str]]:
     return list(dict.fromkeys(free)), called
 
 
-def is_vector(value: object) -> bool:
+def is_vector(value: Any) -> bool:
     kinds = np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical | list
     return (isinstance(value, kinds) or columns.is_polars(value)) and np.ndim(value) > 0
 
@@ -72,7 +73,7 @@ class Factor:
     ) -> Factor:
         """Look up the names, in the frame first. Their values for each row go into ``found``."""
         factor = cls(code)
-        names, called = _references(code)
+        names, called = references(code)
         for name in names:
             value = scope.get(name)
             if name in frame.columns and name not in called:
@@ -98,6 +99,8 @@ class Factor:
                 raise DataError(f"The formula calls {name!r}, which is not defined.{hint}")
             elif name != code and name in ("int", "float", "str", "bool"):
                 continue
+            elif code in frame.columns:
+                raise DataError(f"Write the column {code!r} as Q({code!r}) in the formula.")
             else:
                 columns.column_of(frame, name)
             factor.variables.append(name)
@@ -118,19 +121,21 @@ class Factor:
             self._guarded(data, lambda rows, i=which: factor.memorize_chunk(state, i, rows))
             self._guarded(data, lambda _, i=which: factor.memorize_finish(state, i))
         self.eval_code, self.transforms = state["eval_code"], state["transforms"]
-        for attributes in map(vars, self.transforms.values()):
-            for name, value in attributes.items():
+        for learnt in self.transforms.values():
+            for name, value in vars(learnt).items():
                 # patsy sums in extended precision, which other platforms could not unpickle.
                 if getattr(value, "dtype", float) == np.longdouble:
-                    attributes[name] = value.astype(float)
+                    setattr(learnt, name, value.astype(float))
 
     def _guarded(self, data: Mapping[str, Any], action: Any) -> Any:
         rows = {name: data[name] for name in self.variables}
-        if "C(" not in self.code:
-            # Integer powers and products overflow without a word.
-            for name, value in rows.items():
-                if isinstance(value, pd.Series) and value.dtype.kind == "i" and "*" in self.code:
-                    rows[name] = value.astype(float)
+        for name, value in rows.items():
+            # Integer powers overflow without a word, and few functions take pd.NA.
+            is_integer = isinstance(value, pd.Series) and value.dtype.kind == "i"
+            if is_integer and (
+                "*" in self.code or (value.hasnans and not self.code.startswith("C("))
+            ):
+                rows[name] = pd.Series(columns.to_numbers(value, name), value.index)
         try:
             with np.errstate(all="ignore"):
                 return action(rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,11 +15,15 @@ from patsy.builtins import C
 
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError, listing
-from ..options import MAX_PARAMETERS
+from ..options import MAX_PARAMETERS, refuse_wide
 from . import columns
-from .factors import Factor, _references, is_vector
+from .factors import Factor, is_vector, references
 
 Values = dict[str, tuple[Any, Any]]  # by factor: its values and its contrast
+
+# Methods by which a formula makes missing values, or deals with them, on purpose.
+_MAKE_GAPS = {"diff", "map", "mask", "nan", "pct_change", "rolling", "shift", "to_numeric", "where"}
+_HANDLE_GAPS = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
 
 
 def parse(text: object, name: str = "formula") -> patsy.ModelDesc:
@@ -32,13 +37,14 @@ def parse(text: object, name: str = "formula") -> patsy.ModelDesc:
         return patsy.ModelDesc.from_formula(text)
     except (patsy.PatsyError, SyntaxError, AssertionError, ValueError) as error:
         raise SpecificationError(
-            f"{name}={text!r} cannot be read: {error}\nWrite a name with spaces or signs as Q('a b')."
+            f"{name}={text!r} cannot be read: {error}\n"
+            "Write a name with spaces or signs as Q('a b')."
         ) from None
 
 
 def frame_from_scope(terms: list[patsy.Term], scope: Mapping[str, Any]) -> pd.DataFrame:
     """A frame without columns, with the rows of the first variable that the terms name."""
-    names = [name for term in terms for f in term.factors for name in _references(f.code)[0]]
+    names = [name for term in terms for f in term.factors for name in references(f.code)[0]]
     for name in names:
         value = scope.get(name)
         if isinstance(value, pd.Series | pd.DataFrame):
@@ -50,7 +56,7 @@ def frame_from_scope(terms: list[patsy.Term], scope: Mapping[str, Any]) -> pd.Da
 
 def missing_rows(values: Any) -> Array:
     missing = np.asarray(pd.isna(values))
-    return missing if missing.ndim == 1 else missing.any(axis=1)
+    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
 def take_rows(data: Mapping[str, Any], keep: Array) -> dict[str, Any]:
@@ -135,7 +141,7 @@ class Terms:
             result[code] = value, contrast
         return result
 
-    def check_size(self, values: Values, n: int) -> None:
+    def check_size(self, values: Values, n: int, copies: int) -> None:
         """Refuse a design that is too wide before it is allocated."""
         widths = {}
         for code, factor in self.factors.items():
@@ -156,11 +162,7 @@ class Terms:
                 )
             _refuse_twin_levels(code, factor.levels)
         sizes = {":".join(term): math.prod(widths[code] for code in term) for term in self.terms}
-        self.width = sum(sizes.values())
-        self.widest = max(sizes, key=sizes.__getitem__, default="")
-
-    width: int = 0  # about how many columns, known before they are built
-    widest: str = ""
+        refuse_wide(copies * sum(sizes.values()), max(sizes, key=sizes.__getitem__))
 
     def matrix(self, values: Values, n: int) -> Array:
         if not self.factors:
@@ -224,20 +226,18 @@ class Terms:
 
 def _missing_result(code: str, value: Any, absent: Array) -> Array:
     """The rows that a factor misses, given those that its variables miss."""
-    missing = missing_rows(value)
-    if isinstance(value, pd.Categorical):
-        # `x > 0` is False where x is missing, which is not an observation.
-        deliberate = any(word in code for word in ("isna", "isnull", "notna", "notnull", "fillna"))
-        return missing if deliberate else missing | absent
+    missing, nodes = missing_rows(value), list(ast.walk(ast.parse(code.strip())))
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     created = missing & ~absent
-    if created.any() and any(word in code for word in ("log", "sqrt", "**", "/", "arc", "power")):
-        if not any(word in code for word in ("shift", "diff", "rolling", "where")):
-            raise DataError(
-                f"{code!r} is undefined in {created.sum()} of the rows, as after the log of a "
-                "negative number. Drop those rows or change the transform."
-            )
-    compares = any(sign in code for sign in "<>=") and "na" not in code
-    return missing | absent if compares else missing
+    categorical = isinstance(value, pd.Categorical)
+    if created.any() and not categorical and not used & _MAKE_GAPS:
+        raise DataError(
+            f"{code!r} is undefined in {created.sum()} of the rows, as after the log of a "
+            "negative number. Drop those rows or change the transform."
+        )
+    # `x > 0` is False where x is missing, which is not an observation.
+    hides_gaps = categorical or any(isinstance(node, ast.Compare) for node in nodes)
+    return missing | absent if hides_gaps and not used & _HANDLE_GAPS else missing
 
 
 def _refuse_twin_levels(code: str, levels: list[Any]) -> None:

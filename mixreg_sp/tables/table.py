@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.scaling import constant_combination
 from ..exceptions import DataError, SpecificationError, listing
-from ..options import MAX_PARAMETERS, Options, check_choice
+from ..options import Options, check_choice
 from . import columns
 from .formula import Terms, frame_from_scope, missing_rows, parse, plain_data
 
@@ -92,10 +92,13 @@ def _subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
             f"subset must be a boolean mask or index labels, not {subset!r}. "
             "To set the number of components, write k=."
         )
-    if not isinstance(subset, slice):
-        if columns.kind_of(columns.as_series(subset, "subset")) == "boolean":
-            mask = columns.to_numbers(columns.aligned(subset, "subset", frame), "subset")
-            return positions[mask == 1]
+    if (
+        not isinstance(subset, slice)
+        and columns.kind_of(columns.as_series(subset, "subset")) == "boolean"
+    ):
+        return positions[
+            columns.to_numbers(columns.aligned(subset, "subset", frame), "subset") == 1
+        ]
     try:
         return pd.Series(positions, frame.index).loc[subset].to_numpy()
     except (KeyError, TypeError) as error:
@@ -175,7 +178,7 @@ class _Rows:
             if varies.any():
                 raise DataError(
                     f"The concomitant variable {listing(np.array(schema.znames)[varies])} varies "
-                    "within groups, but a group has one membership. Use its group mean or first value."
+                    "within groups, but a group has one membership. Use its mean in each group."
                 )
         weights = None if self.weights is None else self.weights[keep]
         table = Table(y, X, Z, weights, groups, self.frame.copy(), self.positions[keep])
@@ -200,17 +203,8 @@ class _Sides:
         terms, rows = self.terms[i], self.rows
         values = terms.second_pass(self.values[i], self.data, rows.keep, rows.index)
         n = int(rows.keep.sum())
-        terms.check_size(values, n)
-        refuse_wide(terms.width * k, f"The term {terms.widest!r} is the widest")
+        terms.check_size(values, n, k)
         return terms.matrix(values, n)
-
-
-def refuse_wide(n_params: int, hint: str) -> None:
-    if n_params > MAX_PARAMETERS:
-        raise SpecificationError(
-            f"The model would have {n_params} parameters or more, above the limit of "
-            f"{MAX_PARAMETERS}. {hint}: use fewer terms or a smaller k."
-        )
 
 
 def _concomitant_terms(text: str) -> Any:
@@ -318,7 +312,7 @@ def from_formula(
     left, right = description.lhs_termlist, description.rhs_termlist
     if len(left) != 1 or len(left[0].factors) != 1 or not right:
         raise SpecificationError(
-            f"formula={formula!r} needs one response and at least one term, as in 'y ~ x' or 'y ~ 1'."
+            f"formula={formula!r} needs one response and at least one term, as in 'y ~ x'."
         )
     frame = frame_from_scope(left + right, scope) if data is None else columns.as_frame(data)
     rows = _Rows(frame, subset, extras["groups"], extras["weights"])
@@ -350,7 +344,8 @@ def from_arrays(
 ) -> tuple[Schema, Table]:
     if isinstance(endog, str) or exog is None:
         raise SpecificationError(
-            "MixtureOLS takes a response and a design matrix. For a formula, call MixtureOLS.from_formula."
+            "MixtureOLS takes a response and a design matrix. "
+            "For a formula, call MixtureOLS.from_formula."
         )
     response = columns.as_series(endog, "endog")
     yname = "y" if response.name is None else str(response.name)
