@@ -254,9 +254,29 @@ def _statistic(null: Fit, larger: Fit) -> float:
     return 2 * max(gain, 0.0) if larger.admissible.all() else 0.0
 
 
+def _errors(null: Fit, rows: Array, component: Array, rng: np.random.Generator) -> Array:
+    """Standardised errors for these rows, now in these components.
+
+    Kernel errors are the fit's own residuals, shuffled. Draws from the density would have
+    softer edges than the data, which makes the test reject too often.
+    """
+    law, errors = null.mixture.law, np.empty(len(rows))
+    posterior = null.sample.expand(null.posterior)[:, rows]
+    source = (rng.random(len(rows)) > posterior.cumsum(axis=0)[:-1]).sum(axis=0)
+    for j in range(law.d):
+        mine, pool = component % law.d == j, null.residuals[source, rows][source % law.d == j]
+        if law.parametric or not len(pool):
+            errors[mine] = error_quantiles(
+                law, null.mixture.split(null.state)[2], j, rng.random(mine.sum())
+            )
+        else:
+            errors[mine] = rng.permutation(np.resize(rng.permutation(pool), mine.sum()))
+    return errors
+
+
 def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -> float:
     rng, mixture, sample = np.random.default_rng([seed, replicate]), null.mixture, null.sample
-    lines, alpha, eta = mixture.split(null.state)
+    lines, alpha, _ = mixture.split(null.state)
     # Each copy of a repeated row gets an error of its own.
     rows = np.repeat(np.arange(len(sample.y)), sample.weights[0].astype(int))
     units = sample.expand(np.arange(sample.n_units))[rows]
@@ -266,11 +286,10 @@ def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -
     )
     chance = rng.random(len(rows)) if groups is None else rng.random(sample.n_units)[groups]
     component = (chance > prior.cumsum(axis=0)[:-1, units]).sum(axis=0)
-    X, y = sample.X[:, rows], np.empty(len(rows))
+    X, y, errors = sample.X[:, rows], np.empty(len(rows)), _errors(null, rows, component, rng)
     for j, line in enumerate(lines[0]):
         mine = component == j
-        errors = error_quantiles(mixture.law, eta, j, rng.random(mine.sum()))
-        y[mine] = line[:-1] @ X[:, mine] + np.exp(line[-1]) * errors
+        y[mine] = line[:-1] @ X[:, mine] + np.exp(line[-1]) * errors[mine]
     raw = distinct_rows(
         y, X, np.ones(len(y)), None if sample.Z is None else sample.Z[:, units], groups
     )[0]
@@ -292,7 +311,7 @@ def bootstrap_test(
     """Test a fit's k against k + 1, by simulating responses from the fit.
 
     The statistic is twice the gain in log-likelihood; with ``error="kde"``, in the one
-    that leaves out each row's own kernel. Both models are searched afresh in every sample.
+    that leaves out each row's own kernel, and the errors are the residuals shuffled. Both models are searched afresh in every sample.
     """
     model, null = results.model, results._fit
     if (model._table.counts % 1).any():
