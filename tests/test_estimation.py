@@ -54,6 +54,14 @@ def test_other_designs(coefs, proportions, n):
     assert_recovers(results, scenario.truth.drop("proportion[0]"))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_component_is_not_taken_for_a_skewed_tail(seed):
+    error = stats.gamma(2, scale=0.7)
+    scenario = Scenario([[0, 1], [7, -2]], [1, 0.5], [0.98, 0.02], error, stats.norm())
+    with doubts_ignored():
+        assert_allclose(fit(scenario.draw(2000, seed)).coefs[1], [7, -2], atol=0.5)
+
+
 def test_least_squares_variant_is_weighted_least_squares(data):
     results = fit(data, equal_scale=True, loss="squared")
     for j in (0, 1):

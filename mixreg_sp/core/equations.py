@@ -159,5 +159,5 @@ class Equations:
         moved[:, 0, TUNING] += STEP * np.eye(3)
         own = (self.density.tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
         step = STEP / 10
-        nudged = masses + step * (np.eye(size)[occupied, None] - masses)
+        nudged = masses + step * ((occupied[:, None, None] == np.arange(size)) - masses)
         return own.T, ((self.density.tuning_step(nudged, eta)[:, 0] - base) / step).T

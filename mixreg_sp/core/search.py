@@ -20,6 +20,8 @@ from .sample import Sample
 MIN_SCALE_RATIO = 0.02
 # Enough to show a component of 2%.
 SEARCH_ROWS = 2000
+# Above this, such a component has rows enough to earn a start of its own.
+SMALL_COMPONENT_ROWS = 1000
 # Two candidates have met if no component's posterior weights differ by more than this share.
 SAME_OPTIMUM = 0.03
 # EM steps of each heat: every pilot, the better pilots, the real model, and its contenders.
@@ -139,24 +141,24 @@ def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.
     n_elemental = n_starts - len(splits) - n_random
     if n_random:
         splits = np.concatenate([splits, starts.random_splits(sample, layout.k, n_random, rng)])
-    state = pilot.from_posterior(sample, splits)
+    state, first_splits = pilot.from_posterior(sample, splits), splits
     if n_elemental:
         lines, nearest = starts.elemental_lines(sample, layout, n_elemental, rng)
         state = np.concatenate([state, pilot.from_lines(sample, lines, nearest)])
+        first_splits = np.concatenate([splits, nearest])
 
     breadth = max(n_starts // 5, 2)
     field = _heat(pilot, sample, state, np.ones(n_starts, int), FIRST_HEAT, 2 * breadth)
     field = _heat(pilot, sample, field.state, field.votes, SECOND_HEAT, breadth)
     if pilot != mixture:
-        pilot_lines, alpha, _ = pilot.split(field.state)
-        posterior, votes = field.posterior, field.votes
-        if n_elemental:
-            # The pilot can lead every start away from the right split, so some bypass it.
-            direct = slice(0, 3)
-            alpha = np.concatenate([alpha, pilot.split(state[len(splits) :][direct])[1]])
-            pilot_lines = np.concatenate([pilot_lines, lines[direct]])
-            posterior = np.concatenate([posterior, nearest[direct]])
-            votes = np.concatenate([votes, np.zeros(len(posterior) - len(votes), int)])
+        # The pilot can lead every start away from the right split, or take a small component
+        # for the tail of a skewed law. So some starts bypass it.
+        direct = list(range(len(splits), min(len(splits) + 3, n_starts)))
+        if len(sample.y) > SMALL_COMPONENT_ROWS and len(splits) > starts.FARTHEST_FEW:
+            direct.append(starts.FARTHEST_FEW)
+        pilot_lines, alpha, _ = pilot.split(np.concatenate([field.state, state[direct]]))
+        posterior = np.concatenate([field.posterior, first_splits[direct]])
+        votes = np.concatenate([field.votes, np.zeros(len(direct), int)])
         state = mixture.from_lines(sample, pilot_lines, posterior, alpha)
         field = _heat(mixture, sample, state, votes, THIRD_HEAT, breadth)
     return field

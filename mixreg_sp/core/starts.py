@@ -11,6 +11,8 @@ from .sample import Sample
 ELEMENTAL_TRIALS = 100
 TRIMMED_SHARE = 0.8
 SCORED_ROWS = 400
+# The one of `planned_splits` that peels off the farthest 2% of the rows.
+FARTHEST_FEW = 5
 
 
 def _split(labels: Array, k: int) -> Array:
