@@ -74,8 +74,8 @@ def _response(design: Design, table: Table, rows: Rows) -> Iterator[Finding]:
     elif share > 0.2 and counts.max() >= 5 and counts.max() > 2.5 * np.sort(counts)[-2]:
         yield Finding(
             kinds.DataWarning,
-            f"{share:.0%} of the response {name!r} is tied at {values[counts.argmax()] + 0.0:g}, which "
-            "a continuous error cannot describe. Model those rows apart, and fit the rest.",
+            f"{share:.0%} of the response {name!r} is tied at {values[counts.argmax()] + 0.0:g}, "
+            "which a continuous error cannot describe. Model those rows apart, and fit the rest.",
         )
     if table.weights is not None and (table.weights != table.weights.round()).any():
         yield Finding(

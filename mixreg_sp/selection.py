@@ -311,7 +311,8 @@ def bootstrap_test(
     """Test a fit's k against k + 1, by simulating responses from the fit.
 
     The statistic is twice the gain in log-likelihood; with ``error="kde"``, in the one
-    that leaves out each row's own kernel, and the errors are the residuals shuffled. Both models are searched afresh in every sample.
+    that leaves out each row's own kernel, and the errors are the residuals shuffled. Both
+    models are searched afresh in every sample.
     """
     model, null = results.model, results._fit
     if (model._table.counts % 1).any():

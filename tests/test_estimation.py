@@ -37,6 +37,8 @@ def test_each_estimator_recovers_equal_scales(name):
     assert ("sigma" in results.params) == (name in ("KDEEM.H", "KDEEM.LSE"))
 
 
+# One row of the 2% component is 7 scales from its line, and may pass for the other's far tail.
+@pytest.mark.filterwarnings("ignore::mixreg_sp.exceptions.HeavyTailWarning")
 @pytest.mark.parametrize(
     ("coefs", "proportions", "n"),
     [
