@@ -10,8 +10,7 @@ import pandas as pd
 from statsmodels.tools.numdiff import approx_hess3
 
 from .core.arrays import Array
-from .core.laws import StudentT
-from .core.profile import solve_density
+from .core.profile import first_posterior, solve_density
 from .design import Design, Rows
 from .exceptions import SpecificationError, listing
 
@@ -52,12 +51,8 @@ class Likelihood:
         lines, alpha, eta = self._parts(checked_params(self.design, params, "start_params"))
         if mixture.law.parametric:
             return mixture.join(lines, alpha, eta)
-        logpdf = StudentT().logpdf(
-            mixture.residuals(sample, lines), np.log(np.full((1, 1, 1), 5.0))
-        )
-        return mixture.from_lines(
-            sample, lines, mixture.classify(sample, logpdf, lines, alpha)[0], alpha
-        )
+        posterior = first_posterior(mixture, sample, lines, alpha)
+        return mixture.from_lines(sample, lines, posterior, alpha)
 
     def value(self, params: Any) -> float:
         mixture, sample, scaling = self.design.mixture, self.rows.sample, self.rows.scaling

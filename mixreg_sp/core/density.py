@@ -128,7 +128,7 @@ class KernelDensity(Law):
 
     # Laying the grid.
 
-    def start(self, r: Array, mass: Array, nobs: Array, eta: Array | None = None) -> Array:
+    def start(self, r: Array, mass: Array, eta: Array | None = None) -> Array:
         head = np.zeros((len(r), self.d, ROOTS.start))
         head[..., NOBS] = np.maximum(pool(mass.sum(-1), self.d), 2.0)[..., None]
         if eta is not None:

@@ -23,7 +23,7 @@ class Law:
     d: int = 1
     parametric: ClassVar[bool] = True
 
-    def start(self, r: Array, mass: Array, nobs: Array, eta: Array | None = None) -> Array:
+    def start(self, r: Array, mass: Array, eta: Array | None = None) -> Array:
         """Parameters that suit the weighted residuals, close to ``eta`` if that is given."""
         return np.empty((len(r), self.d, 0))
 
@@ -72,7 +72,7 @@ class StudentT(Law):
 
     bounds: tuple[float, float] = (0.5, 200.0)
 
-    def start(self, r: Array, mass: Array, nobs: Array, eta: Array | None = None) -> Array:
+    def start(self, r: Array, mass: Array, eta: Array | None = None) -> Array:
         first = np.log(np.clip(8.0, *self.bounds))
         return np.full((len(r), self.d, 1), first) if eta is None else eta
 

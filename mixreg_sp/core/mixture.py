@@ -177,7 +177,7 @@ class Mixture:
         """Complete a state from its lines and a split of the units."""
         if alpha is None:
             alpha = self.mixing.start(sample, (posterior @ sample.counts[..., None])[..., 0])
-        eta = self.law.start(self.residuals(sample, lines), sample.mass(posterior), sample.nobs)
+        eta = self.law.start(self.residuals(sample, lines), sample.mass(posterior))
         return self.join(lines, alpha, eta)
 
     def refresh(self, sample: Sample, state: Array, posterior: Array | None = None) -> Array:
@@ -186,6 +186,4 @@ class Mixture:
             return state
         lines, alpha, eta = self.split(state)
         mass = sample.mass(self.posterior(sample, state)[0] if posterior is None else posterior)
-        return self.join(
-            lines, alpha, self.law.start(self.residuals(sample, lines), mass, sample.nobs, eta)
-        )
+        return self.join(lines, alpha, self.law.start(self.residuals(sample, lines), mass, eta))

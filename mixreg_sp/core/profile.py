@@ -27,6 +27,12 @@ def _standardised(mixture: Mixture, r: Array, mass: Array, eta: Array, centre: b
     return r
 
 
+def first_posterior(mixture: Mixture, sample: Sample, lines: Array, alpha: Array) -> Array:
+    """The posterior under t(5) errors, from which a first density is built."""
+    logpdf = StudentT().logpdf(mixture.residuals(sample, lines), np.log(np.full((1, 1, 1), 5.0)))
+    return mixture.classify(sample, logpdf, lines, alpha)[0]
+
+
 def solve_density(
     mixture: Mixture, sample: Sample, lines: Array, alpha: Array, centre: bool
 ) -> tuple[Array, float]:
@@ -37,9 +43,8 @@ def solve_density(
     """
     law = mixture.law
     r = mixture.residuals(sample, lines)
-    first = StudentT().logpdf(r, np.log(np.full((1, 1, 1), 5.0)))
-    mass = sample.mass(mixture.classify(sample, first, lines, alpha)[0])
-    eta = law.start(_standardised(mixture, r, mass, np.empty(0), centre), mass, sample.nobs)
+    mass = sample.mass(first_posterior(mixture, sample, lines, alpha))
+    eta = law.start(_standardised(mixture, r, mass, np.empty(0), centre), mass)
     for tol in (1e-3, 1e-11, 1e-11, 1e-11):
         anderson = Anderson((1, eta.size), monotone=False)
         for _ in range(300):
@@ -54,7 +59,7 @@ def solve_density(
                 break
             eta = anderson.propose(flat, target, loglike[:, 0], metric).reshape(eta.shape)
         if not law.is_current(standard, mass, eta):
-            eta = law.start(standard, mass, sample.nobs, eta)
+            eta = law.start(standard, mass, eta)
         elif tol < 1e-3:
             break
     return mixture.join(lines, alpha, eta), float(loglike[0] @ sample.counts[0])
