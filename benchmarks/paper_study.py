@@ -1,29 +1,24 @@
 """The paper's simulation study: data/simulation_results.csv.
 
-Usage: python benchmarks/paper_study.py [replicates [replicates of KDEEM.H and KDEEM.LSE]]
+Usage: python benchmarks/paper_study.py [replicates]
 """
 
 import sys
 
-import pandas as pd
 from common import CHECKPOINTS, SEED, save
 
 from mixreg_sp.simulation import run_study
 
 
-def main(replicates: int = 1000, of_equal_scale: int | None = None) -> None:
-    options = {"seed": SEED, "checkpoint": CHECKPOINTS, "n_jobs": -1}
-    first = run_study(estimators=["MLEEM", "KDEEM"], replicates=replicates, **options)
-    second = run_study(
-        estimators=["MLEEM", "KDEEM.H", "KDEEM.LSE"],
-        replicates=of_equal_scale or replicates,
-        **options,
+def main(replicates: int = 1000) -> None:
+    study = run_study(replicates=replicates, seed=SEED, checkpoint=CHECKPOINTS, n_jobs=-1)
+    fits, keys = study.replicates, ["n", "case", "estimator"]
+    warned = fits.assign(
+        heavy_tail_warnings=fits["warnings"].str.contains("HeavyTail"),
+        identification_warnings=fits["warnings"].str.contains("Identification"),
     )
-    tables = [first.summary(), second.summary().query("estimator != 'MLEEM'")]
-    fits = pd.concat([first.replicates, second.replicates.query("estimator != 'MLEEM'")])
-    keys = ["n", "case", "estimator"]
-    warned = fits.assign(heavy_tail_warnings=fits["warnings"].str.contains("HeavyTail"))
-    table = pd.concat(tables).join(warned.groupby(keys)["heavy_tail_warnings"].mean(), on=keys)
+    shares = warned.groupby(keys)[["heavy_tail_warnings", "identification_warnings"]].mean()
+    table = study.summary().join(shares, on=keys)
     table = table[table["parameter"] != "proportion[1]"]
     save(table.sort_values(["n", "case"], kind="stable"), "simulation_results.csv")
 

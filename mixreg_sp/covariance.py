@@ -17,6 +17,7 @@ from .core.laws import StudentT
 from .core.refit import Refit, WarmRefits, batch_size
 from .design import Design, Rows
 from .exceptions import SpecificationError, listing, suggest
+from .freedom import limited_by_density
 from .holdout import Blocks, refit_without
 from .options import check_choice, check_flag, check_integer
 from .parallel import run_tasks
@@ -110,7 +111,7 @@ class Request:
             if self.correct and not fit.mixture.law.parametric:
                 # HC3 for the density: its effective parameters are leverage too.
                 inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
-                df = _limited_by_tails(fit, df)
+                df = limited_by_density(fit, df, self.blocks.copies.sum())
             if not fit.mixture.law.parametric:
                 description += ", and counts the estimation of the density"
         else:
@@ -238,17 +239,6 @@ class Request:
             size,
             **refits,
         )
-
-
-def _limited_by_tails(fit: Fit, df: Array) -> Array:
-    """Give intercepts and proportions no more degrees of freedom than the best-known scale.
-
-    Like the scales, they rest on the density's tails. Slopes do not.
-    """
-    layout = fit.mixture.layout
-    limited = np.ones(len(df), bool)
-    limited[layout.slots[:, :-1]] = fit.scaling.x.constant != 0
-    return np.where(limited, np.minimum(df, df[layout.slots[:, -1]].max()), df)
 
 
 def _state_of(refit: Refit, _: None) -> Array | None:

@@ -23,6 +23,9 @@ from .tables.table import Table
 THIN_ROWS_PER_PARAMETER = 5
 FEW_CLUSTERS = 10
 HEAVY_KURTOSIS = 9.0
+# A kernel fit is doubted if a component's rows belong to it with less than this probability,
+# unless it has this many.
+LEAST_CERTAINTY, AMPLE_ROWS = 0.7, 1000
 CHECKED_ROWS = 50_000
 
 
@@ -41,6 +44,8 @@ def examine(
         *_components(fit),
         *_categories(design, table, rows, fit),
         *_identification(design, table, fit, covariance),
+        *_overlap(design, fit),
+        *_rivals(design, fit, covariance),
         *_tails(design, fit),
         *_separation(fit),
         *_uncertainty(design, fit, covariance),
@@ -235,6 +240,41 @@ def _slope_pvalues(fit: Fit, covariance: Covariance) -> Array:
         statistic = gap @ np.linalg.pinv(contrast @ covariance.whitened @ contrast.T) @ gap
         pvalues[a, b] = special.chdtrc(len(slopes), statistic) if len(slopes) else 1
     return pvalues
+
+
+def _overlap(design: Design, fit: Fit) -> Iterator[Finding]:
+    """A density that is seen only through another component can trade rows with it."""
+    if design.options.error != "kde" or not fit.admissible.all():
+        return
+    members = fit.posterior * fit.sample.counts
+    certainty = (members * fit.posterior).sum(axis=1) / members.sum(axis=1)
+    certainty[fit.mass.sum(axis=1) >= AMPLE_ROWS] = 1
+    j = certainty.argmin()
+    if certainty[j] < LEAST_CERTAINTY:
+        yield Finding(
+            kinds.IdentificationWarning,
+            f"Component {j} overlaps the rest heavily: its rows belong to it with an average "
+            f"probability of {certainty[j]:.2f}. Its line and the error's shape can then stand in "
+            "for each other, and the intervals may be too short. Add groups= or concomitant=, "
+            "or check that error='normal' agrees.",
+        )
+
+
+def _rivals(design: Design, fit: Fit, covariance: Covariance) -> Iterator[Finding]:
+    """Standard errors describe one optimum, and know nothing of another."""
+    size = fit.mixture.n_regular
+    margins = np.sqrt(np.diag(covariance.matrix)) * special.stdtrit(covariance.df, 0.975)
+    for params in fit.rival_params():
+        distances = np.nan_to_num(np.abs(params - fit.params)[:size] / margins[:size])
+        i = distances.argmax()
+        if distances[i] > 1:
+            yield Finding(
+                kinds.IdentificationWarning,
+                f"Another split of the rows fits about as well, with {design.param_names[i]} near "
+                f"{params[i]:.3g} instead of {fit.params[i]:.3g}. The intervals do not count that "
+                "doubt. Report it, and compare fits from other start_params.",
+            )
+            return
 
 
 def _tails(design: Design, fit: Fit) -> Iterator[Finding]:

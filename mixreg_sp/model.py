@@ -19,6 +19,7 @@ from .core.search import Settings, finish, search
 from .covariance import Request
 from .design import Design, Rows
 from .diagnostics import examine
+from .estimates import Estimates
 from .exceptions import EstimationError, SpecificationError, warn
 from .likelihood import Likelihood
 from .options import Options, check_between, check_integer, refuse_keywords, seed_from
@@ -248,7 +249,7 @@ class MixtureOLS(LikelihoodModel):
             fit = self._estimate(settings, start_params)
             covariance = request.estimate(fit, n_jobs, progress)
             findings = examine(design, table, rows, fit, covariance)
-            results = MixtureResults.of(self, fit, covariance, findings)
+            results = MixtureResults(self, Estimates.of(fit), covariance, findings)
         for finding in findings:
             warn(*finding)
         return MixtureResultsWrapper(results)

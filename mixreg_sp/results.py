@@ -80,16 +80,12 @@ class MixtureResults(LikelihoodModelResults):
         self.df_resid = estimates.nobs - size
         self.df_density = estimates.df_density
         self.aic, self.bic, self.icl = estimates.aic, estimates.bic, estimates.icl
-        _, self.converged, self.n_iter, self.n_starts, self.n_starts_at_optimum = estimates.solution
+        solution = estimates.solution
+        self.converged, self.n_iter = solution.converged, solution.iterations
+        self.n_starts, self.n_starts_at_optimum = solution.n_starts, solution.n_at_optimum
         self.n_refits_failed = covariance.n_failed
         self.notes = [finding.message for finding in findings]
         self.mle_retvals = {"converged": self.converged, "iterations": self.n_iter}
-
-    @classmethod
-    def of(
-        cls, model: MixtureOLS, fit: Fit, covariance: Covariance, findings: list[Finding]
-    ) -> MixtureResults:
-        return cls(model, Estimates.of(fit), covariance, findings)
 
     # Estimates.
 

@@ -28,6 +28,7 @@ State = dict[str, Any]
 # Entry v turns the state of a model or of results from version v into version v + 1.
 _MIGRATIONS: dict[int, Callable[[State], State]] = {}
 _SIDES = ("response", "design", "concomitant")
+_SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum")
 
 
 def _fields(value: Any) -> State:
@@ -79,7 +80,7 @@ def dump_results(
                 "z": scaling.z and _fields(scaling.z),
             },
             "settings": _fields(estimates.settings),
-            "solution": estimates.solution._asdict(),
+            "solution": {name: getattr(estimates.solution, name) for name in _SOLUTION},
         },
         "covariance": _fields(covariance),
         "findings": [(category.__name__, message) for category, message in findings],

@@ -56,8 +56,9 @@ class AdaptiveDensity(KernelDensity):
         return np.hypot(factor * chosen, np.minimum(FLOOR * self.n_params / nobs, FLOOR_CAP))
 
     def extra_steps(self, eta: Array) -> Array:
-        # Only the floor brings the score's bandwidth down to that of the E step.
-        return np.where(eta[..., NOBS] < 20 * self.n_params, 3.0, 0.0)
+        # Few rows make a rougher density, and the floor brings the score's bandwidth down to it.
+        nobs = eta[..., NOBS]
+        return np.where(nobs < 20 * self.n_params, 3.0, np.minimum(250 / nobs, 0.6))
 
     def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
         bandwidth = self.bandwidth(eta, use)

@@ -12,7 +12,7 @@ from .em import iterate
 from .mixture import Mixture
 from .sample import Sample
 from .scaling import Scaling
-from .search import SEARCH_ROWS, Settings, Solution, admissible, held_out_loglike, search
+from .search import SEARCH_ROWS, Settings, Solution, admissible, held_out_loglike, match, search
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,15 @@ class Fit:
 
     def proportions(self, state: Array) -> Array:
         return self.mixture.proportions(self.sample, state)
+
+    def rival_params(self) -> list[Array]:
+        """The parameters of each rival optimum, with its components matched to this one's."""
+        mixture, params = self.mixture, []
+        for state in self.solution.rivals:
+            posterior = mixture.posterior(self.sample, state)[0][0]
+            order = match(self.posterior, posterior, self.sample.counts[0])
+            params.append(self.scaling.params(mixture, mixture.reorder(state, order))[0])
+        return params
 
     def last_component_pays(self) -> bool:
         """Whether the fit beats, by BIC's margin, those with one of its components removed."""

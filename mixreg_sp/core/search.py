@@ -20,14 +20,14 @@ from .sample import Sample
 MIN_SCALE_RATIO = 0.02
 # Enough to show a component of 2%.
 SEARCH_ROWS = 2000
-# Above this, such a component has rows enough to earn a start of its own.
-SMALL_COMPONENT_ROWS = 1000
 # Two candidates have met if no component's posterior weights differ by more than this share.
 SAME_OPTIMUM = 0.03
 # EM steps of each heat: every pilot, the better pilots, the real model, and its contenders.
 FIRST_HEAT, SECOND_HEAT, THIRD_HEAT, FINAL_HEAT = 8, 20, 10, 30
 # A contender trails the leader by no more than this in log-likelihood.
 MARGIN = 15.0
+# A likelihood-ratio test at 5% would not reject an optimum that trails by less.
+RIVAL_MARGIN = 1.92
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Solution(NamedTuple):
     iterations: int
     n_starts: int = 1
     n_at_optimum: int = 1
+    rivals: tuple[Array, ...] = ()  # the states of other optima that fit about as well
 
 
 class Field(NamedTuple):
@@ -154,7 +155,7 @@ def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.
         # The pilot can lead every start away from the right split, or take a small component
         # for the tail of a skewed law. So some starts bypass it.
         direct = list(range(len(splits), min(len(splits) + 3, n_starts)))
-        if len(sample.y) > SMALL_COMPONENT_ROWS and len(splits) > starts.FARTHEST_FEW:
+        if len(splits) > starts.FARTHEST_FEW:
             direct.append(starts.FARTHEST_FEW)
         pilot_lines, alpha, _ = pilot.split(np.concatenate([field.state, state[direct]]))
         posterior = np.concatenate([field.posterior, first_splits[direct]])
@@ -202,9 +203,15 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         state = mixture.refresh(part, field.state, field.posterior)
         field = _heat(mixture, part, state, field.votes, FINAL_HEAT, 3)
     best = None
-    for state, votes in zip(field.state, field.votes, strict=True):
+    for i, (state, votes) in enumerate(zip(field.state, field.votes, strict=True)):
         solution = finish(mixture, sample, _grown(mixture, sample, state[None], rng), settings)
-        solution = solution._replace(n_starts=settings.n_starts, n_at_optimum=max(int(votes), 1))
+        # Scores on a part of the rows say little about all of them.
+        close = (field.score[i + 1 :] > field.score[i] - RIVAL_MARGIN) & (part is sample)
+        solution = solution._replace(
+            n_starts=settings.n_starts,
+            n_at_optimum=max(int(votes), 1),
+            rivals=tuple(field.state[i + 1 :][close, None]),
+        )
         if len(field.state) == 1:
             return solution
         posterior = mixture.posterior(sample, solution.state)[0]
