@@ -308,7 +308,8 @@ def run_study(
     seed : int
         The same seed gives the same numbers, with any number of workers.
     checkpoint : path, optional
-        A folder in which finished work is kept, and from which a later call resumes.
+        A folder in which finished work is kept, and from which a later call resumes. Use a
+        new one after upgrading the package, or old fits are mixed with new ones.
     n_jobs, progress
         As in `MixtureOLS.fit`.
     """

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixreg_sp import MixtureOLS, datasets
 from mixreg_sp.exceptions import MixtureWarning
+from mixreg_sp.simulation import Scenario
 
 ROOT = Path(__file__).parent.parent
 R = json.loads((ROOT / "tests/reference/reference.json").read_text())
@@ -38,6 +39,12 @@ def lines(n=240, seed=0):
             "label": np.where(second, "second", "first"),
         }
     )
+
+
+def mirrored():
+    """Simulated lines at 0 and on both sides of it. Two components can take either side."""
+    half = Scenario([[0, 0], [3, 3]], [0.5, 0.5], [0.3, 0.7]).draw(150, 0)
+    return pd.concat([half, half.assign(y=-half["y"])], ignore_index=True)
 
 
 @contextmanager

@@ -82,7 +82,7 @@ def test_standard_errors_do_not_depend_on_the_grid(case, bandwidth, change):
         )
         other = model.fit()
     assert not np.array_equal(usual.params, other.params)
-    assert_allclose(other.bse, usual.bse, rtol=0.015)
+    assert_allclose(other.bse, usual.bse, rtol=0.01)
 
 
 @pytest.mark.parametrize("bandwidth", ["auto", "sj"])

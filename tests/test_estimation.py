@@ -57,11 +57,12 @@ def test_other_designs(coefs, proportions, n):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_small_component_is_not_taken_for_a_skewed_tail(seed):
+@pytest.mark.parametrize("n", [800, 2000])
+def test_a_small_component_is_not_taken_for_a_skewed_tail(n, seed):
     error = stats.gamma(2, scale=0.7)
     scenario = Scenario([[0, 1], [7, -2]], [1, 0.5], [0.98, 0.02], error, stats.norm())
     with doubts_ignored():
-        assert_allclose(fit(scenario.draw(2000, seed)).coefs[1], [7, -2], atol=0.5)
+        assert_allclose(fit(scenario.draw(n, seed)).coefs[1], [7, -2], atol=0.5)
 
 
 def test_least_squares_variant_is_weighted_least_squares(data):

@@ -10,7 +10,7 @@ from statsmodels.iolib import load_pickle
 from mixreg_sp import MixtureOLS, MixtureResults, storage
 from mixreg_sp.exceptions import MixtureError, SpecificationError
 
-from .helpers import ROOT, fit, panel
+from .helpers import ROOT, doubts_ignored, fit, mirrored, panel
 
 FORMULA = "y ~ center(x) + np.log(z) + C(g)"
 OTHER_PROCESS = """
@@ -69,6 +69,15 @@ def test_a_later_format_is_refused_by_name(data, monkeypatch):
         stored = pickle.dumps(fit(data, error="normal"))
     with pytest.raises(MixtureError, match="Upgrade"):
         pickle.loads(stored)
+
+
+def test_rival_optima_are_stored_as_a_note_only():
+    with doubts_ignored():
+        results = fit(mirrored())
+    assert results._estimates.solution.rivals
+    copy = pickle.loads(pickle.dumps(results))
+    assert copy.notes == results.notes
+    assert not copy._estimates.solution.rivals
 
 
 @pytest.mark.parametrize("name", ["kernel", "everything", "t", "without_data"])

@@ -8,7 +8,7 @@ import pytest
 from mixreg_sp import exceptions
 from mixreg_sp.simulation import CASES, Scenario
 
-from .helpers import fit, lines
+from .helpers import fit, lines, mirrored
 
 
 def doubted(category, message, table, **options):
@@ -71,6 +71,9 @@ class TestBothLaws:
             error=error,
         )
 
+    def test_two_splits_that_fit_equally_well(self, error):
+        doubted(exceptions.IdentificationWarning, "Another split", mirrored(), error=error)
+
     def test_separation(self, data, error):
         doubted(
             exceptions.SeparationWarning, "separation", data, concomitant="~ label", error=error
@@ -100,6 +103,12 @@ def test_duplicate_components_have_a_singular_covariance(data):
 def test_parallel_lines():
     table = Scenario([[0, 1], [5, 1]], [1, 0.5], [0.6, 0.4]).draw(300, 0)
     doubted(exceptions.IdentificationWarning, "slopes", table)
+
+
+def test_heavy_overlap_until_the_rows_are_ample():
+    scenario = Scenario(CASES["VII"].coefs, [0.75, 0.75], [0.75, 0.25], CASES["VII"].error)
+    doubted(exceptions.IdentificationWarning, "Component 1 overlaps", scenario.draw(1000, 0))
+    assert fit(scenario.draw(8000, 0)).notes == []
 
 
 def test_heavy_tails():
