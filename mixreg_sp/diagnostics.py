@@ -290,7 +290,7 @@ def _tails(design: Design, fit: Fit) -> Iterator[Finding]:
         yield Finding(
             kinds.HeavyTailWarning,
             f"The errors have heavy tails (kurtosis {kurtosis:.0f}; the normal has 3), so the "
-            f"intervals for {affected} are doubtful and probably too short. Transform the "
+            f"intervals for {affected} are doubtful and may be too short. Transform the "
             "response, or use loss='huber'.",
         )
 
