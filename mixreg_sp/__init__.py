@@ -1,13 +1,12 @@
 """Mixtures of linear regressions whose error distribution is unknown."""
 
 from . import datasets, exceptions, simulation
+from ._version import __version__ as __version__
 from .crossval import LeaveOneOut
 from .model import MixtureOLS
 from .prediction import Prediction
 from .results import MixtureResults
 from .selection import BootstrapTest, Selection, bootstrap_test, select_k
-
-__version__ = "0.1.0"
 
 __all__ = [
     "BootstrapTest",

@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import linear_sum_assignment
 
+from ._version import __version__
 from .core.arrays import Array
 from .exceptions import DataError, EstimationError, MixtureWarning, SpecificationError
 from .model import MixtureOLS
@@ -208,7 +209,8 @@ class _Task(NamedTuple):
 
     def key(self) -> str:
         """A file name that changes with anything that would change the results."""
-        text = repr((self.case, self.estimator, sorted(self.keywords.items()), self.replicates))
+        keywords = sorted(self.keywords.items())
+        text = repr((__version__, self.case, self.estimator, keywords, self.replicates))
         first = self.draw(self.replicates[0]).to_numpy().tobytes()
         return hashlib.sha256(text.encode() + first).hexdigest()[:24]
 
@@ -308,8 +310,8 @@ def run_study(
     seed : int
         The same seed gives the same numbers, with any number of workers.
     checkpoint : path, optional
-        A folder in which finished work is kept, and from which a later call resumes. Use a
-        new one after upgrading the package, or old fits are mixed with new ones.
+        A folder in which finished work is kept, and from which a later call resumes. Work
+        by another version of the package is left in place, but is done again.
     n_jobs, progress
         As in `MixtureOLS.fit`.
     """

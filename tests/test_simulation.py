@@ -69,6 +69,9 @@ def test_a_study_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     assert ran == [range(25, 30)]
     run_study(**SMALL, checkpoint=tmp_path, seed=1)
     assert len(ran) == 3
+    monkeypatch.setattr(simulation, "__version__", "another")
+    run_study(**SMALL, checkpoint=tmp_path)
+    assert len(ran) == 5
 
 
 def test_the_stored_horses_are_the_generators():
