@@ -1,6 +1,6 @@
 """KDEEM.H and KDEEM.LSE by the paper's steps as printed: data/simulation_printed_algorithm.csv.
 
-It asks why some of their published RMSEs are below ours. Each run starts from the normal fit
+It asks why some of their published RMSEs differ from ours. Each run starts from the normal fit
 nearest the truth, and is scored after a few numbers of steps. Every sample is simulated.
 """
 
@@ -18,7 +18,8 @@ from mixreg_sp.core.bandwidth import reference_scale, sheather_jones_step
 from mixreg_sp.simulation import CASES
 
 N, REPLICATES, STEPS = 1000, 50, (1, 3, 10, 30, 100)
-CELLS = [("KDEEM.H", "II"), ("KDEEM.H", "III"), ("KDEEM.H", "VII"), ("KDEEM.LSE", "III")]
+CELLS = [("KDEEM.H", case) for case in ("II", "III", "V", "VII")]
+CELLS += [("KDEEM.LSE", case) for case in ("III", "V")]
 GRID, SPACING = np.linspace(-16, 16, 2048, retstep=True)
 
 
