@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from mixreg_sp import __version__
 from mixreg_sp.exceptions import MixtureWarning
 from mixreg_sp.parallel import run_tasks
 
 DATA = Path(__file__).resolve().parent.parent / "data"
-# Delete this folder after any change to the estimator.
 CHECKPOINTS = Path(__file__).resolve().with_name(".checkpoints")
 # The year of the paper. The defaults were tuned on other seeds.
 SEED = 2021
@@ -32,7 +32,7 @@ def _batch(function: Callable[[int], Any], folder: Path, replicates: range) -> l
 
 def replicate(name: str, function: Callable[[int], Any], count: int) -> list[Any]:
     """``function(i)`` for each replicate, on every core, resuming where it last stopped."""
-    folder = CHECKPOINTS / name
+    folder = CHECKPOINTS / __version__ / name
     folder.mkdir(parents=True, exist_ok=True)
     tasks = [range(i, min(i + BATCH, count)) for i in range(0, count, BATCH)]
     batches = run_tasks(partial(_batch, function, folder), tasks, name, -1, None)
