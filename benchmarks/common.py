@@ -11,7 +11,7 @@ import pandas as pd
 
 from mixreg_sp import __version__
 from mixreg_sp.exceptions import MixtureWarning
-from mixreg_sp.parallel import run_tasks
+from mixreg_sp.resampling.parallel import run_tasks
 
 DATA = Path(__file__).resolve().parent.parent / "data"
 CHECKPOINTS = Path(__file__).resolve().with_name(".checkpoints")

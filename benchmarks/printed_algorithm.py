@@ -14,7 +14,7 @@ from common import DATA, SEED, replicate, save
 from scipy import ndimage, optimize
 
 from mixreg_sp import MixtureOLS
-from mixreg_sp.core.bandwidth import reference_scale, sheather_jones_step
+from mixreg_sp.core.laws.bandwidth import reference_scale, sheather_jones_step
 from mixreg_sp.simulation import CASES
 
 N, REPLICATES, STEPS = 1000, 50, (1, 3, 10, 30, 100)

@@ -2,9 +2,9 @@
 
 from . import datasets, exceptions, simulation
 from ._version import __version__ as __version__
-from .crossval import LeaveOneOut
+from .inference.prediction import Prediction
 from .model import MixtureOLS
-from .prediction import Prediction
+from .resampling.leave_one_out import LeaveOneOut
 from .results import MixtureResults
 from .selection import BootstrapTest, Selection, bootstrap_test, select_k
 

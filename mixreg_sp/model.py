@@ -12,21 +12,21 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModel
 
-from . import storage
 from .core.arrays import Array
 from .core.fit import Fit
-from .core.search import Settings, finish, search
-from .covariance import Request
-from .design import Design, Rows
-from .diagnostics import examine
-from .estimates import Estimates
+from .core.search.multistart import Settings, finish, search
+from .diagnostics.checks import examine
 from .exceptions import EstimationError, SpecificationError, warn
-from .likelihood import Likelihood
-from .options import Options, check_between, check_integer, refuse_keywords, seed_from
-from .parallel import check_workers
-from .prediction import predict_at
+from .inference.covariance import Request
+from .inference.estimates import Estimates
+from .inference.likelihood import Likelihood
+from .inference.prediction import predict_at
+from .inputs import table as tables
+from .inputs.design import Design, Rows
+from .inputs.options import Options, check_between, check_integer, refuse_keywords, seed_from
+from .resampling.parallel import check_workers
 from .results import MixtureResults, MixtureResultsWrapper
-from .tables import table as tables
+from .storage import current as storage
 
 Stored = TypeVar("Stored")
 

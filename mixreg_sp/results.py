@@ -13,21 +13,21 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from . import storage
-from .contrasts import Tester
 from .core.arrays import Array
-from .core.density import KernelDensity
 from .core.fit import Fit
-from .core.quantiles import error_pdf
-from .covariance import Covariance
-from .crossval import LeaveOneOut, leave_one_out
-from .diagnostics import Finding
-from .estimates import Estimates
+from .core.laws.kernel import KernelDensity
+from .core.laws.quantiles import error_pdf
+from .diagnostics.checks import Finding
 from .exceptions import SpecificationError, suggest
-from .intervals import inference_table
-from .options import check_choice
-from .prediction import NewRows, Prediction, Predictor
-from .summary import MixtureSummary, MixtureSummary2
+from .inference.contrasts import Tester
+from .inference.covariance import Covariance
+from .inference.estimates import Estimates
+from .inference.intervals import inference_table
+from .inference.prediction import NewRows, Prediction, Predictor
+from .inputs.options import check_choice
+from .report.summary import MixtureSummary, MixtureSummary2
+from .resampling.leave_one_out import LeaveOneOut, leave_one_out
+from .storage import current as storage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -407,19 +407,19 @@ class MixtureResults(LikelihoodModelResults):
 
     def plot_fit(self, x: str | None = None, ax: Axes | None = None) -> Figure:
         """The response against the covariate ``x``, coloured by posterior, with each line."""
-        from . import plots
+        from .report import plots
 
         return plots.fit(self, x, ax)
 
     def plot_density(self, ax: Axes | None = None) -> Figure:
         """The fitted error density against the normal."""
-        from . import plots
+        from .report import plots
 
         return plots.density(self, ax)
 
     def plot_residuals(self, ax: Axes | None = None) -> Figure:
         """Each row's standardised residual in its likeliest component, against its fitted value."""
-        from . import plots
+        from .report import plots
 
         return plots.residuals(self, ax)
 

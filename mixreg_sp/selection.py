@@ -13,9 +13,8 @@ import pandas as pd
 
 from .core.arrays import Array
 from .core.fit import Fit
+from .core.laws.quantiles import error_quantiles
 from .core.mixture import Mixture
-from .core.quantiles import error_quantiles
-from .core.refit import Refit
 from .core.sample import distinct_rows
 from .core.scaling import Degenerate
 from .exceptions import (
@@ -26,10 +25,11 @@ from .exceptions import (
     SpecificationError,
     warn,
 )
-from .holdout import Blocks, refit_without
+from .inputs.options import check_choice, check_integer, seed_from
 from .model import MixtureOLS
-from .options import check_choice, check_integer, seed_from
-from .parallel import run_tasks
+from .resampling.blocks import Blocks, refit_without
+from .resampling.parallel import run_tasks
+from .resampling.refits import Refit
 from .results import MixtureResultsWrapper
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Selection:
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The criteria against k."""
-        from . import plots
+        from .report import plots
 
         return plots.criteria(self.table, self.best_k, ax)
 

@@ -20,9 +20,9 @@ from scipy.optimize import linear_sum_assignment
 from ._version import __version__
 from .core.arrays import Array
 from .exceptions import DataError, EstimationError, MixtureWarning, SpecificationError
+from .inputs.options import check_integer
 from .model import MixtureOLS
-from .options import check_integer
-from .parallel import run_tasks
+from .resampling.parallel import run_tasks
 
 __all__ = ["CASES", "ESTIMATORS", "Scenario", "Study", "run_study"]
 

@@ -12,7 +12,15 @@ from .em import iterate
 from .mixture import Mixture
 from .sample import Sample
 from .scaling import Scaling
-from .search import SEARCH_ROWS, Settings, Solution, admissible, held_out_loglike, match, search
+from .search.multistart import (
+    SEARCH_ROWS,
+    Settings,
+    Solution,
+    admissible,
+    held_out_loglike,
+    match,
+    search,
+)
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from scipy import special
 from statsmodels.robust import norms
 
 from .arrays import TINY, Array, Sums, pool, rowdot, solve_psd
-from .density import KernelDensity
+from .laws.kernel import KernelDensity
 from .layout import Layout
-from .restraint import scale_pull
 from .sample import Sample
+from .scale_penalty import scale_pull
 
 
 class Expectation(NamedTuple):

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .adaptive import AdaptiveDensity
 from .arrays import TINY, Array, pool, rowdot, softmax
-from .bandwidth import KERNELS
-from .density import CENTRE, LOG_SPREAD, NOBS, KernelDensity
-from .laws import Law, Normal, StudentT
+from .laws.adaptive import AdaptiveDensity
+from .laws.bandwidth import KERNELS
+from .laws.kernel import CENTRE, LOG_SPREAD, NOBS, KernelDensity
+from .laws.parametric import Law, Normal, StudentT
 from .layout import Layout
 from .losses import LOSSES, Expectation, KernelLikelihood, Squared, StudentLikelihood
-from .mixing import Logit, Proportions
+from .proportions import Logit, Proportions
 from .sample import Sample
 
 # The response has been scaled to 1, so a smaller scale is an exact fit.

@@ -6,7 +6,7 @@ import numpy as np
 
 from .acceleration import Anderson
 from .arrays import TINY, Array, pool, rowdot
-from .laws import StudentT
+from .laws.parametric import StudentT
 from .mixture import Mixture
 from .sample import Sample
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Array
-from .laws import StudentT
-from .mixing import Logit
+from .laws.parametric import StudentT
 from .mixture import Mixture
+from .proportions import Logit
 from .sample import Sample
 
 

@@ -7,7 +7,7 @@ import pickle
 
 import numpy as np
 
-from mixreg_sp.storage import FORMAT_VERSION
+from mixreg_sp.storage.current import FORMAT_VERSION
 from tests.helpers import ROOT, doubts_ignored, fit, panel
 
 table = panel()[:160]

@@ -1,0 +1,81 @@
+"""``bandwidth="auto"``: a kernel density that adapts to long tails and to small samples.
+
+The constants were chosen on simulated samples other than those that the docs report.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import TINY, Array
+from .bandwidth import sheather_jones_step
+from .kernel import LOG_BANDWIDTH, NOBS, STEP, KernelDensity, Use
+
+# The standard deviation of u under normal errors. The frame holds it near this for any law.
+REFERENCE_SCALE = 0.41
+# Multiples of the Sheather-Jones bandwidth. Smoothing biases the classification, and
+# undersmoothing makes the score noisy.
+FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.05, Use.COMPARE: 1.5}
+# The score's factor grows by up to this much as the density looks more normal.
+NORMAL_BONUS = 1.5
+# The floor is this times the parameters per row, up to the cap.
+FLOOR, FLOOR_CAP = 1.5, 0.45
+# Beyond this z, rows are too sparse for the bandwidth of the bulk. They get these, times n^-1/5.
+OUTSKIRTS = 1.8
+OUTER_FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.8, Use.COMPARE: 0.9}
+
+
+@dataclass(frozen=True)
+class AdaptiveDensity(KernelDensity):
+    """Smooths ``u = asinh z``, so that the kernel widens with the distance from the centre."""
+
+    n_params: int = 0
+
+    def warp(self, z: Array) -> Array:
+        return np.arcsinh(z)
+
+    def unwarp(self, u: Array) -> Array:
+        return np.sinh(np.clip(u, -50, 50))
+
+    def warp_slope(self, q: Array) -> Array:
+        return 1 / np.sqrt(q)
+
+    def next_bandwidth(self, masses: Array, eta: Array) -> Array:
+        step = eta[..., STEP]
+        current = np.exp(eta[..., LOG_BANDWIDTH]) / step
+        return step * sheather_jones_step(masses, eta[..., NOBS], REFERENCE_SCALE / step, current)
+
+    def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
+        nobs, chosen = eta[..., NOBS], np.exp(eta[..., LOG_BANDWIDTH])
+        factor: Array | float = FACTORS[use]
+        if use is Use.SCORE:
+            normality = (chosen / (1.06 * REFERENCE_SCALE) * nobs**0.2) ** 4
+            factor = factor + NORMAL_BONUS * normality / (1 + normality)
+        return np.hypot(factor * chosen, np.minimum(FLOOR * self.n_params / nobs, FLOOR_CAP))
+
+    def extra_steps(self, eta: Array) -> Array:
+        # Few rows make a rougher density, and the floor brings the score's bandwidth down to it.
+        nobs = eta[..., NOBS]
+        return np.where(nobs < 20 * self.n_params, 3.0, np.minimum(250 / nobs, 0.6))
+
+    def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
+        bandwidth = self.bandwidth(eta, use)
+        square = z * z / OUTSKIRTS**2
+        bulk = 1 / (1 + square * square * square)
+        outer = np.hypot(bandwidth, OUTER_FACTORS[use] * eta[..., NOBS] ** -0.2)
+        return [(bulk, bandwidth), (1 - bulk, outer)]
+
+    def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
+        """In the outskirts, a lone row's own kernel would hold it in whichever component had it."""
+        if use is not Use.CLASSIFY:
+            return smoothed
+        share, bandwidth = self.blend(z, eta, use)[1]
+        lone = (
+            self.kernel.of_square(np.zeros(1))
+            * share
+            * eta[..., STEP]
+            / (bandwidth * eta[..., NOBS])
+        )
+        return smoothed * smoothed / (smoothed + lone + TINY)

@@ -1,0 +1,105 @@
+"""What the EM loop asks of an error law, and the parametric laws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from ..arrays import TINY, Array, Sums, pool, rowdot
+
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class Law:
+    """The density g of the standardised residuals r, with parameters ``eta`` (S, d, ...).
+
+    `locate` does the work that the other methods share and returns their ``points``.
+    """
+
+    d: int = 1
+    parametric: ClassVar[bool] = True
+
+    def start(self, r: Array, mass: Array, eta: Array | None = None) -> Array:
+        """Parameters that suit the weighted residuals, close to ``eta`` if that is given."""
+        return np.empty((len(r), self.d, 0))
+
+    def locate(self, r: Array, eta: Array) -> Any:
+        return r
+
+    def logpdf(self, points: Any, eta: Array) -> Array:
+        raise NotImplementedError
+
+    def sums(self, points: Any, mass: Array, eta: Array) -> Sums:
+        return ()
+
+    def update(self, sums: Sums, eta: Array) -> Array:
+        """The M step of the law's own parameters."""
+        return eta
+
+    def follow(self, eta: Array, shift: Array, stretch: Array) -> Array:
+        """Keep up with residuals that have just become ``(r - shift) / stretch``."""
+        return eta
+
+    def is_current(self, r: Array, mass: Array, eta: Array) -> bool:
+        """Whether the representation that `start` chose still suits these residuals."""
+        return True
+
+    def held_out_logpdf(self, r: Array, share: Array, eta: Array) -> Array:
+        """The log density that compares fits; ``share`` is one copy's posterior weight."""
+        return self.logpdf(self.locate(r, eta), eta)
+
+    def width(self, eta: Array) -> Array | float:
+        """The spread of the bulk of the residuals, (S, d)."""
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Normal(Law):
+    def logpdf(self, points: Array, eta: Array) -> Array:
+        logs = points * points
+        logs *= -0.5
+        logs -= LOG_ROOT_TWO_PI
+        return logs
+
+
+@dataclass(frozen=True)
+class StudentT(Law):
+    """Student's t with unit scale. ``eta`` is the log of the degrees of freedom."""
+
+    bounds: tuple[float, float] = (0.5, 200.0)
+
+    def start(self, r: Array, mass: Array, eta: Array | None = None) -> Array:
+        first = np.log(np.clip(8.0, *self.bounds))
+        return np.full((len(r), self.d, 1), first) if eta is None else eta
+
+    def logpdf(self, points: Array, eta: Array) -> Array:
+        df = np.exp(eta)
+        constant = -special.betaln(0.5, df / 2) - eta / 2
+        return constant - (df + 1) / 2 * np.log1p(points * points / df)
+
+    def df_score(self, r: Array, eta: Array) -> Array:
+        """The derivative of `logpdf` in ``eta``."""
+        df = np.exp(eta)
+        ratio = r * r / df
+        constant = special.digamma((df + 1) / 2) - special.digamma(df / 2) - 1 / df
+        return df / 2 * (constant - np.log1p(ratio)) + (df + 1) / 2 * ratio / (1 + ratio)
+
+    def sums(self, points: Array, mass: Array, eta: Array) -> Sums:
+        if self.bounds[0] == self.bounds[1]:
+            return ()
+        score = self.df_score(points, eta)
+        weighted = mass * score
+        return weighted.sum(-1), rowdot(weighted, score)
+
+    def update(self, sums: Sums, eta: Array) -> Array:
+        if not sums:
+            return eta
+        step = pool(sums[0], self.d) / (pool(sums[1], self.d) + TINY)
+        return np.clip(eta + np.clip(step, -0.5, 0.5)[..., None], *np.log(self.bounds))
+
+    def at_bound(self, eta: Array) -> Array:
+        return np.abs(eta - np.log(self.bounds)).min(axis=-1) < 1e-4

@@ -1,0 +1,163 @@
+"""The estimator as one stack of estimating equations, and what each row adds to them.
+
+The unknowns are theta, alpha, each density's own unknowns ``nu``, and the grid masses:
+
+==============  ===========================================================
+law and loss    nu
+==============  ===========================================================
+normal          none
+t               the log degrees of freedom
+kernel          centre, log spread, log bandwidth
+ (likelihood)   preceded by the multipliers a and b of equations (2), (3)
+==============  ===========================================================
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import TINY, Array, pool, rowdot
+from ..laws.grid import prefilter
+from ..laws.kernel import ROOTS, ROUNDING_NOISE, TUNING, KernelDensity, Use
+from ..laws.parametric import StudentT
+from ..losses import KernelLikelihood
+from ..mixture import Mixture
+from ..sample import Sample
+
+STEP = 1e-6
+
+
+class Terms(NamedTuple):
+    """Functions of the (k, n) residuals."""
+
+    logpdf: Array
+    equations: list[Array]  # for the coefficients (before x / sigma), the scale, then nu
+    position: Array  # on the grid
+    points: Any
+
+
+class Equations:
+    """The stacked equations of one fitted state."""
+
+    def __init__(self, mixture: Mixture, sample: Sample, state: Array) -> None:
+        self.mixture = mixture
+        self.lines, self.alpha, self.eta = mixture.split(state)
+        law = mixture.law
+        self.density = law if isinstance(law, KernelDensity) else None
+        self.scores_density = isinstance(mixture.loss, KernelLikelihood)
+        self.nu = self.eta[0] if self.density is None else self.eta[0, :, TUNING]
+        if self.scores_density:
+            self.nu = np.concatenate([np.zeros((law.d, 2)), self.nu], axis=1)
+            self.nu[:, :2] = self._multipliers(sample)
+        self.n_dense = mixture.n_regular + self.nu.size
+        self.n_grid = 0 if self.density is None else self.eta[..., ROOTS].size
+
+    def _multipliers(self, sample: Sample) -> Array:
+        d = self.mixture.law.d
+        sums = np.zeros((1, d, 3))
+        for part in sample.chunks():
+            terms = self.terms(self.residuals(part))
+            mass = part.mass(self.posterior(part, terms))
+            columns = [rowdot(mass, e[None]) for e in terms.equations[2:]] + [mass.sum(-1)]
+            sums += pool(np.stack(columns, axis=-1), d)
+        sums[..., 1] += pool(self.scale_pull(self.lines[..., -1]), d)
+        return sums[0, :, :2] / (sums[0, :, 2:] + TINY)
+
+    def scale_pull(self, log_scales: Array) -> Array:
+        return self.mixture.loss.scale_pull(self.mixture.layout, log_scales)
+
+    def pull_jacobian(self) -> Array:
+        """(k, k): how each component's `scale_pull` depends on the log scales."""
+        log_scales = self.lines[..., -1]
+        moved = self.scale_pull(log_scales + STEP * np.eye(self.mixture.k))
+        return (moved - self.scale_pull(log_scales)).T / STEP
+
+    def residuals(self, sample: Sample) -> Array:
+        return self.mixture.residuals(sample, self.lines)
+
+    def posterior(self, sample: Sample, terms: Terms) -> Array:
+        return self.mixture.classify(sample, terms.logpdf[None].copy(), self.lines, self.alpha)[0]
+
+    def nu_slots(self, j: int) -> Array:
+        """Where the unknowns of component j's density stand in the stack."""
+        width = self.nu.shape[1]
+        return self.mixture.n_regular + j % len(self.nu) * width + np.arange(width)
+
+    def terms(self, r: Array, nu: Array | None = None) -> Terms:
+        law, loss = self.mixture.law, self.mixture.loss
+        nu = self.nu if nu is None else nu
+        eta = self.eta.copy()
+        if self.density is None:
+            eta[0] = nu
+        else:
+            eta[0, :, TUNING] = nu[:, -3:]
+        points = law.locate(r, eta)
+        if self.density is not None and self.scores_density:
+            psi = self.density.psi(points, eta)
+            location, scale = psi - nu[:, :1], psi * r - nu[:, 1:2]
+            equations = [location, scale, location - r, scale - (r * r - 1)]
+        else:
+            equations = loss.equations(r, eta)
+        if isinstance(law, StudentT):
+            equations.append(law.df_score(r, eta))
+        position = r if self.density is None else points.cells.cell + points.cells.offset
+        return Terms(law.logpdf(points, eta)[0], [e[0] for e in equations], position[0], points)
+
+    def slopes(self, r: Array, terms: Terms) -> Array:
+        """Derivatives (1 + len(nu), functions, k, n) in r and then in nu.
+
+        The functions are the log density, the grid position, and the equations.
+        """
+
+        def stack(at: Terms) -> Array:
+            return np.stack([at.logpdf, at.position, *at.equations])
+
+        width = np.broadcast_to(self.mixture.law.width(self.eta), (1, len(self.nu)))[0, :, None]
+        step = 10 * STEP * width
+        base = stack(terms)
+        slopes = np.zeros((1 + self.nu.shape[1], *base.shape))
+        slopes[0] = stack(self.terms(r + step))
+        slopes[0] -= stack(self.terms(r - step))
+        slopes[0] *= 0.5 / step
+        for i in range(self.nu.shape[1]):
+            if self.scores_density and i < 2:
+                slopes[1 + i, [2 + i, 4 + i]] = -1
+                continue
+            is_centre = self.density is not None and i == self.nu.shape[1] - 3
+            step = STEP * (width if is_centre else np.ones_like(width))
+            moved = self.terms(r, self.nu + step * (np.arange(self.nu.shape[1]) == i))
+            np.subtract(stack(moved), base, out=slopes[1 + i])
+            slopes[1 + i] *= 1 / step
+        return slopes
+
+    def table_jacobian(self, j: int, use: Use, occupied: Array) -> Array:
+        """How density j's spline coefficients depend on its occupied nodes' masses."""
+        assert self.density is not None
+        eta = self.eta[:, [j]]
+        masses = eta[0, 0, ROOTS] ** 2
+        smoother = self.density.smoother(eta, use)
+        smoothed = smoother @ masses
+        total = self.density.table(eta, use).masses[0, 0]
+        z, nudge = self.density.nodes(eta), STEP * np.maximum(smoothed, ROUNDING_NOISE)
+        low, high = (
+            self.density.discounted(np.abs(smoothed) + e, z, eta, use).ravel() for e in (0, nudge)
+        )
+        gain = np.where(smoothed > ROUNDING_NOISE, (high - low) / nudge / total, 0)
+        return prefilter((smoother[:, occupied] - smoothed[:, None]) * gain[:, None])
+
+    def tuning_jacobian(self, j: int, occupied: Array) -> tuple[Array, Array]:
+        """How density j's tuning equations depend on the tuning, and on the masses."""
+        assert self.density is not None
+        eta = self.eta[:, [j]]
+        masses = eta[..., ROOTS] ** 2
+        size = masses.shape[-1]
+        base = self.density.tuning_step(masses, eta)[:, 0]
+        moved = np.repeat(eta, 3, axis=0)
+        # With the masses held, the centre appears in none of these equations.
+        moved[:, 0, TUNING] += STEP * np.eye(3)
+        own = (self.density.tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
+        step = STEP / 10
+        nudged = masses + step * ((occupied[:, None, None] == np.arange(size)) - masses)
+        return own.T, ((self.density.tuning_step(nudged, eta)[:, 0] - base) / step).T

@@ -1,0 +1,1 @@
+"""Finding the best optimum: where to start, and how the starts are compared."""

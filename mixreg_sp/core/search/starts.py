@@ -1,0 +1,87 @@
+"""Starting points. Each is a split of the units, or a set of lines."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, softmax, solve_psd, weighted_quantiles
+from ..layout import Layout
+from ..sample import Sample
+
+ELEMENTAL_TRIALS = 100
+TRIMMED_SHARE = 0.8
+SCORED_ROWS = 400
+# The one of `planned_splits` that peels off the farthest 2% of the rows.
+FARTHEST_FEW = 5
+
+
+def _split(labels: Array, k: int) -> Array:
+    """(S, k, u) weights from (S, u) labels. The trace left elsewhere keeps each fit regular."""
+    return np.where(labels[:, None] == np.arange(k)[:, None], 1.0, 1e-9)
+
+
+def _ranks(values: Array, counts: Array) -> Array:
+    """Each unit's place in the weighted order of the values, between 0 and 1."""
+    # Rounding makes ties exact, so that units and row order cannot break them differently.
+    order = np.round(values, 9).argsort(kind="stable")
+    ranks = np.empty(len(values))
+    ranks[order] = (counts[order].cumsum() - counts[order] / 2) / counts.sum()
+    return ranks + 1e-9
+
+
+def _robust_residuals(sample: Sample) -> Array:
+    """Residuals from one line with the least absolute deviations, roughly."""
+    r, weights = sample.y, sample.weights[0]
+    floor = 0.1 * np.median(np.abs(r - np.median(r))) + 1e-12
+    for _ in range(8):
+        mass = weights / np.maximum(np.abs(r), floor)
+        r = r - solve_psd(sample.gram(mass), sample.project(mass * r)) @ sample.X
+    return r
+
+
+def planned_splits(sample: Sample, layout: Layout) -> Array:
+    """Bands of residuals from one line, and splits that peel off its farthest rows."""
+    k, counts = layout.k, sample.counts[0]
+    r = _robust_residuals(sample)
+    sizes = sample.total(np.ones_like(r))
+    signed = _ranks(sample.total(r) / sizes, counts)
+    distance = _ranks(sample.total(np.abs(r)) / sizes, counts)
+    labels = [signed * k, distance * k]
+    fewest = (layout.p + 2) / sample.nobs[0]
+    for i, share in enumerate([0.15, 0.2, 0.2, 0.02, 0.04, 0.04]):
+        ranks = (distance, signed, 1 - signed)[i % 3]
+        peeled = ranks > 1 - min(max(share, fewest), 0.5)
+        labels.append(np.where(peeled, k - 1, signed * (k - 1)))
+    return _split(np.minimum(np.array(labels).astype(int), k - 1), k)
+
+
+def random_splits(sample: Sample, k: int, size: int, rng: np.random.Generator) -> Array:
+    """Splits along which lines cross: by the residual's sign times a random covariate's."""
+    sizes = sample.total(np.ones_like(sample.y))
+    bounded = np.tanh(sample.y / (np.median(np.abs(sample.y)) + 1e-12))
+    pulls = sample.total(sample.X * bounded) / sizes
+    return _split((rng.standard_normal((size, k, len(pulls))) @ pulls).argmax(axis=1), k)
+
+
+def elemental_lines(
+    sample: Sample, layout: Layout, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Lines through a few random rows each: the ``size`` sets that fit best, and their splits."""
+    k, p, n = layout.k, layout.p, len(sample.y)
+    trials = max(ELEMENTAL_TRIALS, 5 * size) if k * p * p < 10_000 else size
+    rows = rng.integers(n, size=(trials, k, p))
+    X = sample.X.T[rows]
+    grams = X.transpose(0, 1, 3, 2) @ X + 1e-6 * np.eye(p)
+    coefs = layout.least_squares(grams, (sample.y[rows][:, :, None] @ X)[:, :, 0])
+
+    scored = slice(None, None, 1 + n // SCORED_ROWS)
+    fitted = (coefs.reshape(-1, p) @ sample.X[:, scored]).reshape(trials, k, -1)
+    nearest = np.sort(np.abs(sample.y[scored] - fitted).min(axis=1), axis=1)
+    trimmed = nearest[:, : int(TRIMMED_SHARE * nearest.shape[1]) + 1].sum(axis=1)
+    coefs = coefs[np.round(trimmed, 9).argsort(kind="stable")[:size]]
+
+    distance = np.abs(sample.y - coefs @ sample.X)
+    scale = 1.5 * weighted_quantiles(distance.min(axis=1), sample.weights, (0.6,))[0] + 1e-6
+    logs = -2.5 * np.log1p((distance / scale[:, None, None]) ** 2 / 4)
+    log_scales = np.broadcast_to(np.log(scale)[:, None, None], (size, k, 1))
+    return np.concatenate([coefs, log_scales], axis=-1), softmax(sample.total(logs))[0]

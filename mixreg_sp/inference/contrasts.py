@@ -1,0 +1,150 @@
+"""Tests of linear restrictions, across components and within them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from ..core.arrays import Array
+from ..exceptions import SpecificationError, listing
+from ..inputs.design import Design
+
+
+@dataclass(frozen=True)
+class Tester:
+    design: Design
+    params: Array
+    cov: Array
+    df: Array
+
+    def _restrictions(self, hypothesis: Any) -> tuple[Array, Array, Array, Array]:
+        """The effects, their values under the hypothesis, their covariance and each one's df."""
+        names = self.design.param_names
+        try:
+            constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
+        except (patsy.PatsyError, ValueError) as error:
+            raise SpecificationError(
+                f"The hypothesis cannot be read: {error}\nThe parameters are {listing(names, 20)}."
+            ) from None
+        used = (constraint.coefs != 0).any(axis=0)
+        R = constraint.coefs[:, used]
+        # A contrast is no better known than its least-known part.
+        df = np.where(R != 0, self.df[used], np.inf).min(axis=1)
+        return (
+            R @ self.params[used],
+            constraint.constants[:, 0],
+            R @ self.cov[np.ix_(used, used)] @ R.T,
+            df,
+        )
+
+    def t_test(self, hypothesis: Any, use_t: bool) -> ContrastResults:
+        effect, null, cov, df = self._restrictions(hypothesis)
+        sd = np.sqrt(np.diag(cov))
+        statistic = (effect - null) / sd
+        if use_t:
+            return ContrastResults(
+                effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else df[0]
+            )
+        return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+
+    def wald_test(self, hypothesis: Any, use_f: bool) -> ContrastResults:
+        effect, null, cov, df = self._restrictions(hypothesis)
+        if not np.isfinite(cov).all():
+            raise SpecificationError(
+                "These parameters have no standard errors to test with. See the summary's notes."
+            )
+        # On correlations, the rank does not depend on the units of the covariates.
+        sd = np.sqrt(np.diag(cov))
+        values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
+        if values[0] < 1e-13 * values[-1]:
+            raise SpecificationError(
+                "The restrictions have a singular covariance. Drop those that follow from the "
+                "others, and centre covariates that lie far from 0."
+            )
+        statistic = float((((effect - null) / sd) @ vectors) ** 2 @ (1 / values))
+        if use_f:
+            return ContrastResults(F=statistic / len(df), df_denom=float(df.min()), df_num=len(df))
+        return ContrastResults(
+            chi2=statistic, df_denom=len(df), statistic=statistic, distribution="chi2"
+        )
+
+    def _table(self, hypotheses: Iterable[tuple[str, Any]], use_f: bool) -> WaldTestResults:
+        rows = {}
+        for name, hypothesis in hypotheses:
+            test = self.wald_test(hypothesis, use_f)
+            dfs = (test.df_num, test.df_denom) if use_f else (test.df_denom,)
+            rows[name] = (test.statistic, float(test.pvalue), *dfs)
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
+        table = pd.DataFrame(list(rows.values()), list(rows), columns)
+        return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
+
+    def _select(self, slots: Array) -> Array:
+        return np.eye(len(self.params))[slots.ravel()]
+
+    def terms(
+        self,
+        skip_single: bool,
+        extra: Sequence[tuple[str, Any]],
+        combine: Sequence[str],
+        use_f: bool,
+    ) -> WaldTestResults:
+        terms = self.design.schema.term_columns
+        tested = {name: columns for name, columns in terms.items() if len(columns) > skip_single}
+        for part in combine:
+            self.design.term(part, "combine_terms")
+            tested[part] = [i for name, columns in terms.items() if part in name for i in columns]
+        slots = {
+            name: np.unique(self.design.coef_slots[columns]) for name, columns in tested.items()
+        }
+        return self._table([*((name, self._select(s)) for name, s in slots.items()), *extra], use_f)
+
+    def equal_terms(self, names: str | Sequence[str] | None, use_f: bool) -> WaldTestResults:
+        design = self.design
+        if design.options.k == 1:
+            raise SpecificationError("With k=1 there are no components to compare.")
+        common = set(design.common_columns)
+        if names is None:
+            names = [
+                t for t, columns in design.schema.term_columns.items() if set(columns) - common
+            ]
+        hypotheses = []
+        for name in [names] if isinstance(names, str) else names:
+            slots = design.coef_slots[[i for i in design.term(name, "terms") if i not in common]]
+            if not len(slots):
+                raise SpecificationError(f"{name!r} is in common=, so it is equal by construction.")
+            first = np.repeat(slots[:, :1], design.options.k - 1, axis=1)
+            hypotheses.append((name, self._select(slots[:, 1:]) - self._select(first)))
+        return self._table(hypotheses, use_f)
+
+    def pairwise(self, name: str, method: str, alpha: float, use_t: bool) -> pd.DataFrame:
+        from statsmodels.stats.multitest import multipletests
+
+        columns, terms = self.design.term(name, "term_name"), self.design.schema.design
+        factor = None if terms is None else terms.factors.get(name)
+        xnames = [self.design.schema.xnames[i] for i in columns]
+        levels = factor.levels if factor is not None and factor.levels else []
+        coding = np.array(
+            [[x in (f"{name}[T.{v}]", f"{name}[{v}]") for x in xnames] for v in levels], float
+        )
+        if not levels or not coding.any(axis=0).all():
+            raise SpecificationError(
+                f"t_test_pairwise needs a categorical main effect in treatment coding, "
+                f"and {name!r} is not one. Use t_test."
+            )
+        shared = set(columns) <= set(self.design.common_columns)
+        rows = {
+            (j, f"{levels[b]}-{levels[a]}"): (coding[b] - coding[a]) @ self._select(slots)
+            for j, slots in enumerate(self.design.coef_slots[columns].T[: 1 if shared else None])
+            for a, b in combinations(range(len(levels)), 2)
+        }
+        frame = self.t_test(np.array(list(rows.values())), use_t).summary_frame(alpha=alpha)
+        frame.index = pd.MultiIndex.from_tuples(list(rows), names=["component", "contrast"])
+        reject, adjusted = multipletests(frame.iloc[:, 3].to_numpy(), alpha, method)[:2]
+        return frame.assign(**{f"pvalue-{method}": adjusted, f"reject-{method}": reject})

@@ -1,0 +1,277 @@
+"""The covariance of the estimates, by each ``cov_type``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..core.laws.parametric import StudentT
+from ..core.sandwich.equations import Equations
+from ..core.sandwich.jacobian import Jacobian
+from ..exceptions import SpecificationError, listing, suggest
+from ..inputs.design import Design, Rows
+from ..inputs.options import check_choice, check_flag, check_integer
+from ..inputs.table import Table
+from ..resampling.blocks import Blocks, refit_without
+from ..resampling.parallel import run_tasks
+from ..resampling.refits import Refit, WarmRefits, batch_size
+from .degrees_of_freedom import limited_by_density
+
+KEYWORDS = {
+    "nonrobust": (),
+    "sandwich": ("use_correction",),
+    "cluster": ("groups", "use_correction"),
+    "jackknife": ("groups", "folds"),
+    "bootstrap": ("groups", "n_boot"),
+}
+MOST_JACKKNIFE_REFITS = 2000
+JACKKNIFE_FOLDS = 200
+N_BOOT = 499
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Uncertainty about the parameters, followed by all k proportions."""
+
+    cov_type: str
+    description: str
+    matrix: Array
+    df: Array  # of the t distribution for each
+    whitened: Array  # of the coefficients in the core's units, where no digits cancel
+    n_blocks: float  # independent rows, groups or clusters
+    replicates: Array | None = None  # of the bootstrap
+    n_refits: int = 0
+    n_failed: int = 0
+
+
+class Request:
+    """A checked ``cov_type`` and ``cov_kwds``."""
+
+    def __init__(
+        self,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        design: Design,
+        table: Table,
+        rows: Rows,
+    ) -> None:
+        likelihood = design.options.is_maximum_likelihood
+        if cov_type is None:
+            cov_type = "nonrobust" if likelihood else "sandwich"
+        self.cov_type = check_choice("cov_type", cov_type, KEYWORDS)
+        if cov_type == "nonrobust" and not likelihood:
+            raise SpecificationError(
+                "cov_type='nonrobust' is the observed information, which is not valid with a "
+                "kernel density or a robust loss. Use cov_type='sandwich'."
+            )
+        if not isinstance(cov_kwds, Mapping | None):
+            raise SpecificationError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
+        given, known = dict(cov_kwds or {}), KEYWORDS[cov_type]
+        for key in given.keys() - set(known):
+            raise SpecificationError(
+                f"cov_kwds has {key!r}, which cov_type={cov_type!r} does not take."
+                f"{suggest(key, known)} It takes {listing(known) or 'none'}."
+            )
+        groups = given.get("groups")
+        if cov_type == "cluster" and groups is None and table.groups is None:
+            raise SpecificationError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
+        self.correct = check_flag("use_correction", given.get("use_correction", True))
+        self.n_boot = check_integer("n_boot", given.get("n_boot", N_BOOT), 2)
+        self.blocks = Blocks.choose(table, rows, groups, "cov_kwds['groups']")
+        self.clustered = groups is not None or table.groups is not None
+        self.unit = "clusters" if groups is not None else "groups" if self.clustered else "rows"
+        self.rows, self.design = rows, design
+        self.folds = given.get("folds")
+        if (
+            cov_type == "jackknife"
+            and self.folds is None
+            and len(self.blocks) > MOST_JACKKNIFE_REFITS
+        ):
+            self.folds = JACKKNIFE_FOLDS
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        df = self._counted_df(fit)
+        if self.cov_type == "jackknife":
+            return self._jackknife(fit, df, n_jobs, progress)
+        if self.cov_type == "bootstrap":
+            return self._bootstrap(fit, df, n_jobs, progress)
+        jacobian = Jacobian(Equations(fit.mixture, fit.sample, fit.state), fit.sample)
+        wanted = np.arange(len(fit.params))
+        delta = _delta(fit)
+        if self.cov_type == "sandwich" or self.cov_type == "cluster":
+            inner, df, description = self._sandwich(
+                jacobian.influence(wanted, self.correct), delta, df
+            )
+            if self.correct and not fit.mixture.law.parametric:
+                # HC3 for the density: its effective parameters are leverage too.
+                inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
+                df = limited_by_density(fit, df, self.blocks.copies.sum())
+            if not fit.mixture.law.parametric:
+                description += ", and counts the estimation of the density"
+        else:
+            inner = jacobian.inverse(wanted)
+            inner, description = (inner + inner.T) / 2, "the inverse of the observed information"
+        if _is_singular(fit, inner):
+            inner = np.full_like(inner, np.nan)
+        return self._finish(fit, description, delta @ inner @ delta.T, df, inner)
+
+    def _sandwich(self, influence: Array, delta: Array, df: Array) -> tuple[Array, Array, str]:
+        copies, size = self.rows.sample.counts[0], self.blocks.copies.sum()
+        if self.clustered:
+            influence, copies = self.blocks.removed @ influence, self.blocks.copies
+        inner = (influence.T * copies) @ influence
+        description = f"a sandwich over {size:,.0f} {self.unit}" if self.clustered else "a sandwich"
+        if not self.correct:
+            return inner, df, description
+        # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
+        squares = (delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)) @ influence.T
+        squares *= squares
+        second = squares @ copies
+        squares *= squares
+        df = np.fmin(df, 2 * second**2 / np.maximum(squares @ copies - second**2 / size, 0))
+        if self.clustered:
+            inner *= size / (size - 1)
+        return inner, df, description + " corrected for leverage (HC3)"
+
+    def _counted_df(self, fit: Fit) -> Array:
+        """Each component's rows less its coefficients, and at most its clusters less one."""
+        layout, total = fit.mixture.layout, self.blocks.copies.sum()
+        own = fit.mass.sum(axis=1) - layout.n_own - layout.n_common / layout.k
+        shared = own.sum()
+        if self.clustered:
+            held = np.minimum(self.blocks.removed @ fit.posterior.T, 1).sum(axis=0)
+            own, shared = np.minimum(own, held - 1), min(shared, total - 1)
+        df = np.full(len(fit.params) + layout.k, shared)
+        df[layout.slots[:, : layout.n_own]] = own[:, None]
+        if not layout.equal_scale:
+            df[layout.slots[:, -1]] = own
+        return df
+
+    def _jackknife(
+        self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None
+    ) -> Covariance:
+        blocks, unit = self.blocks, self.unit
+        if self.folds is not None:
+            blocks, unit = blocks.scattered(self.folds, fit.settings.seed), f"folds of {unit}"
+            df = np.minimum(df, len(blocks) - 1)
+        results = refit_without(
+            fit,
+            self.rows,
+            blocks,
+            _state_of,
+            start="warm",
+            label="Jackknife",
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        size = blocks.copies.sum()
+        description = f"the jackknife over {size:,.0f} {unit}"
+        return self._from_refits(fit, results, blocks.copies, size - 1, description, df)
+
+    def _bootstrap(
+        self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None
+    ) -> Covariance:
+        # Resampling makes ties, which would shrink a bandwidth chosen afresh.
+        refits = WarmRefits.of(fit, hold_bandwidth=True)
+        size = min(batch_size(fit.mixture, fit.sample), 16)
+        tasks = [range(i, min(i + size, self.n_boot)) for i in range(0, self.n_boot, size)]
+        work = partial(_resample, refits, self.blocks)
+        results = [
+            s for batch in run_tasks(work, tasks, "Bootstrap", n_jobs, progress) for s in batch
+        ]
+        description = f"a bootstrap of {self.unit} with {self.n_boot} replicates"
+        factor = self.n_boot / (self.n_boot - 1)
+        return self._from_refits(fit, results, np.ones(self.n_boot), factor, description, df)
+
+    def _from_refits(
+        self,
+        fit: Fit,
+        results: list[Array | None],
+        copies: Array,
+        factor: float,
+        description: str,
+        df: Array,
+    ) -> Covariance:
+        """``factor`` times the variance of the refits that succeeded."""
+        good = np.array([state is not None for state in results])
+        states = np.array([s for s in results if s is not None]).reshape(-1, fit.state.size)
+        if good.sum() < 2:
+            states, copies = np.full((2, fit.state.size), np.nan), np.ones(2)
+        else:
+            copies = copies[good]
+        shares = np.concatenate([fit.proportions(state[None]) for state in states])
+        estimates = np.hstack([fit.scaling.params(fit.mixture, states), shares])
+
+        def spread(values: Array) -> Array:
+            return factor * np.atleast_2d(np.cov(values.T, aweights=copies, ddof=0))
+
+        return self._finish(
+            fit,
+            description,
+            spread(estimates),
+            df,
+            spread(states[:, : fit.mixture.layout.n_coefs]),
+            replicates=estimates if self.cov_type == "bootstrap" else None,
+            n_refits=len(results),
+            n_failed=int((~good).sum()),
+        )
+
+    def _finish(
+        self, fit: Fit, description: str, matrix: Array, df: Array, inner: Array, **refits: Any
+    ) -> Covariance:
+        law, coefs = fit.mixture.law, slice(fit.mixture.layout.n_coefs)
+        if isinstance(law, StudentT):
+            held = self.design.df_slots[law.at_bound(fit.mixture.split(fit.state)[2])[0]]
+            matrix[held] = matrix[:, held] = np.nan
+        size = float(self.blocks.copies.sum())
+        return Covariance(
+            self.cov_type,
+            description,
+            (matrix + matrix.T) / 2,
+            np.maximum(df, 1),
+            inner[coefs, coefs],
+            size,
+            **refits,
+        )
+
+
+def _state_of(refit: Refit, _: None) -> Array | None:
+    return refit.state
+
+
+def _resample(refits: WarmRefits, blocks: Blocks, replicates: range) -> list[Array | None]:
+    size = blocks.copies.sum()
+    draws = [
+        np.random.default_rng([refits.settings.seed, i]).multinomial(
+            round(size), blocks.copies / size
+        )
+        for i in replicates
+    ]
+    results = refits(np.ascontiguousarray((blocks.removed.T @ np.array(draws).T).T))
+    return [None if refit is None else refit.state for refit in results]
+
+
+def _delta(fit: Fit) -> Array:
+    """The derivative of the parameters and of all k proportions in the core's unknowns."""
+    mixture = fit.mixture
+    shares = np.zeros((mixture.k, len(fit.params)))
+    for slot in range(mixture.layout.size, mixture.n_regular):
+        step = 1e-5 * (np.arange(fit.state.size) == slot)
+        shares[:, slot] = np.subtract(*fit.proportions(fit.state + np.array([step, -step]))) / 2e-5
+    return np.vstack([fit.scaling.jacobian(mixture, fit.params), shares])
+
+
+def _is_singular(fit: Fit, inner: Array) -> bool:
+    """Whether the lines have a direction of negative, no, or unbounded variance."""
+    size = fit.mixture.layout.size
+    metric = fit.mixture.metric(fit.state)[0, :size]
+    variances = np.diag(inner)
+    if not np.isfinite(inner).all() or (variances[: fit.mixture.n_regular] <= 0).any():
+        return True
+    return bool(np.linalg.eigvalsh(inner[:size, :size] * np.outer(metric, metric))[-1] > 1e8)

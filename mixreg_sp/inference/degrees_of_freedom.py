@@ -1,0 +1,45 @@
+"""Fewer degrees of freedom for what rests on a kernel density's tails.
+
+Intercepts are means and scales are standard deviations, so both do; slopes do not. Their
+standard errors are noisy, and smallest in just those samples whose estimates are worst. The
+constants were chosen on simulated samples other than those that the docs report.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import TINY, Array
+from ..core.fit import Fit
+
+# Under normal errors, Satterthwaite gives a scale one degree of freedom for this many rows.
+NORMAL_ROWS = 7.0
+# A sample understates heavy tails, by more the heavier they are: up to this factor.
+MOST_UNDERSTATED = 4.0
+OVERLAP_COST = 20.0
+# Below this, t intervals are too wide to say anything.
+FEWEST = 2.0
+
+
+def overlap_odds(fit: Fit) -> float:
+    """The variance of membership that the data leave open, over what they explain."""
+    counts = fit.sample.counts[0] / fit.sample.counts.sum()
+    shares = fit.posterior @ counts
+    left = (fit.posterior * (1 - fit.posterior)).sum(axis=0) @ counts
+    return float(left / max(shares @ (1 - shares) - left, 1e-6 * left + TINY))
+
+
+def limited_by_density(fit: Fit, df: Array, n_blocks: float) -> Array:
+    """The df of the parameters and of all k proportions, after heavy tails and overlap."""
+    layout = fit.mixture.layout
+    on_tails = np.arange(len(df)) < layout.size
+    on_tails[layout.slots[:, :-1]] = fit.scaling.x.constant != 0
+    best = df[layout.slots[:, -1]].max()
+    best /= np.clip(n_blocks / (NORMAL_ROWS * best), 1, MOST_UNDERSTATED)
+    limited = np.where(on_tails, np.minimum(df, best), df)
+
+    # A tail that lies under another component is known only as well as a density, to 1 / (n h).
+    hidden = OVERLAP_COST * overlap_odds(fit) ** 2 * fit.sample.nobs[0] ** -0.8
+    on_split = on_tails | (np.arange(len(df)) >= layout.size)
+    limited = np.where(on_split, limited / (1 + hidden * limited), limited)
+    return np.maximum(limited, np.minimum(df, FEWEST))

@@ -1,0 +1,97 @@
+"""The log-likelihood as a function of the parameters that users see."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.numdiff import approx_hess3
+
+from ..core.arrays import Array
+from ..core.profile import first_posterior, solve_density
+from ..exceptions import SpecificationError, listing
+from ..inputs.design import Design, Rows
+
+
+def checked_params(design: Design, params: Any, name: str) -> Array:
+    names = design.param_names
+    if isinstance(params, pd.Series) and set(params.index) == set(names):
+        params = params[names]
+    try:
+        values = np.array(params, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise SpecificationError(
+            f"{name} must be {len(names)} finite numbers, in the order {listing(names, 12)}."
+        )
+    shares = values[design.mixing_slots[: 0 if design.schema.znames else None]]
+    positive = np.concatenate([values[design.scale_slots], values[design.df_slots], shares])
+    if (positive <= 0).any() or shares.sum() >= 1:
+        raise SpecificationError(
+            f"In {name}, every sigma, df and proportion must be positive, and the proportions "
+            "must add up to less than 1."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    design: Design
+    rows: Rows
+
+    def _parts(self, params: Array) -> tuple[Array, Array, Array]:
+        return self.rows.scaling.unpack(self.design.mixture, params)
+
+    def start(self, params: Any) -> Array:
+        """The core's state at ``start_params``."""
+        mixture, sample = self.design.mixture, self.rows.sample
+        lines, alpha, eta = self._parts(checked_params(self.design, params, "start_params"))
+        if mixture.law.parametric:
+            return mixture.join(lines, alpha, eta)
+        posterior = first_posterior(mixture, sample, lines, alpha)
+        return mixture.from_lines(sample, lines, posterior, alpha)
+
+    def value(self, params: Any) -> float:
+        mixture, sample, scaling = self.design.mixture, self.rows.sample, self.rows.scaling
+        lines, alpha, eta = self._parts(checked_params(self.design, params, "params"))
+        with np.errstate(all="ignore"):
+            if mixture.law.parametric:
+                total = (
+                    mixture.posterior(sample, mixture.join(lines, alpha, eta))[1][0]
+                    @ sample.counts[0]
+                )
+            else:
+                # A fit has residuals of mean 0 only if the intercepts can absorb a shift.
+                constant, layout = scaling.x.constant, mixture.layout
+                free = layout.equal_scale or layout.k == 1 or not constant[layout.n_own :].any()
+                total = solve_density(mixture, sample, lines, alpha, bool(free and constant.any()))[
+                    1
+                ]
+        return float(total - sample.nobs[0] * np.log(scaling.y_scale))
+
+    def _directions(self, params: Array) -> Array:
+        """Columns that each move the fit by about one unit, whatever the data's units."""
+        mixture, scaling = self.design.mixture, self.rows.scaling
+        lengths = np.ones(len(params))
+        lengths[mixture.layout.slots[:, :-1]] = (
+            params[self.design.scale_slots, None] / scaling.y_scale
+        )
+        return scaling.jacobian(mixture, params) * lengths
+
+    def gradient(self, params: Any) -> Array:
+        params = checked_params(self.design, params, "params")
+        directions, step = self._directions(params), 1e-5
+        slopes = [self.value(params + d) - self.value(params - d) for d in step * directions.T]
+        return np.linalg.solve(directions.T, slopes) / (2 * step)
+
+    def hessian(self, params: Any) -> Array:
+        params = checked_params(self.design, params, "params")
+        directions = self._directions(params)
+        local = approx_hess3(
+            np.zeros(len(params)), lambda t: self.value(params + directions @ t), 1e-4
+        )
+        inverse = np.linalg.inv(directions)
+        return inverse.T @ local @ inverse

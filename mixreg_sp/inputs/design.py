@@ -1,0 +1,174 @@
+"""A checked table and the options, turned into what the core fits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.layout import Layout
+from ..core.mixture import Mixture
+from ..core.sample import Sample, distinct_rows
+from ..core.scaling import Degenerate, Scaling
+from ..exceptions import DataError, SpecificationError, listing, suggest
+from .options import Options, refuse_wide
+from .table import Schema, Table
+
+
+@dataclass(frozen=True)
+class Design:
+    """The mixture that the options describe, and the names of its parameters. Holds no rows."""
+
+    options: Options
+    schema: Schema
+
+    def term(self, name: str, argument: str) -> list[int]:
+        """The columns of a term, or the one column of this name."""
+        choices = {**{x: [i] for i, x in enumerate(self.schema.xnames)}, **self.schema.term_columns}
+        by_squeezed = {"".join(key.split()): value for key, value in choices.items()}
+        found = choices.get(name) or by_squeezed.get("".join(name.split()))
+        if not found:
+            raise SpecificationError(
+                f"{argument} names {name!r}, which is not a term of the model."
+                f"{suggest(name, choices)} The terms are {listing(self.schema.term_columns, 12)}."
+            )
+        return found
+
+    @cached_property
+    def common_columns(self) -> list[int]:
+        return sorted({i for name in self.options.common for i in self.term(name, "common")})
+
+    @cached_property
+    def column_order(self) -> Array:
+        """The core wants the common columns last."""
+        own = [i for i in range(len(self.schema.xnames)) if i not in self.common_columns]
+        return np.array(own + self.common_columns)
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        options, p = self.options, len(self.schema.xnames)
+        layout = Layout(options.k, p, len(self.common_columns), options.equal_scale)
+        if options.k > 1 and not layout.n_own and options.equal_scale:
+            raise SpecificationError(
+                "With every term in common= and equal_scale=True, the components are the same. "
+                "Let a term or the scale differ."
+            )
+        mixture = Mixture.build(
+            layout,
+            error=options.error,
+            loss=options.loss,
+            kernel=options.kernel,
+            bandwidth=options.bandwidth,
+            equal_shape=options.equal_shape,
+            n_concomitant=len(self.schema.znames),
+        )
+        widest = max(self.schema.term_columns.items(), key=lambda item: len(item[1]))[0]
+        refuse_wide(mixture.n_regular, widest)
+        return mixture
+
+    @cached_property
+    def coef_slots(self) -> Array:
+        """(p, k): where each column's coefficient in each component stands in ``params``."""
+        return self.mixture.layout.slots[:, :-1].T[np.argsort(self.column_order)]
+
+    @cached_property
+    def scale_slots(self) -> Array:
+        return self.mixture.layout.slots[:, -1]
+
+    @cached_property
+    def mixing_slots(self) -> Array:
+        return np.arange(self.mixture.layout.size, self.mixture.n_regular)
+
+    @cached_property
+    def df_slots(self) -> Array:
+        return self.mixture.n_regular + np.arange(self.mixture.law.d * (self.options.error == "t"))
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        k, schema = self.options.k, self.schema
+
+        def numbered(name: str, shared: bool) -> list[str]:
+            return [name] if shared else [f"{name}[{j}]" for j in range(k)]
+
+        others = numbered("sigma", self.options.equal_scale)
+        if schema.znames:
+            others += [f"logit.{z}[{j}]" for j in range(1, k) for z in schema.znames]
+        else:
+            others += numbered("proportion", False)[:-1]
+        if self.options.error == "t":
+            others += numbered("df", self.options.equal_shape)
+        reserved = {name.removesuffix("]").rpartition("[")[0] or name for name in others}
+        names = [""] * self.mixture.layout.n_coefs
+        for i, (column, slots) in enumerate(zip(schema.xnames, self.coef_slots, strict=True)):
+            # A covariate called sigma must not share a name with the scale.
+            column = f"Q({column!r})" if column in reserved or column in others else column
+            for slot, name in zip(slots, numbered(column, i in self.common_columns), strict=False):
+                names[slot] = name
+        return names + others
+
+    @property
+    def n_params(self) -> int:
+        return len(self.param_names)
+
+    def columns_first(self, X: Array) -> Array:
+        """The user's (n, p) design as the core's (p, n)."""
+        return X.T[self.column_order]
+
+
+class Rows:
+    """A table's rows as the core sees them."""
+
+    def __init__(self, design: Design, table: Table) -> None:
+        Z = None if table.Z is None else table.Z.T
+        self.raw, self.places = distinct_rows(
+            table.y, design.columns_first(table.X), table.counts, Z, table.groups
+        )
+        self.units = self.places if table.groups is None else table.groups
+        _refuse_too_few(design, self.raw)
+        try:
+            self.scaling = Scaling.learn(self.raw, design.mixture.layout.n_own)
+        except Degenerate as fault:
+            raise DataError(_explain(fault, design)) from None
+        self.sample = self.scaling.apply(self.raw)
+
+
+def _refuse_too_few(design: Design, raw: Sample) -> None:
+    k, name = design.options.k, design.schema.yname
+    if len(raw.y) > 1 and raw.y[0] == raw.y.min() == raw.y.max():
+        raise DataError(
+            f"The response {name!r} is constant ({raw.y[0]:g}). There is nothing to fit."
+        )
+    if raw.nobs[0] <= design.n_params or len(raw.y) < design.mixture.layout.size:
+        raise DataError(
+            f"There are too few rows for k={k}: {raw.nobs[0]:g} ({len(raw.y)} distinct) for "
+            f"{design.n_params} parameters. Use a smaller k or fewer terms."
+            + (" weights must be counts, not shares." if raw.nobs[0] < len(raw.y) else "")
+        )
+    if raw.offsets is not None and raw.n_units <= max(k - 1, 1):
+        raise DataError(
+            f"groups has {raw.n_units} distinct value(s), too few for k={k}. "
+            "Use a smaller k or finer groups."
+        )
+
+
+def _explain(fault: Degenerate, design: Design) -> str:
+    schema = design.schema
+    if fault.column is None:
+        return (
+            f"The response {schema.yname!r} is an exact linear function of the covariates, so "
+            "there is no error to model. Remove the covariate that repeats it."
+        )
+    names = schema.znames if fault.concomitant else [schema.xnames[i] for i in design.column_order]
+    column = f"The {'concomitant ' * fault.concomitant}column {names[fault.column]!r}"
+    if not fault.partners:
+        return (
+            f"{column} is constant, or an empty cell of an interaction, and so collinear with "
+            "the rest. Remove the term, or merge categories so that every cell has rows."
+        )
+    cells = " If it is an interaction with an empty cell, merge categories." * (":" in column)
+    return (
+        f"{column} is collinear with {listing(names[i] for i in fault.partners)}. "
+        f"Remove one of these terms.{cells}"
+    )

@@ -1,0 +1,154 @@
+"""Checks of the arguments that choose an estimator."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.laws.bandwidth import KERNELS
+from ..core.losses import LOSSES
+from ..exceptions import SpecificationError, listing, suggest
+
+MAX_COMPONENTS = 50
+MAX_PARAMETERS = 2000
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise SpecificationError(
+            f"{name}={value!r} is not an option.{suggest(value, choices)} "
+            f"Use one of {listing(choices, 10)}."
+        )
+    return value
+
+
+def check_integer(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SpecificationError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def check_between(name: str, value: Any, low: float, high: float) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not low < float(value) < high
+    ):
+        raise SpecificationError(
+            f"{name} must be a number above {low:g} and below {high:g}, not {value!r}."
+        )
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise SpecificationError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def refuse_keywords(where: str, given: Iterable[str], known: Iterable[str]) -> None:
+    for name in given:
+        raise TypeError(
+            f"{where} got an unexpected keyword argument {name!r}.{suggest(name, known)}"
+        )
+
+
+def refuse_wide(n_params: int, widest: str) -> None:
+    if n_params > MAX_PARAMETERS:
+        raise SpecificationError(
+            f"The model would have {n_params} parameters or more, above the limit of "
+            f"{MAX_PARAMETERS}. The widest term is {widest!r}. Use fewer terms or a smaller k."
+        )
+
+
+def seed_from(rng: Any) -> int:
+    """A seed from None (always the same one), an integer, or a numpy generator."""
+    if rng is None:
+        return 0
+    if isinstance(rng, np.random.Generator):
+        return int(rng.integers(2**32))
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31 - 1))
+    if isinstance(rng, np.random.SeedSequence):
+        return int(rng.generate_state(1)[0])
+    return check_integer("rng (if not a numpy Generator)", rng, least=0)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The model's arguments other than its data."""
+
+    k: int = 2
+    error: str = "kde"
+    equal_scale: bool = False
+    equal_shape: bool = True
+    loss: str = "likelihood"
+    kernel: str = "gaussian"
+    bandwidth: str | float = "auto"
+    common: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        def store(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        store("k", check_integer("k", self.k))
+        if self.k > MAX_COMPONENTS:
+            raise SpecificationError(
+                f"k={self.k} is above the limit of {MAX_COMPONENTS} components. Use a smaller k."
+            )
+        check_choice("error", self.error, ("kde", "normal", "t"))
+        check_choice("loss", self.loss, ("likelihood", *LOSSES))
+        check_choice("kernel", self.kernel, KERNELS)
+        store("equal_scale", check_flag("equal_scale", self.equal_scale))
+        store("equal_shape", check_flag("equal_shape", self.equal_shape))
+        if isinstance(self.bandwidth, str):
+            check_choice("bandwidth", self.bandwidth, ("auto", "sj", "silverman"))
+        else:
+            store("bandwidth", check_between("bandwidth", self.bandwidth, 0.001, 100))
+        common: Any = () if self.common is None else self.common
+        if isinstance(common, str) or not isinstance(common, Iterable):
+            common = [common]
+        store("common", tuple(map(str, common)))
+        self._refuse_combinations()
+
+    def _refuse_combinations(self) -> None:
+        if self.error != "kde" and (self.kernel, self.bandwidth) != ("gaussian", "auto"):
+            raise SpecificationError(
+                f"kernel and bandwidth have no effect with error={self.error!r}. "
+                "Leave them out, or use error='kde'."
+            )
+        if self.error == "t" and self.loss != "likelihood":
+            raise SpecificationError(
+                f"error='t' cannot be combined with loss={self.loss!r}: its likelihood is "
+                "already a robust loss. Leave loss out."
+            )
+        if not self.equal_shape and self.error == "normal":
+            raise SpecificationError(
+                "equal_shape=False cannot be combined with error='normal', which has one "
+                "shape. Use error='kde' or error='t'."
+            )
+        if not self.equal_shape and self.equal_scale and self.error == "kde":
+            raise SpecificationError(
+                "equal_shape=False cannot be combined with equal_scale=True: a density for "
+                "each component has its own scale. Leave one of them out."
+            )
+
+    @property
+    def is_maximum_likelihood(self) -> bool:
+        return self.error != "kde" and self.loss in ("likelihood", "squared")
+
+    @property
+    def estimator(self) -> str:
+        """The paper's name for these options, extended to the variants that it mentions."""
+        family = "KDEEM" if self.error == "kde" else "MLEEM"
+        if self.loss in ("huber", "tukey"):
+            return f"{'KDEEM' if self.error == 'kde' else 'EM'}.{self.loss.title()}"
+        if self.error != "kde":
+            return family
+        if self.loss == "squared":
+            return "KDEEM.LSE"
+        return "KDEEM.H" if self.equal_scale else family

@@ -1,0 +1,243 @@
+"""The printed summary."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+
+from ..exceptions import SpecificationError
+from .markup import Document, TextTable
+
+if TYPE_CHECKING:
+    from ..resampling.leave_one_out import LeaveOneOut
+    from ..results import MixtureResults
+
+WIDTH = 78
+TITLE = "Mixture Regression Results"
+_NUMBERS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+
+
+def _number(value: float) -> str:
+    """At least three significant digits in at most ten characters."""
+    size = abs(value)
+    if size == 0 or 0.01 <= size < 1e4:
+        return f"{value:.4f}"
+    if 1e-4 <= size < 0.01:
+        return f"{value:.6f}"
+    return f"{value:.1f}" if 1e4 <= size < 1e7 else f"{value:.3e}"
+
+
+def _facts(results: MixtureResults, yname: str | None, loo: LeaveOneOut | None) -> list[list[str]]:
+    options, schema, estimates = results._design.options, results._design.schema, results._estimates
+    left = [
+        ("Dep. Variable:", yname or schema.yname),
+        ("Estimator:", options.estimator),
+        ("Components:", options.k),
+        ("Error:", options.error + ("" if options.equal_shape else ", by component")),
+    ]
+    if options.error == "kde":
+        rule = options.bandwidth if isinstance(options.bandwidth, str) else "fixed"
+        widths = np.atleast_1d(results.bandwidth)
+        span = " to ".join(dict.fromkeys(f"{w:.3f}" for w in (widths.min(), widths.max())))
+        left += [("Kernel:", options.kernel), ("Bandwidth:", f"{span} ({rule})")]
+    left += [("Converged:", results.converged), ("Covariance Type:", results.cov_type)]
+    right: list[tuple[str, object]] = [("No. Observations:", f"{results.nobs:.10g}")]
+    if estimates.n_groups is not None:
+        right.append(("No. Groups:", estimates.n_groups))
+    right += [
+        ("Rows Dropped:", schema.n_missing + schema.n_weightless),
+        ("Log-Likelihood:", f"{results.llf:.3f}"),
+        ("AIC:", f"{results.aic:.2f}"),
+        ("BIC:", f"{results.bic:.2f}"),
+        ("Iterations:", results.n_iter),
+        ("Starts at Optimum:", f"{results.n_starts_at_optimum} of {results.n_starts}"),
+    ]
+    if loo is not None:
+        right.append(("Leave-one-out CCP:", f"{loo.ccp:.1f}%"))
+    return [
+        [a, str(b), f"  {c}", str(d)]
+        for (a, b), (c, d) in zip_longest(left, right, fillvalue=("", ""))
+    ]
+
+
+def _header(rows: list[list[str]], title: str) -> TextTable:
+    widths = [max(len(row[i]) for row in rows) for i in range(4)]
+    widths[1] = max(widths[1], 37 - widths[0])
+    widths[3] = max(widths[3], WIDTH - 3 - sum(widths[:3]))
+    return TextTable(rows, None, title, "lrlr", widths)
+
+
+def _notes(results: MixtureResults, loo: LeaveOneOut | None) -> list[str]:
+    options, schema, covariance = (
+        results._design.options,
+        results._design.schema,
+        results._covariance,
+    )
+    intervals = "Intervals use the normal distribution"
+    if results.use_t:
+        df = covariance.df
+        span = " to ".join(dict.fromkeys([f"{df.min():.0f}", f"{df.max():.0f}"]))
+        intervals = f"Intervals use t with {span} degrees of freedom"
+    intervals += ", on the log scale for scales and the logit scale for proportions."
+    if covariance.replicates is not None:
+        intervals = f"Intervals are its percentiles; {covariance.n_failed} replicates failed."
+    notes = [f"{results.cov_kwds['description']} {intervals}"]
+    if options.error == "kde":
+        floor = " The bandwidth has a small-sample floor." * (
+            options.bandwidth == "auto" and results.nobs < 20 * len(results.params)
+        )
+        notes.append(
+            f"AIC and BIC pay for {results.df_density:.1f} effective parameters in the density."
+            + floor
+        )
+    for count, cause in (
+        (schema.n_missing, "missing values"),
+        (schema.n_weightless, "a weight of 0"),
+    ):
+        if count:
+            notes.append(f"{count} row{'s' * (count > 1)} dropped for {cause}.")
+    if schema.weights_name is not None:
+        notes.append("Observations are counted with their frequency weights.")
+    notes += [
+        f"{name!r} is a time, measured in days (since 1970-01-01 if a date)."
+        for name in schema.times
+    ]
+    if loo is not None:
+        notes.append(f"{loo}.")
+    notes += [f"{category.__name__}: {message}" for category, message in results._findings]
+    return [f"[{i}] {note}" for i, note in enumerate(notes, 1)]
+
+
+def _wrapped(notes: list[str]) -> list[str]:
+    return ["Notes:", *(textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in notes)]
+
+
+def _sections(
+    results: MixtureResults, alpha: float, xname: Sequence[str] | None
+) -> dict[str, pd.DataFrame]:
+    """The estimates under each title, indexed by what to call them there."""
+    table, xnames = results.tidy(alpha), results._design.schema.xnames
+    if xname is not None and len(xname) != len(xnames):
+        raise SpecificationError(
+            f"xname must have {len(xnames)} names, one for each column of the design."
+        )
+    kind, component = table["kind"], table["component"].fillna(-1)
+    coefs = table.set_index(table["term"].replace(dict(zip(xnames, xname or xnames, strict=True))))
+    k = results._design.options.k
+    sections = {
+        f"Component {j}": coefs[((kind == "coef") & (component == j)).to_numpy()] for j in range(k)
+    }
+    sections["Common to all components"] = coefs[((kind == "coef") & (component < 0)).to_numpy()]
+    for j in range(1, k):
+        logits = table[(kind == "logit") & (component == j)]
+        sections[f"Concomitant model: log odds of component {j} against 0"] = logits.set_index(
+            "term"
+        )
+    average = "average " * bool(results._design.schema.znames)
+    sections[f"Scales and {average}proportions"] = table[~kind.isin(["coef", "logit"])]
+    return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
+
+
+def _columns(alpha: float, use_t: bool) -> list[str]:
+    letter = "t" if use_t else "z"
+    return ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> list[TextTable]:
+    def cells(name: object, row: np.ndarray) -> list[str]:
+        size = abs(row[2])
+        statistic = format(row[2], ".3f" if size < 100 else ".1f" if size < 1e5 else ".1e")
+        test = ["", ""] if np.isnan(row[2]) else [statistic, f"{row[3]:.3f}"]
+        return [str(name), *map(_number, row[:2]), *test, *map(_number, row[4:])]
+
+    bodies = {
+        t: [cells(*pair) for pair in zip(s.index, s.to_numpy(), strict=True)]
+        for t, s in sections.items()
+    }
+    every = [["", *header], *(row for body in bodies.values() for row in body)]
+    widths = [max(len(row[i]) for row in every) for i in range(7)]
+    # Long names take their room from the gaps between the columns.
+    spare = max(WIDTH - 6 - sum(widths), 0)
+    widths = [widths[0] + spare % 6, *(width + spare // 6 for width in widths[1:])]
+    tables = []
+    for title, body in bodies.items():
+        tested = (
+            ["", *header]
+            if any(row[3] for row in body)
+            else ["", "estimate", header[1], "", "", *header[4:]]
+        )
+        tables.append(TextTable(body, tested, title, "lrrrrrr", widths))
+    return tables
+
+
+class MixtureSummary(Document, summary.Summary):
+    """A header, a table for each component, the scales and proportions, and notes."""
+
+    def __init__(
+        self,
+        results: MixtureResults,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        loo: LeaveOneOut | None,
+    ) -> None:
+        super().__init__()
+        estimates = _estimate_tables(
+            _sections(results, alpha, xname), _columns(alpha, results.use_t)
+        )
+        self.tables = self._text_tables = [
+            _header(_facts(results, yname, loo), title or TITLE),
+            *estimates,
+        ]
+        self._notes = _notes(results, loo)
+        self.extra_txt = "\n".join(_wrapped(self._notes))
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines after the notes."""
+        self._notes += etext
+        self.extra_txt = "\n".join([self.extra_txt, *etext])
+
+    def as_text(self) -> str:
+        tables = [table.as_text() for table in self.tables]
+        rule = "=" * max(map(len, tables[-1].splitlines()))
+        text = "\n\n".join(tables) + f"\n{rule}\n\n{self.extra_txt}"
+        return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+class MixtureSummary2(Document, summary2.Summary):
+    """The same facts, with ``tables`` as DataFrames: the header, then all estimates."""
+
+    def __init__(self, results: MixtureResults, alpha: float, float_format: str) -> None:
+        super().__init__()
+        facts, header = _facts(results, None, None), _columns(alpha, results.use_t)
+        table = results.tidy(alpha)[_NUMBERS].set_axis(["Coef.", "Std.Err.", *header[2:]], axis=1)
+        self.add_title(TITLE)
+        self.add_df(pd.DataFrame(facts), index=False, header=False, align="l")
+        self.add_df(table, float_format=float_format)
+        self._notes = _notes(results, None)
+        self.extra_txt = _wrapped(self._notes)
+        rows = [
+            [
+                str(name),
+                *(
+                    "" if np.isnan(v) and i in (2, 3) else float_format % v
+                    for i, v in enumerate(values)
+                ),
+            ]
+            for name, values in zip(table.index, table.to_numpy(), strict=True)
+        ]
+        widths = [max(len(row[0]) for row in rows), *[9] * 6]
+        self._text_tables = [
+            _header(facts, TITLE),
+            TextTable(rows, ["", *table.columns], None, "lrrrrrr", widths),
+        ]
+
+    def as_text(self) -> str:
+        return "\n".join([*(table.as_text() for table in self._text_tables), "", *self.extra_txt])

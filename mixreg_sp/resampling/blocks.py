@@ -1,0 +1,135 @@
+"""Blocks of rows to leave out together, and the refits without each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..exceptions import DataError, SpecificationError
+from ..inputs.design import Rows
+from ..inputs.options import check_integer
+from ..inputs.table import Table
+from .parallel import run_tasks
+from .refits import Refit, SearchRefits, WarmRefits, batch_size
+
+Result = TypeVar("Result")
+
+MAX_COPIES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A partition of the table's rows."""
+
+    codes: Array  # each row's block
+    removed: sparse.csr_matrix  # (blocks, u): the counts that leave with each block
+    copies: Array  # how many identical blocks each stands for
+
+    @classmethod
+    def of_units(cls, rows: Rows) -> Blocks:
+        """Each group, or each row. One copy of a repeated row leaves, as in the long table."""
+        counts = rows.sample.counts[0]
+        leaving = np.minimum(counts, 1)
+        return cls(rows.units, sparse.diags(leaving, format="csr"), counts / leaving)
+
+    @classmethod
+    def of_clusters(cls, table: Table, rows: Rows, codes: Array, name: str) -> Blocks:
+        size, units, amounts = int(codes.max()) + 1, rows.units, table.counts
+        if size < 2:
+            raise DataError(f"{name} has one value in every row. At least two groups are needed.")
+        blocks = codes
+        if table.groups is not None:
+            units, leaders = np.unique(table.groups, return_index=True)
+            blocks, amounts = codes[leaders], np.ones(len(units))
+            if (blocks[table.groups] != codes).any():
+                raise DataError(
+                    f"{name} splits some of the model's groups. Each must lie within one."
+                )
+        removed = sparse.csr_matrix((amounts, (blocks, units)), (size, rows.sample.n_units))
+        return cls(codes, removed, np.ones(size))
+
+    @classmethod
+    def choose(cls, table: Table, rows: Rows, groups: Any, name: str) -> Blocks:
+        if groups is None:
+            return cls.of_units(rows)
+        return cls.of_clusters(table, rows, table.codes(groups, name), name)
+
+    def __len__(self) -> int:
+        return len(self.copies)
+
+    def _deal(self, size: int, folds: int, seed: int) -> Array:
+        if check_integer("folds", folds, 2) > size:
+            raise SpecificationError(
+                f"folds={folds} is more than the {size} distinct rows or groups. Use fewer."
+            )
+        return np.random.default_rng(seed).permutation(size) % folds
+
+    def folded(self, folds: int, seed: int) -> Blocks:
+        """Deal the blocks at random into folds. The copies of a row stay together."""
+        fold = self._deal(len(self), folds, seed)
+        merge = sparse.csr_matrix((self.copies, (fold, np.arange(len(self)))))
+        return Blocks(fold[self.codes], (merge @ self.removed).tocsr(), np.ones(folds))
+
+    def scattered(self, folds: int, seed: int) -> Blocks:
+        """Deal each copy on its own, so that the folds are independent. A row has no one code."""
+        pieces = np.ceil(self.copies).astype(int)
+        if pieces.sum() > MAX_COPIES:
+            raise SpecificationError(
+                "weights counts too many rows for folds. Use cov_type='sandwich'."
+            )
+        block = np.repeat(np.arange(len(self)), pieces)
+        merge = sparse.csr_matrix(
+            ((self.copies / pieces)[block], (self._deal(len(block), folds, seed), block))
+        )
+        return Blocks(np.empty(0, int), (merge @ self.removed).tocsr(), np.ones(folds))
+
+    @cached_property
+    def members(self) -> list[Array]:
+        """The rows of each block."""
+        order = self.codes.argsort(kind="stable")
+        return np.split(order, np.bincount(self.codes, minlength=len(self)).cumsum()[:-1])
+
+
+def _refit_batch(
+    refits: Callable[[Array], list[Refit | None]],
+    counts: Array,
+    digest: Callable[[Refit, Any], Result],
+    task: tuple[sparse.csr_matrix, list[Any]],
+) -> list[Result | None]:
+    removed, extras = task
+    left = counts - removed.toarray()
+    results = refits(np.where(left > 1e-9 * counts, left, 0))
+    return [None if r is None else digest(r, e) for r, e in zip(results, extras, strict=True)]
+
+
+def refit_without(
+    fit: Fit,
+    rows: Rows,
+    blocks: Blocks,
+    digest: Callable[[Refit, Any], Result],
+    *,
+    start: str,
+    label: str,
+    n_jobs: int | None,
+    progress: bool | None,
+    extras: list[Any] | None = None,
+) -> list[Result | None]:
+    """``digest(refit, extras[i])`` of the refit without each block i; None where that failed."""
+    refits: Callable[[Array], list[Refit | None]]
+    if start == "warm":
+        refits, size = WarmRefits.of(fit, len(blocks)), batch_size(fit.mixture, fit.sample)
+    else:
+        refits, size = SearchRefits(fit.mixture, rows.raw, fit.settings), 1 + (len(blocks) > 40) * 3
+    extras = [None] * len(blocks) if extras is None else extras
+    tasks = [
+        (blocks.removed[i : i + size], extras[i : i + size]) for i in range(0, len(blocks), size)
+    ]
+    work = partial(_refit_batch, refits, fit.sample.counts, digest)
+    return [result for batch in run_tasks(work, tasks, label, n_jobs, progress) for result in batch]

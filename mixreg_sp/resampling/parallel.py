@@ -1,0 +1,82 @@
+"""The one way in which the package runs many fits: joblib, with a progress bar."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..exceptions import SpecificationError
+from ..inputs.options import check_flag
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+SECONDS_BEFORE_BAR = 2.0
+
+
+def check_workers(n_jobs: int | None, progress: bool | None) -> None:
+    whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and (not whole or n_jobs == 0):
+        raise SpecificationError(
+            f"n_jobs must be a number of workers, -1 for every core, or None; not {n_jobs!r}."
+        )
+    if progress is not None:
+        check_flag("progress", progress)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _call(function: Callable[[Task], Result], task: Task) -> Result:
+    # BLAS adds in another order with more threads, and workers get fewer than the caller.
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        return function(task)
+
+
+def _someone_watches() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+def run_tasks(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    label: str,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Iterator[Result]:
+    """Yield ``function(task)`` in order. Tasks carry their own seeds, so workers cannot matter.
+
+    ``n_jobs=None`` is one worker, or whatever ``joblib.parallel_config`` has set.
+    """
+    # Imported here, so that a plain fit does not pay for them.
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    check_workers(n_jobs, progress)
+    calls = [delayed(_call)(function, task) for task in tasks]
+    try:
+        pool = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # This backend returns only whole lists.
+        pool = Parallel(n_jobs=n_jobs)
+    bar = tqdm(
+        total=len(tasks),
+        desc=label,
+        disable=not (_someone_watches() if progress is None else progress),
+        delay=0 if progress else SECONDS_BEFORE_BAR,
+        leave=bool(progress),
+    )
+    # Closing joblib's generator stops the workers, on Ctrl-C as on an error.
+    with bar, closing(result for result in pool(calls)) as results:
+        for result in results:
+            bar.update()
+            yield result

@@ -1,0 +1,140 @@
+"""The same model fitted again to other counts of the same units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.em import em_step, iterate
+from ..core.fit import Fit
+from ..core.laws.kernel import ORIGIN, STEP, KernelDensity
+from ..core.mixture import Mixture
+from ..core.sample import Sample
+from ..core.scaling import Degenerate
+from ..core.search.multistart import Settings, match
+
+# Elements in a batch: enough to hide numpy's overhead, few enough for the cache.
+BATCH_ELEMENTS = 40_000
+WARM_TOL = 1e-6
+
+
+class Refit(NamedTuple):
+    """One refit, evaluated on every unit, those left out too."""
+
+    posterior: Array  # (k, u)
+    loglike: Array  # (u,), in the user's units
+    state: Array | None  # for a warm refit: in the full fit's units and order of components
+
+
+def batch_size(mixture: Mixture, sample: Sample) -> int:
+    return int(np.clip(BATCH_ELEMENTS // (mixture.k * len(sample.y)), 1, 64))
+
+
+def _log_units(sample: Sample, y_scale: float) -> Array:
+    return sample.total(np.full(len(sample.y), np.log(y_scale)))
+
+
+def newton_preconditioner(fit: Fit) -> Array | None:
+    """``(I - J)^-1`` for the Jacobian J of the EM step, which makes it a Newton step nearby."""
+    mixture, state = fit.mixture, fit.state
+    size, batch = state.shape[1], batch_size(mixture, fit.sample)
+    steps = 1e-6 / mixture.metric(state)[0]
+    nudged = state + np.diag(steps)
+    stepped = [
+        em_step(mixture, fit.sample, nudged[i : i + batch])[0] for i in range(0, size, batch)
+    ]
+    jacobian = (np.concatenate(stepped) - em_step(mixture, fit.sample, state)[0]) / steps[:, None]
+    if not mixture.law.parametric:
+        positions = mixture.split(np.arange(size)[None])[2]
+        jacobian[positions[..., STEP]] = jacobian[positions[..., ORIGIN]] = 0
+    try:
+        inverse = np.linalg.inv(np.eye(size) - jacobian)
+    except np.linalg.LinAlgError:
+        return None
+    return inverse if np.isfinite(inverse).all() else None
+
+
+@dataclass(frozen=True)
+class WarmRefits:
+    """Refits that start from the full fit and run as one batch."""
+
+    mixture: Mixture
+    sample: Sample
+    state: Array
+    settings: Settings
+    y_scale: float
+    reference: Array
+    preconditioner: Array | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, n_small_changes: int = 0, hold_bandwidth: bool = False) -> WarmRefits:
+        """Many refits that each change little repay the cost of a preconditioner."""
+        mixture = fit.mixture
+        if hold_bandwidth and isinstance(mixture.law, KernelDensity):
+            mixture = replace(mixture, law=replace(mixture.law, hold_bandwidth=True))
+        repays = fit.solution.converged and n_small_changes > max(fit.state.size / 3, 40)
+        preconditioner = newton_preconditioner(fit) if repays else None
+        return cls(
+            mixture,
+            fit.sample,
+            fit.state,
+            fit.settings,
+            fit.scaling.y_scale,
+            fit.posterior,
+            preconditioner,
+        )
+
+    def __call__(self, counts: Array) -> list[Refit | None]:
+        """One refit for each row of counts; None where it failed."""
+        mixture, sample = self.mixture, self.sample.with_counts(counts)
+        tol, maxiter = max(self.settings.tol, WARM_TOL), self.settings.maxiter
+        state, converged = np.repeat(self.state, len(counts), axis=0), np.zeros(len(counts), bool)
+        if self.preconditioner is not None:
+            run = iterate(mixture, sample, state, tol, min(maxiter, 15), self.preconditioner)
+            converged = run.converged
+            state[converged] = run.state[converged]
+        rest = ~converged
+        if rest.any():
+            run = iterate(mixture, sample.with_counts(counts[rest]), state[rest], tol, maxiter)
+            state[rest], converged[rest] = run.state, run.converged
+        # Without its only row, a category has no coefficient, and EM would keep the old one.
+        spread = np.linalg.eigvalsh(sample.gram(sample.weights))
+        converged &= spread[:, 0] > 1e-10 * spread[:, -1]
+        posterior, loglike = mixture.posterior(sample, state)
+        loglike -= _log_units(sample, self.y_scale)
+        refits: list[Refit | None] = [None] * len(counts)
+        for i in np.flatnonzero(converged):
+            order = match(self.reference, posterior[i], self.sample.counts[0])
+            refits[i] = Refit(
+                posterior[i, order], loglike[i], mixture.reorder(state[[i]], order)[0]
+            )
+        return refits
+
+
+@dataclass(frozen=True)
+class SearchRefits:
+    """Refits from nothing: each is what fitting the smaller table would give."""
+
+    mixture: Mixture
+    raw: Sample
+    settings: Settings
+
+    def __call__(self, counts: Array) -> list[Refit | None]:
+        return [self._one(row) for row in counts]
+
+    def _one(self, counts: np.ndarray) -> Refit | None:
+        kept = self.raw.with_counts(counts).take(np.flatnonzero(counts > 0))
+        if len(kept.y) <= self.mixture.layout.size or kept.n_units < self.mixture.k:
+            return None
+        try:
+            fit = Fit.search(self.mixture, kept, self.settings)
+        except (Degenerate, np.linalg.LinAlgError):
+            return None
+        if not fit.solution.converged:
+            return None
+        sample = fit.scaling.apply(self.raw)
+        posterior, loglike = self.mixture.posterior(sample, fit.state)
+        return Refit(posterior[0], loglike[0] - _log_units(sample, fit.scaling.y_scale), None)

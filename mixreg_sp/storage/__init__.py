@@ -1,0 +1,1 @@
+"""What a pickle holds: today's format, and one migration module for all older ones."""

@@ -1,1 +1,0 @@
-"""The user's table in, checked arrays out."""

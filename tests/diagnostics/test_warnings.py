@@ -1,0 +1,130 @@
+"""A doubtful fit gets a named warning and a note in the summary."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from mixreg_sp import exceptions
+from mixreg_sp.simulation import CASES, Scenario
+
+from ..helpers import fit, lines, mirrored
+
+
+def doubted(category, message, table, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = fit(table, **options)
+    assert all(issubclass(w.category, exceptions.MixtureWarning) for w in caught), caught
+    assert any(w.category is category and message in str(w.message) for w in caught), results.notes
+    assert all(w.filename.endswith("helpers.py") for w in caught)
+    assert category.__name__ in str(results.summary())
+    assert len(results.proportions) == options.get("k", 2)
+    assert np.isfinite(results.params).all()
+    return results
+
+
+@pytest.mark.parametrize("error", ["kde", "normal"])
+class TestBothLaws:
+    def test_mostly_zeros(self, data, error):
+        doubted(
+            exceptions.DataWarning,
+            "tied at 0",
+            data.assign(y=data["y"] * (data.index % 3 == 0)),
+            error=error,
+        )
+
+    def test_few_values(self, data, error):
+        doubted(
+            exceptions.DataWarning,
+            "only 4 distinct",
+            data.assign(y=(data["y"] // 2).clip(0, 3)),
+            error=error,
+        )
+
+    @pytest.mark.parametrize("column", ["y", "x"])
+    @pytest.mark.parametrize("count", [1, 12])
+    def test_sentinel(self, data, error, column, count):
+        data.loc[: count - 1, column] = 999999
+        doubted(exceptions.DataWarning, "999999", data, error=error)
+
+    def test_too_many_components(self, data, error):
+        doubted(exceptions.ComponentWarning, "k", data, k=4, error=error)
+
+    def test_one_line_fitted_with_two(self, error):
+        table = Scenario([[0, 1]], [1], [1]).draw(400, 0)
+        doubted(exceptions.ComponentWarning, "k", table, error=error)
+
+    def test_empty_component(self, data, error):
+        options = {"start_params": [2, 1, 500, 1, 2, 2, 0.5]}
+        doubted(exceptions.ComponentWarning, "Component 1", data, error=error, fit_options=options)
+
+    def test_category_that_a_component_never_sees(self, data, error):
+        table = data.query("g != 'c' or label != 'second'")
+        doubted(exceptions.ThinComponentWarning, "g[T.c]", table, formula="y ~ x + g", error=error)
+
+    def test_no_continuous_covariate(self, data, error):
+        doubted(
+            exceptions.IdentificationWarning,
+            "No continuous",
+            data.assign(x=data["x"] > 1),
+            error=error,
+        )
+
+    def test_two_splits_that_fit_equally_well(self, error):
+        doubted(exceptions.IdentificationWarning, "Another split", mirrored(), error=error)
+
+    def test_separation(self, data, error):
+        doubted(
+            exceptions.SeparationWarning, "separation", data, concomitant="~ label", error=error
+        )
+
+    def test_separation_by_a_continuous_variable(self, data, error):
+        data["z"] += 5 * (data["label"] == "first")
+        doubted(exceptions.SeparationWarning, "separation", data, concomitant="~ z", error=error)
+
+    def test_few_clusters(self, data, error):
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
+        doubted(exceptions.CovarianceWarning, "only 3", data, error=error, fit_options=options)
+
+    def test_fractional_weights(self, data, error):
+        doubted(exceptions.DataWarning, "sampling weights", data, weights="z", error=error)
+
+
+def test_duplicate_components_have_a_singular_covariance(data):
+    options = {"start_params": [2, 1, 2, 1, 2, 2, 0.5]}
+    results = doubted(
+        exceptions.CovarianceWarning, "singular", data, error="normal", fit_options=options
+    )
+    assert results.bse.isna().all()
+    assert any("duplicate" in note for note in results.notes)
+
+
+def test_parallel_lines():
+    table = Scenario([[0, 1], [5, 1]], [1, 0.5], [0.6, 0.4]).draw(300, 0)
+    doubted(exceptions.IdentificationWarning, "slopes", table)
+
+
+def test_heavy_overlap_until_the_rows_are_ample():
+    scenario = Scenario(CASES["VII"].coefs, [0.75, 0.75], [0.75, 0.25], CASES["VII"].error)
+    doubted(exceptions.IdentificationWarning, "Component 1 overlaps", scenario.draw(1000, 0))
+    assert fit(scenario.draw(8000, 0)).notes == []
+
+
+def test_heavy_tails():
+    doubted(exceptions.HeavyTailWarning, "scales", CASES["V"].draw(500, 0))
+
+
+def test_thin_component():
+    doubted(exceptions.ThinComponentWarning, "Component 1 is thin", lines(30))
+
+
+def test_t_errors_that_are_normal():
+    table = Scenario([[0, 1], [5, -1]], [1, 0.5], [0.6, 0.4], CASES["II"].error).draw(300, 0)
+    results = doubted(exceptions.CovarianceWarning, "degrees of freedom", table, error="t")
+    assert list(results.bse.index[results.bse.isna()]) == ["df"]
+    assert results.t_test("x[0] = x[1]").pvalue < 0.05
+
+
+def test_a_sound_fit_has_no_notes(results):
+    assert results.notes == []
