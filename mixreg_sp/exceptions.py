@@ -19,6 +19,7 @@ __all__ = [
     "EstimationError",
     "HeavyTailWarning",
     "IdentificationWarning",
+    "MisfitWarning",
     "MixtureError",
     "MixtureWarning",
     "RefitWarning",
@@ -66,6 +67,10 @@ class ThinComponentWarning(MixtureWarning):
 
 class IdentificationWarning(MixtureWarning):
     """The design is outside the conditions under which the model is identified."""
+
+
+class MisfitWarning(MixtureWarning):
+    """The data contradict an assumption of the model."""
 
 
 class HeavyTailWarning(MixtureWarning):
