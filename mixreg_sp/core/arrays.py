@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,18 @@ Array = NDArray[Any]
 # Statistics of some rows, which add up over the chunks of a sample.
 Sums = tuple[Array, ...]
 
+AnySums = TypeVar("AnySums", bound=Sums)
+
 TINY = 1e-300
+
+
+def add_up(parts: Iterable[AnySums]) -> AnySums:
+    """The total of each statistic over the chunks."""
+    first, *rest = parts
+    if not rest:
+        return first
+    totals = [np.sum(values, axis=0) for values in zip(first, *rest, strict=True)]
+    return getattr(first, "_make", tuple)(totals)  # type: ignore[return-value]
 
 
 def softmax(logs: Array) -> tuple[Array, Array]:

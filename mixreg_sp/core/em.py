@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .acceleration import Anderson
-from .arrays import TINY, Array, Sums, pool, rowdot
-from .mixture import MIN_LOG_SCALE, Mixture
+from .arrays import TINY, Array, add_up, pool, rowdot
+from .expectation import Expectation
+from .mixture import MIN_LOG_SCALE, Mixture, Parameters
 from .sample import Sample
 
+# How often a fit may lay its grid again, because the density has outgrown it.
 GRID_ROUNDS = 4
+# The bandwidth settles early: to this tolerance, within this many steps.
+BANDWIDTH_TOL, BANDWIDTH_STEPS = 1e-3, 30
 # Above this many rows the bandwidth that a start brings is already close.
 SETTLED_ROWS = 50_000
 
@@ -26,32 +28,47 @@ class Run(NamedTuple):
     iterations: Array
 
 
-def _added(parts: Iterable[Sums]) -> Sums:
-    return reduce(lambda a, b: tuple(map(np.add, a, b)), parts)
+def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> list[Expectation]:
+    """The posterior probabilities, for each chunk of rows."""
+    return [mixture.expect(chunk, at) for chunk in sample.chunks()]
+
+
+def m_step(mixture: Mixture, chunks: list[Expectation], at: Parameters) -> Parameters:
+    """New proportions (1), a new density (5), and one step of the lines (2) to (4)."""
+    law, loss, mixing = mixture.law, mixture.loss, mixture.mixing
+    sums = add_up(mixing.sums(e.sample, e.posterior, at.alpha) for e in chunks)
+    alpha = mixing.update(sums, at.alpha)
+
+    sums = add_up(law.sums(e.points, e.mass, at.eta) for e in chunks)
+    eta = law.update(sums, at.eta)
+
+    sums = add_up(loss.sums(law, e, eta) for e in chunks)
+    step = loss.step(law, mixture.layout, sums, np.exp(at.lines[..., -1]), eta)
+    if not law.parametric:
+        eta = law.follow(eta, *_mean_move(chunks, step, law.d))
+    return Parameters(_moved(at.lines, step), alpha, eta)
 
 
 def em_step(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
     """The next state, and the log-likelihood of this one."""
-    law, loss, mixing = mixture.law, mixture.loss, mixture.mixing
-    lines, alpha, eta = mixture.split(state)
-    sigma = np.exp(lines[..., -1])
+    at = mixture.split(state)
+    chunks = e_step(mixture, sample, at)
+    loglike = np.sum([rowdot(e.loglike, e.sample.counts) for e in chunks], axis=0)
+    return mixture.join(*m_step(mixture, chunks, at)), loglike
 
-    parts = [mixture.expect(chunk, lines, alpha, eta) for chunk in sample.chunks()]
 
-    alpha = mixing.update(_added(mixing.sums(e.sample, e.posterior, alpha) for e in parts), alpha)
-    eta = law.update(_added(law.sums(e.points, e.mass, eta) for e in parts), eta)
-    step = loss.step(mixture.layout, _added(loss.sums(e, eta) for e in parts), sigma, eta)
-    lines[..., :-1] += step[..., :-1]
-    lines[..., -1] = np.maximum(lines[..., -1] + np.log1p(step[..., -1]), MIN_LOG_SCALE)
+def _moved(lines: Array, step: Array) -> Array:
+    moved = lines + step
+    moved[..., -1] = np.maximum(lines[..., -1] + np.log1p(step[..., -1]), MIN_LOG_SCALE)
+    return moved
 
-    if not law.parametric:
-        # Carry the density along with the average move of its residuals.
-        moments, counts = _added((e.sample.project(e.mass), e.mass.sum(-1)) for e in parts)
-        totals = pool(counts, law.d) + TINY
-        shift = pool(rowdot(moments, step[..., :-1]) / sigma, law.d) / totals
-        eta = law.follow(eta, shift, 1 + pool(counts * step[..., -1], law.d) / totals)
-    loglike = np.sum([rowdot(e.loglike, e.sample.counts) for e in parts], axis=0)
-    return mixture.join(lines, alpha, eta), loglike
+
+def _mean_move(chunks: list[Expectation], step: Array, d: int) -> tuple[Array, Array]:
+    """The shift and the stretch, each (S, d), that a step gives a density's residuals."""
+    x, rows = add_up((e.sample.project(e.mass), e.mass.sum(-1)) for e in chunks)
+    totals = pool(rows, d) + TINY
+    shift = pool(rowdot(x, step[..., :-1]) / chunks[0].sigma[..., 0], d) / totals
+    return shift, 1 + pool(rows * step[..., -1], d) / totals
 
 
 def iterate(
@@ -92,10 +109,11 @@ def iterate(
 def converge(mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter: int) -> Run:
     """Take one fit to its fixed point, laying the grid again if the density outgrows it."""
     used = 0
-    # The bandwidth settles early, so most steps run on the final grid.
-    early = [] if mixture.law.parametric or len(sample.y) > SETTLED_ROWS else [max(tol, 1e-3)]
+    # A first round settles the bandwidth, so that most steps run on the final grid.
+    settled = mixture.law.parametric or len(sample.y) > SETTLED_ROWS
+    early = [] if settled else [max(tol, BANDWIDTH_TOL)]
     for target in early + [tol] * GRID_ROUNDS:
-        budget = maxiter - used if target == tol else min(maxiter - used, 30)
+        budget = maxiter - used if target == tol else min(maxiter - used, BANDWIDTH_STEPS)
         run = iterate(mixture, sample, state, target, budget)
         used += int(run.iterations[0])
         state = run.state

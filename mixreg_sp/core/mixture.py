@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import TINY, Array, pool, rowdot, softmax
+from .expectation import Expectation
+from .kernel_likelihood import KernelLikelihood
 from .laws.adaptive import AdaptiveDensity
 from .laws.bandwidth import KERNELS
-from .laws.kernel import CENTRE, LOG_SPREAD, NOBS, KernelDensity
+from .laws.kernel import KernelDensity
 from .laws.parametric import Law, Normal, StudentT
 from .layout import Layout
-from .losses import LOSSES, Expectation, KernelLikelihood, Squared, StudentLikelihood
-from .proportions import Logit, Proportions
+from .losses import LOSSES, Squared, StudentLikelihood
+from .proportions import Logit, Proportions, mean_posterior
 from .sample import Sample
 
 # The response has been scaled to 1, so a smaller scale is an exact fit.
 MIN_LOG_SCALE = np.log(1e-12)
-# A run stops when a component falls below either of these.
-HOPELESS_SCALE_RATIO, HOPELESS_ROWS = 1e-8, 1e-3
+# A run stops when one scale is this small beside another.
+HOPELESS_SCALE_RATIO = 1e-8
+
+
+class Parameters(NamedTuple):
+    """A batch of states, by part."""
+
+    lines: Array  # (S, k, p + 1): each component's coefficients, then its log scale
+    alpha: Array  # (S, ...): the proportions' parameters
+    eta: Array  # (S, d, ...): the error law's
 
 
 @dataclass(frozen=True)
@@ -55,16 +66,13 @@ class Mixture:
             density = KernelDensity(d, KERNELS[kernel], bandwidth)
             if bandwidth == "auto":
                 density = AdaptiveDensity(d, KERNELS[kernel], n_params=(layout.size + k - 1) // d)
-            law, likelihood = density, KernelLikelihood(density, restrained=bandwidth == "auto")
+            law, likelihood = density, KernelLikelihood(penalised=bandwidth == "auto")
         return cls(layout, mixing, law, likelihood if loss == "likelihood" else LOSSES[loss])
 
     def resized(self, layout: Layout) -> Mixture:
         """The same model with another number of components."""
         law = replace(self.law, d=min(self.law.d, layout.k))
-        loss = self.loss
-        if isinstance(loss, KernelLikelihood) and isinstance(law, KernelDensity):
-            loss = replace(loss, density=law)
-        return Mixture(layout, replace(self.mixing, k=layout.k), law, loss)
+        return Mixture(layout, replace(self.mixing, k=layout.k), law, self.loss)
 
     @property
     def k(self) -> int:
@@ -78,12 +86,11 @@ class Mixture:
     @property
     def maximises_likelihood(self) -> bool:
         """Whether every EM step raises the likelihood."""
-        return self.law.parametric and self.loss in (Squared(), StudentLikelihood())
+        return self.law.parametric and self.loss.is_likelihood
 
-    def split(self, state: Array) -> tuple[Array, Array, Array]:
-        """(S, k, p + 1) coefficients and log scales, alpha, and (S, d, ...) eta."""
+    def split(self, state: Array) -> Parameters:
         eta = state[:, self.n_regular :]
-        return (
+        return Parameters(
             state[:, self.layout.slots],
             state[:, self.layout.size : self.n_regular],
             eta.reshape(len(state), self.law.d, eta.shape[1] // self.law.d),
@@ -103,20 +110,13 @@ class Mixture:
         lines, alpha, eta = self.split(state)
         factors = np.ones_like(lines)
         factors[..., :-1] = (np.exp(-lines[..., -1]) / self.law.width(eta))[..., None]
-        own = np.ones_like(eta)
-        if isinstance(self.law, KernelDensity):
-            own[..., NOBS] = 1 / eta[..., NOBS]
-            own[..., CENTRE] = np.exp(-eta[..., LOG_SPREAD])
-        return self.join(factors, 0.5 / np.maximum(np.abs(alpha), 1), own)
+        return self.join(factors, 0.5 / np.maximum(np.abs(alpha), 1), self.law.metric(eta))
 
     def has_collapsed(self, sample: Sample, state: Array) -> Array:
         """Whether a scale or a proportion is too small beside another ever to recover."""
         scales = state[:, self.layout.n_coefs : self.layout.size]
-        collapsed = np.ptp(scales, axis=1) > -np.log(HOPELESS_SCALE_RATIO)
-        if self.k > 1 and not isinstance(self.mixing, Logit):
-            logits = np.abs(state[:, self.layout.size : self.n_regular])
-            collapsed |= logits.max(axis=1) > np.log(sample.nobs / HOPELESS_ROWS)
-        return collapsed
+        emptied = self.mixing.has_collapsed(sample, state[:, self.layout.size : self.n_regular])
+        return emptied | (np.ptp(scales, axis=1) > -np.log(HOPELESS_SCALE_RATIO))
 
     def residuals(self, sample: Sample, lines: Array) -> Array:
         """Standardised residuals (S, k, n)."""
@@ -135,16 +135,18 @@ class Mixture:
             return softmax(logpdf)
         return softmax(sample.total(logpdf - lines[..., -1:]) + prior)
 
-    def expect(self, sample: Sample, lines: Array, alpha: Array, eta: Array) -> Expectation:
-        """The E step."""
-        r = self.residuals(sample, lines)
-        points = self.law.locate(r, eta)
-        posterior, loglike = self.classify(sample, self.law.logpdf(points, eta), lines, alpha)
-        return Expectation(sample, r, points, posterior, sample.mass(posterior), loglike)
+    def expect(self, sample: Sample, at: Parameters) -> Expectation:
+        """The E step on one chunk: ``p_ij`` in proportion to ``pi_j g(r_ij) / sigma_j``."""
+        r = self.residuals(sample, at.lines)
+        points = self.law.locate(r, at.eta)
+        logpdf = self.law.logpdf(points, at.eta)
+        posterior, loglike = self.classify(sample, logpdf, at.lines, at.alpha)
+        sigma = np.exp(at.lines[..., -1:])
+        return Expectation(sample, r, points, sigma, posterior, sample.mass(posterior), loglike)
 
     def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
         """The posterior (S, k, u) and each unit's log-likelihood."""
-        parts = (self.expect(chunk, *self.split(state)) for chunk in sample.chunks())
+        parts = (self.expect(chunk, self.split(state)) for chunk in sample.chunks())
         posteriors, loglikes = zip(*((e.posterior, e.loglike) for e in parts), strict=True)
         return np.concatenate(posteriors, axis=-1), np.concatenate(loglikes, axis=-1)
 
@@ -176,7 +178,7 @@ class Mixture:
     ) -> Array:
         """Complete a state from its lines and a split of the units."""
         if alpha is None:
-            alpha = self.mixing.start(sample, (posterior @ sample.counts[..., None])[..., 0])
+            alpha = self.mixing.start(sample, mean_posterior(sample, posterior))
         eta = self.law.start(self.residuals(sample, lines), sample.mass(posterior))
         return self.join(lines, alpha, eta)
 

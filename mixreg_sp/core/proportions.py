@@ -9,6 +9,14 @@ import numpy as np
 from .arrays import Array, Sums, softmax, solve_psd
 from .sample import Sample
 
+# A run stops when a component has fewer effective rows than this.
+HOPELESS_ROWS = 1e-3
+
+
+def mean_posterior(sample: Sample, posterior: Array) -> Array:
+    """Equation (1), (S, k): ``pi_j = mean_i p_ij``, before the division by the number of units."""
+    return (posterior @ sample.counts[..., None])[..., 0]
+
 
 @dataclass(frozen=True)
 class Proportions:
@@ -43,11 +51,14 @@ class Proportions:
         return self.update((shares,), shares)
 
     def sums(self, sample: Sample, posterior: Array, alpha: Array) -> Sums:
-        return ((posterior @ sample.counts[..., None])[..., 0],)
+        return (mean_posterior(sample, posterior),)
 
     def update(self, sums: Sums, alpha: Array) -> Array:
-        """Equation (1)."""
         return self.rebased(np.log(sums[0] + 1e-100)[..., None])
+
+    def has_collapsed(self, sample: Sample, alpha: Array) -> Array | bool:
+        """Whether a proportion is too small ever to recover."""
+        return np.abs(alpha).max(axis=1, initial=0) > np.log(sample.nobs / HOPELESS_ROWS)
 
 
 @dataclass(frozen=True)
@@ -82,6 +93,10 @@ class Logit(Proportions):
         # Newton overshoots where the logistic curve is flat.
         radius = 1 + 0.5 * np.abs(alpha).max(axis=1, keepdims=True)
         return alpha + step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / radius)
+
+    def has_collapsed(self, sample: Sample, alpha: Array) -> bool:
+        """Large coefficients are separation, from which the lines lose nothing."""
+        return False
 
     @staticmethod
     def information(Z: Array, prior: Array, counts: Array) -> Array:

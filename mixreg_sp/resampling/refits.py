@@ -10,7 +10,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.em import em_step, iterate
 from ..core.fit import Fit
-from ..core.laws.kernel import ORIGIN, STEP, KernelDensity
+from ..core.laws.kernel import KernelDensity
+from ..core.laws.kernel_state import KernelState
 from ..core.mixture import Mixture
 from ..core.sample import Sample
 from ..core.scaling import Degenerate
@@ -49,7 +50,7 @@ def newton_preconditioner(fit: Fit) -> Array | None:
     jacobian = (np.concatenate(stepped) - em_step(mixture, fit.sample, state)[0]) / steps[:, None]
     if not mixture.law.parametric:
         positions = mixture.split(np.arange(size)[None])[2]
-        jacobian[positions[..., STEP]] = jacobian[positions[..., ORIGIN]] = 0
+        jacobian[KernelState(positions).step] = jacobian[KernelState(positions).origin] = 0
     try:
         inverse = np.linalg.inv(np.eye(size) - jacobian)
     except np.linalg.LinAlgError:

@@ -77,9 +77,7 @@ def test_standard_errors_do_not_depend_on_the_grid(case, bandwidth, change):
         usual = model.fit()
         mixture = model._design.mixture
         law = replace(mixture.law, **change)
-        vars(model._design)["mixture"] = replace(
-            mixture, law=law, loss=replace(mixture.loss, density=law)
-        )
+        vars(model._design)["mixture"] = replace(mixture, law=law)
         other = model.fit()
     assert not np.array_equal(usual.params, other.params)
     assert_allclose(other.bse, usual.bse, rtol=0.01)

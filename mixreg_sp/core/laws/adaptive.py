@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays import TINY, Array
 from .bandwidth import sheather_jones_step
-from .kernel import LOG_BANDWIDTH, NOBS, STEP, KernelDensity, Use
+from .kernel import KernelDensity, Use
+from .kernel_state import KernelState
 
 # The standard deviation of u under normal errors. The frame holds it near this for any law.
 REFERENCE_SCALE = 0.41
@@ -23,8 +24,8 @@ NORMAL_BONUS = 1.5
 # The floor is this times the parameters per row, up to the cap.
 FLOOR, FLOOR_CAP = 1.5, 0.45
 # Beyond this z, rows are too sparse for the bandwidth of the bulk. They get these, times n^-1/5.
-OUTSKIRTS = 1.8
-OUTER_FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.8, Use.COMPARE: 0.9}
+TAIL_START = 1.8
+TAIL_FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.8, Use.COMPARE: 0.9}
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,14 @@ class AdaptiveDensity(KernelDensity):
         return 1 / np.sqrt(q)
 
     def next_bandwidth(self, masses: Array, eta: Array) -> Array:
-        step = eta[..., STEP]
-        current = np.exp(eta[..., LOG_BANDWIDTH]) / step
-        return step * sheather_jones_step(masses, eta[..., NOBS], REFERENCE_SCALE / step, current)
+        state = KernelState(eta)
+        step = state.step
+        current = np.exp(state.log_bandwidth) / step
+        return step * sheather_jones_step(masses, state.nobs, REFERENCE_SCALE / step, current)
 
     def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
-        nobs, chosen = eta[..., NOBS], np.exp(eta[..., LOG_BANDWIDTH])
+        state = KernelState(eta)
+        nobs, chosen = state.nobs, np.exp(state.log_bandwidth)
         factor: Array | float = FACTORS[use]
         if use is Use.SCORE:
             normality = (chosen / (1.06 * REFERENCE_SCALE) * nobs**0.2) ** 4
@@ -57,25 +60,21 @@ class AdaptiveDensity(KernelDensity):
 
     def extra_steps(self, eta: Array) -> Array:
         # Few rows make a rougher density, and the floor brings the score's bandwidth down to it.
-        nobs = eta[..., NOBS]
+        nobs = KernelState(eta).nobs
         return np.where(nobs < 20 * self.n_params, 3.0, np.minimum(250 / nobs, 0.6))
 
     def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
         bandwidth = self.bandwidth(eta, use)
-        square = z * z / OUTSKIRTS**2
+        square = z * z / TAIL_START**2
         bulk = 1 / (1 + square * square * square)
-        outer = np.hypot(bandwidth, OUTER_FACTORS[use] * eta[..., NOBS] ** -0.2)
-        return [(bulk, bandwidth), (1 - bulk, outer)]
+        in_tail = np.hypot(bandwidth, TAIL_FACTORS[use] * KernelState(eta).nobs ** -0.2)
+        return [(bulk, bandwidth), (1 - bulk, in_tail)]
 
     def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
-        """In the outskirts, a lone row's own kernel would hold it in whichever component had it."""
+        """In the tails, a lone row's own kernel would hold it in whichever component had it."""
+        state = KernelState(eta)
         if use is not Use.CLASSIFY:
             return smoothed
         share, bandwidth = self.blend(z, eta, use)[1]
-        lone = (
-            self.kernel.of_square(np.zeros(1))
-            * share
-            * eta[..., STEP]
-            / (bandwidth * eta[..., NOBS])
-        )
+        lone = self.kernel.of_square(np.zeros(1)) * share * state.step / (bandwidth * state.nobs)
         return smoothed * smoothed / (smoothed + lone + TINY)

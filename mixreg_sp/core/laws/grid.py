@@ -19,7 +19,7 @@ BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) /
 PREFILTER = np.array([-1, 8, -1]) / 6
 _POLYNOMIAL = np.array([np.convolve(column, PREFILTER) for column in BASIS.T])
 # Positions beyond the grid land on this many nodes at either end.
-RIM = 6
+BORDER = 6
 
 
 @lru_cache(maxsize=64)

@@ -18,14 +18,9 @@ from scipy.linalg import circulant
 
 from ..arrays import TINY, Array, Sums, pool, rowdot, weighted_quantiles
 from .bandwidth import KERNELS, Kernel, reference_scale, sheather_jones_step, silverman
-from .grid import RIM, Cells
+from .grid import BORDER, Cells
+from .kernel_state import KernelState
 from .parametric import Law
-
-# One density's ``eta``. The first three stay fixed during a run. The masses are kept as
-# square roots, so that extrapolating them cannot make them negative.
-NOBS, STEP, ORIGIN, CENTRE, LOG_SPREAD, LOG_BANDWIDTH = (slice(i, i + 1) for i in range(6))
-TUNING = slice(3, 6)
-ROOTS = slice(6, None)
 
 MAX_NODES = 2048
 # The frame is the location and scale of a t law with these degrees of freedom, and the
@@ -33,6 +28,12 @@ MAX_NODES = 2048
 FRAME_DF = 2.0
 FRAME_SCALES = 2.5
 ROUNDING_NOISE = 1e-15
+# A first bandwidth in u, times n^-1/5: about the best one for normal errors.
+REFERENCE_BANDWIDTH = 0.4
+# An empty component's density must stay finite.
+FEWEST_ROWS = 2.0
+# The frame and the log bandwidth move by at most this in one step, so the grid still suits them.
+LONGEST_TUNING_STEP = 0.3
 
 
 class Use(Enum):
@@ -66,7 +67,7 @@ def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: U
     eta = np.frombuffer(buffer).reshape(shape)
     z = density.nodes(eta)
     tail = density.tail_masses(eta, z)
-    smoothed = np.maximum(density.smooth(eta, z, use) - ROUNDING_NOISE, 0)
+    smoothed = np.maximum(density.kernel_sum(eta, z, use) - ROUNDING_NOISE, 0)
     smoothed = density.discounted(smoothed, z, eta, use)
     return Table(np.log1p(smoothed / tail), smoothed + tail, z, smoothed.sum(-1, keepdims=True))
 
@@ -108,40 +109,48 @@ class KernelDensity(Law):
     # The bandwidth, in units of u.
 
     def next_bandwidth(self, masses: Array, eta: Array) -> Array:
-        step, nobs = eta[..., STEP], eta[..., NOBS]
+        state = KernelState(eta)
+        step, nobs = state.step, state.nobs
         if not isinstance(self.rule, str):
-            return self.rule * np.exp(-eta[..., LOG_SPREAD])
+            return self.rule * np.exp(-state.log_spread)
         if self.rule == "silverman":
             return step * silverman(masses, nobs)
-        current = np.exp(eta[..., LOG_BANDWIDTH]) / step
+        current = np.exp(state.log_bandwidth) / step
         return step * sheather_jones_step(masses, nobs, reference_scale(masses), current)
 
     def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
-        return np.exp(eta[..., LOG_BANDWIDTH])
+        return np.exp(KernelState(eta).log_bandwidth)
 
     def reported_bandwidth(self, eta: Array) -> Array:
         """The E step's bandwidth in standardised residuals, at the centre of the frame."""
-        return (self.bandwidth(eta) * np.exp(eta[..., LOG_SPREAD]))[..., 0]
+        return (self.bandwidth(eta) * np.exp(KernelState(eta).log_spread))[..., 0]
 
     def width(self, eta: Array) -> Array:
-        return np.minimum(np.exp(eta[..., LOG_SPREAD][..., 0]), 1.0)
+        return np.minimum(np.exp(KernelState(eta).log_spread[..., 0]), 1.0)
+
+    def metric(self, eta: Array) -> Array:
+        state, factors = KernelState(eta), KernelState(np.ones_like(eta))
+        factors.nobs = 1 / state.nobs
+        factors.centre = np.exp(-state.log_spread)
+        return factors.eta
 
     # Laying the grid.
 
     def start(self, r: Array, mass: Array, eta: Array | None = None) -> Array:
-        head = np.zeros((len(r), self.d, ROOTS.start))
-        head[..., NOBS] = np.maximum(pool(mass.sum(-1), self.d), 2.0)[..., None]
+        new = KernelState(np.zeros((len(r), self.d, KernelState.HEADER_SIZE)))
+        new.nobs = np.maximum(pool(mass.sum(-1), self.d), FEWEST_ROWS)[..., None]
         if eta is not None:
-            head[..., TUNING] = eta[..., TUNING]
+            old = KernelState(eta)
+            new.tuning = old.tuning
             if isinstance(self.rule, str):
-                head[..., LOG_BANDWIDTH] += 0.2 * np.log(eta[..., NOBS] / head[..., NOBS])
-            return self._lay_grid(r, mass, head)
-        head[..., CENTRE], head[..., LOG_SPREAD] = self._first_frame(r, mass)
-        head[..., LOG_BANDWIDTH] = np.log(0.4 * head[..., NOBS] ** -0.2)
-        eta = self._lay_grid(r, mass, head)
+                new.log_bandwidth += 0.2 * np.log(old.nobs / new.nobs)
+            return self._lay_grid(r, mass, new.header)
+        new.centre, new.log_spread = self._first_frame(r, mass)
+        new.log_bandwidth = np.log(REFERENCE_BANDWIDTH * new.nobs**-0.2)
+        new = KernelState(self._lay_grid(r, mass, new.header))
         for _ in range(3):
-            eta[..., LOG_BANDWIDTH] = self._bounded(self.next_bandwidth(eta[..., ROOTS] ** 2, eta))
-        return self._lay_grid(r, mass, eta[..., : ROOTS.start])
+            new.log_bandwidth = self._bounded(self.next_bandwidth(new.masses, new.eta))
+        return self._lay_grid(r, mass, new.header)
 
     def _first_frame(self, r: Array, mass: Array) -> tuple[Array, Array]:
         stride = 1 + r.shape[-1] // 20_000
@@ -169,7 +178,8 @@ class KernelDensity(Law):
 
     def _extent(self, r: Array, mass: Array, eta: Array, margin: float) -> tuple[Array, Array]:
         """The first and last node needed, counted from u = 0."""
-        centre, spread, step = eta[..., CENTRE], np.exp(eta[..., LOG_SPREAD]), eta[..., STEP]
+        state = KernelState(eta)
+        centre, spread, step = state.centre, np.exp(state.log_spread), state.step
         held = np.where(mass > 1e-3 * np.minimum(mass.sum(1, keepdims=True), 1), r, centre)
         held = held.reshape(len(r), self.d, -1)
         z = (np.stack([held.min(-1), held.max(-1)], axis=-1) - centre) / spread
@@ -178,78 +188,83 @@ class KernelDensity(Law):
             b * np.minimum(self.kernel.reach, 1.5 + 3 * share)
             for share, b in self.blend(z, eta, Use.SCORE)
         ]
-        pad = margin * reduce(np.maximum, reaches) / step + RIM
+        pad = margin * reduce(np.maximum, reaches) / step + BORDER
         low, high = np.split(self.warp(z) / step + pad * [-1, 1], 2, axis=-1)
         # Beyond the largest grid, a far outlier is left to the tail and coarsens nothing.
         low, high = np.nan_to_num(low), np.nan_to_num(high)
         low = np.maximum(low, np.minimum(-MAX_NODES / 2, high - MAX_NODES + 2))
         return low, np.minimum(high, low + MAX_NODES - 2)
 
-    def _lay_grid(self, r: Array, mass: Array, head: Array) -> Array:
-        head[..., STEP] = self._grid_step(head)
-        low, high = self._extent(r, mass, head, margin=1.1)
+    def _lay_grid(self, r: Array, mass: Array, header: Array) -> Array:
+        state = KernelState(header)
+        state.step = self._grid_step(header)
+        low, high = self._extent(r, mass, header, margin=1.1)
         size = next_fast_len(int((high - low).max()) + 2, real=True)
-        head[..., ORIGIN] = np.round((low + high - size) / 2) + self.phase
-        eta = np.concatenate([head, np.zeros((*head.shape[:2], size))], axis=-1)
-        masses = self.locate(r, eta).cells.bin(mass)
-        eta[..., ROOTS] = np.sqrt(masses / (masses.sum(-1, keepdims=True) + TINY))
-        return eta
+        state.origin = np.round((low + high - size) / 2) + self.phase
+        state = KernelState(np.concatenate([header, np.zeros((*header.shape[:2], size))], axis=-1))
+        masses = self.locate(r, state.eta).cells.bin(mass)
+        state.root_masses = np.sqrt(masses / (masses.sum(-1, keepdims=True) + TINY))
+        return state.eta
 
     def is_current(self, r: Array, mass: Array, eta: Array) -> bool:
+        state = KernelState(eta)
         low, high = self._extent(r, mass, eta, margin=0.85)
-        size = eta[..., ROOTS].shape[-1]
-        covered = (low >= eta[..., ORIGIN]) & (high <= eta[..., ORIGIN] + size)
-        same_step = np.allclose(self._grid_step(eta), eta[..., STEP])
+        size = state.n_nodes
+        covered = (low >= state.origin) & (high <= state.origin + size)
+        same_step = np.allclose(self._grid_step(eta), state.step)
         return bool(same_step and (size >= MAX_NODES or covered.all()))
 
     # Evaluating.
 
     def locate(self, r: Array, eta: Array) -> Points:
-        spread = np.exp(eta[..., LOG_SPREAD])
-        z = r - eta[..., CENTRE]
+        state = KernelState(eta)
+        spread = np.exp(state.log_spread)
+        z = r - state.centre
         z *= 1 / spread
         position = self.warp(z)
-        position *= 1 / eta[..., STEP]
-        position -= eta[..., ORIGIN]
+        position *= 1 / state.step
+        position -= state.origin
         q = z * z
         q += 1
-        return Points(z, q, Cells(position, self.d, eta[..., ROOTS].shape[-1]), spread)
+        return Points(z, q, Cells(position, self.d, state.n_nodes), spread)
 
     def nodes(self, eta: Array) -> Array:
         """z at the nodes."""
-        return self.unwarp(
-            (eta[..., ORIGIN] + np.arange(eta[..., ROOTS].shape[-1])) * eta[..., STEP]
-        )
+        state = KernelState(eta)
+        return self.unwarp((state.origin + np.arange(state.n_nodes)) * state.step)
 
     def tail_masses(self, eta: Array, z: Array) -> Array:
         """The tail at the nodes, on the scale of the masses: one more row, spread as a t(3)."""
+        state = KernelState(eta)
         q = 1 + z * z
-        return (2 / np.pi) * eta[..., STEP] / (eta[..., NOBS] * self.warp_slope(q) * q * q)
+        return (2 / np.pi) * state.step / (state.nobs * self.warp_slope(q) * q * q)
 
     def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
         """The kernels that smooth a residual at z: each one's share, and its bandwidth."""
         return [(1.0, self.bandwidth(eta, use))]
 
-    def smooth(self, eta: Array, z: Array, use: Use) -> Array:
-        """The kernel sum at the nodes. What lies on the rim is beyond the grid, and left out."""
-        masses = eta[..., ROOTS] ** 2
+    def kernel_sum(self, eta: Array, z: Array, use: Use) -> Array:
+        """Equation (5) at the nodes: ``g(t) = <K_h(r - t)>``. The border is left out."""
+        state = KernelState(eta)
+        masses = state.masses
         size = masses.shape[-1]
-        masses[..., :RIM] = masses[..., -RIM:] = 0
+        masses[..., :BORDER] = masses[..., -BORDER:] = 0
         shares, bandwidths = zip(*self.blend(z, eta, use), strict=True)
-        spectra = self.kernel.spectrum(np.array(bandwidths) / eta[..., STEP], size)
+        spectra = self.kernel.spectrum(np.array(bandwidths) / state.step, size)
         transforms = np.fft.rfft([masses * share for share in shares])
         smoothed = np.fft.irfft((transforms * spectra).sum(axis=0), size)
-        smoothed[..., :RIM] = smoothed[..., -RIM:] = 0
+        smoothed[..., :BORDER] = smoothed[..., -BORDER:] = 0
         return smoothed
 
     def smoother(self, eta: Array, use: Use) -> Array:
-        """`smooth` as a matrix, for one density."""
-        size = eta[..., ROOTS].shape[-1]
+        """`kernel_sum` as a matrix, for one density."""
+        state = KernelState(eta)
+        size = state.n_nodes
         matrix = np.zeros((size, size))
         for share, bandwidth in self.blend(self.nodes(eta), eta, use):
-            spectrum = self.kernel.spectrum(bandwidth / eta[..., STEP], size)
+            spectrum = self.kernel.spectrum(bandwidth / state.step, size)
             matrix += circulant(np.fft.irfft(spectrum[0, 0], size)) * np.ravel(share)
-        matrix[:RIM] = matrix[-RIM:] = matrix[:, :RIM] = matrix[:, -RIM:] = 0
+        matrix[:BORDER] = matrix[-BORDER:] = matrix[:, :BORDER] = matrix[:, -BORDER:] = 0
         return matrix
 
     def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
@@ -263,7 +278,7 @@ class KernelDensity(Law):
     def _log_tail(self, points: Points, eta: Array, total: Array | float = 1.0) -> Array:
         logs = np.log(points.q)
         logs *= -2
-        logs += np.log(2 / np.pi / (points.spread * (eta[..., NOBS] * total + 1)))
+        logs += np.log(2 / np.pi / (points.spread * (KernelState(eta).nobs * total + 1)))
         return logs
 
     def logpdf(self, points: Points, eta: Array, use: Use = Use.CLASSIFY) -> Array:
@@ -275,7 +290,7 @@ class KernelDensity(Law):
 
     def position_slope(self, points: Points, eta: Array) -> Array:
         """Grid steps in one unit of r."""
-        return self.warp_slope(points.q) / (points.spread * eta[..., STEP])
+        return self.warp_slope(points.q) / (points.spread * KernelState(eta).step)
 
     def psi(self, points: Points, eta: Array) -> Array:
         """The score ``-g'/g``."""
@@ -288,15 +303,14 @@ class KernelDensity(Law):
 
     def information(self, eta: Array) -> Array:
         """(S, d, 2, 2), for a location and a log scale. It only sets the length of a step."""
+        state = KernelState(eta)
         log_ratio, masses, z, _ = self.table(eta, Use.SCORE)
-        z, masses, spread = z[..., 1:-1], masses[..., 1:-1], np.exp(eta[..., LOG_SPREAD])
+        z, masses, spread = z[..., 1:-1], masses[..., 1:-1], np.exp(state.log_spread)
         q = 1 + z * z
-        slope = (
-            (log_ratio[..., 2:] - log_ratio[..., :-2]) * self.warp_slope(q) / (2 * eta[..., STEP])
-        )
+        slope = (log_ratio[..., 2:] - log_ratio[..., :-2]) * self.warp_slope(q) / (2 * state.step)
         scores = np.empty((*z.shape[:2], 2, z.shape[2]))
         scores[:, :, 0] = (4 * z / q - slope) / spread
-        scores[:, :, 1] = scores[:, :, 0] * (eta[..., CENTRE] + spread * z) - 1
+        scores[:, :, 1] = scores[:, :, 0] * (state.centre + spread * z) - 1
         return (scores * masses[:, :, None]) @ scores.transpose(0, 1, 3, 2)
 
     def held_out_logpdf(self, r: Array, share: Array, eta: Array) -> Array:
@@ -308,7 +322,7 @@ class KernelDensity(Law):
             for lag in range(r.shape[1] if self.d == 1 else 1):
                 gap = (u - np.roll(u, lag, 1)) / bandwidth
                 own += np.roll(share * part, lag, 1) * self.kernel.of_square(gap * gap) / bandwidth
-        own *= self.warp_slope(points.q) / (points.spread * (eta[..., NOBS] + 1))
+        own *= self.warp_slope(points.q) / (points.spread * (KernelState(eta).nobs + 1))
         rest = np.exp(self.logpdf(points, eta, Use.COMPARE)) - own
         # Under 2% of a lone row's own kernel is interpolation error, not other rows.
         return np.maximum(
@@ -319,12 +333,14 @@ class KernelDensity(Law):
 
     def tuning_step(self, masses: Array, eta: Array) -> Array:
         """The next change in the centre, the log spread and the log bandwidth."""
+        state = KernelState(eta)
         shift, stretch = _frame_step(self.nodes(eta), masses, self.d)
-        change = self._bounded(self.next_bandwidth(masses, eta)) - eta[..., LOG_BANDWIDTH]
+        change = self._bounded(self.next_bandwidth(masses, eta)) - state.log_bandwidth
         if self.hold_bandwidth:
             change[:] = 0
-        moves = np.clip(np.concatenate(np.broadcast_arrays(shift, stretch, change), -1), -0.3, 0.3)
-        moves[..., :1] *= np.exp(eta[..., LOG_SPREAD])
+        moves = np.concatenate(np.broadcast_arrays(shift, stretch, change), -1)
+        moves = np.clip(moves, -LONGEST_TUNING_STEP, LONGEST_TUNING_STEP)
+        moves[..., :1] *= np.exp(state.log_spread)
         return moves
 
     def sums(self, points: Points, mass: Array, eta: Array) -> Sums:
@@ -333,12 +349,13 @@ class KernelDensity(Law):
     def update(self, sums: Sums, eta: Array) -> Array:
         total = sums[0].sum(-1, keepdims=True)
         masses, new = sums[0] / (total + TINY), eta.copy()
-        new[..., NOBS] = np.maximum(total, 2.0)
-        new[..., TUNING] += self.tuning_step(masses, new)
-        new[..., ROOTS] = np.sqrt(masses)
+        KernelState(new).nobs = np.maximum(total, FEWEST_ROWS)
+        KernelState(new).tuning += self.tuning_step(masses, new)
+        KernelState(new).root_masses = np.sqrt(masses)
         return new
 
     def follow(self, eta: Array, shift: Array, stretch: Array) -> Array:
-        eta[..., CENTRE] = (eta[..., CENTRE] - shift[..., None]) / stretch[..., None]
-        eta[..., LOG_SPREAD] -= np.log(stretch[..., None])
+        state = KernelState(eta)
+        state.centre = (state.centre - shift[..., None]) / stretch[..., None]
+        state.log_spread -= np.log(stretch[..., None])
         return eta

@@ -52,6 +52,10 @@ class Law:
         """The log density that compares fits; ``share`` is one copy's posterior weight."""
         return self.logpdf(self.locate(r, eta), eta)
 
+    def metric(self, eta: Array) -> Array:
+        """Factors that free changes in ``eta`` of units."""
+        return np.ones_like(eta)
+
     def width(self, eta: Array) -> Array | float:
         """The spread of the bulk of the residuals, (S, d)."""
         return 1.0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from .kernel import CENTRE, LOG_SPREAD
+from .kernel_state import KernelState
 from .parametric import Law, StudentT
 
 
@@ -23,7 +23,8 @@ def error_quantiles(law: Law, eta: Array, j: int, levels: Array) -> Array:
         return special.stdtrit(np.exp(own[0]), levels)
     if law.parametric:
         return special.ndtri(levels)
-    t = own[CENTRE] + np.exp(own[LOG_SPREAD]) * np.sinh(np.linspace(-9, 9, 12_001))
+    state = KernelState(own)
+    t = state.centre + np.exp(state.log_spread) * np.sinh(np.linspace(-9, 9, 12_001))
     pdf = error_pdf(law, eta, t)[j % law.d]
     cdf = np.concatenate([[0], np.cumsum((pdf[1:] + pdf[:-1]) * np.diff(t))])
     return np.interp(levels, cdf / cdf[-1], t)

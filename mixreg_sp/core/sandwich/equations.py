@@ -20,9 +20,9 @@ import numpy as np
 
 from ..arrays import TINY, Array, pool, rowdot
 from ..laws.grid import prefilter
-from ..laws.kernel import ROOTS, ROUNDING_NOISE, TUNING, KernelDensity, Use
+from ..laws.kernel import ROUNDING_NOISE, KernelDensity, Use
+from ..laws.kernel_state import KernelState
 from ..laws.parametric import StudentT
-from ..losses import KernelLikelihood
 from ..mixture import Mixture
 from ..sample import Sample
 
@@ -46,13 +46,13 @@ class Equations:
         self.lines, self.alpha, self.eta = mixture.split(state)
         law = mixture.law
         self.density = law if isinstance(law, KernelDensity) else None
-        self.scores_density = isinstance(mixture.loss, KernelLikelihood)
-        self.nu = self.eta[0] if self.density is None else self.eta[0, :, TUNING]
+        self.scores_density = mixture.loss.uses_density
+        self.nu = self.eta[0] if self.density is None else KernelState(self.eta[0]).tuning
         if self.scores_density:
             self.nu = np.concatenate([np.zeros((law.d, 2)), self.nu], axis=1)
             self.nu[:, :2] = self._multipliers(sample)
         self.n_dense = mixture.n_regular + self.nu.size
-        self.n_grid = 0 if self.density is None else self.eta[..., ROOTS].size
+        self.n_grid = 0 if self.density is None else KernelState(self.eta).root_masses.size
 
     def _multipliers(self, sample: Sample) -> Array:
         d = self.mixture.law.d
@@ -62,17 +62,17 @@ class Equations:
             mass = part.mass(self.posterior(part, terms))
             columns = [rowdot(mass, e[None]) for e in terms.equations[2:]] + [mass.sum(-1)]
             sums += pool(np.stack(columns, axis=-1), d)
-        sums[..., 1] += pool(self.scale_pull(self.lines[..., -1]), d)
+        sums[..., 1] += pool(self.penalty_score(self.lines[..., -1]), d)
         return sums[0, :, :2] / (sums[0, :, 2:] + TINY)
 
-    def scale_pull(self, log_scales: Array) -> Array:
-        return self.mixture.loss.scale_pull(self.mixture.layout, log_scales)
+    def penalty_score(self, log_scales: Array) -> Array:
+        return self.mixture.loss.penalty_score(self.mixture.layout, log_scales)
 
-    def pull_jacobian(self) -> Array:
-        """(k, k): how each component's `scale_pull` depends on the log scales."""
+    def penalty_jacobian(self) -> Array:
+        """(k, k): how each component's `penalty_score` depends on the log scales."""
         log_scales = self.lines[..., -1]
-        moved = self.scale_pull(log_scales + STEP * np.eye(self.mixture.k))
-        return (moved - self.scale_pull(log_scales)).T / STEP
+        moved = self.penalty_score(log_scales + STEP * np.eye(self.mixture.k))
+        return (moved - self.penalty_score(log_scales)).T / STEP
 
     def residuals(self, sample: Sample) -> Array:
         return self.mixture.residuals(sample, self.lines)
@@ -92,7 +92,7 @@ class Equations:
         if self.density is None:
             eta[0] = nu
         else:
-            eta[0, :, TUNING] = nu[:, -3:]
+            KernelState(eta).tuning = nu[:, -3:]
         points = law.locate(r, eta)
         if self.density is not None and self.scores_density:
             psi = self.density.psi(points, eta)
@@ -136,7 +136,7 @@ class Equations:
         """How density j's spline coefficients depend on its occupied nodes' masses."""
         assert self.density is not None
         eta = self.eta[:, [j]]
-        masses = eta[0, 0, ROOTS] ** 2
+        masses = KernelState(eta[0, 0]).masses
         smoother = self.density.smoother(eta, use)
         smoothed = smoother @ masses
         total = self.density.table(eta, use).masses[0, 0]
@@ -151,12 +151,12 @@ class Equations:
         """How density j's tuning equations depend on the tuning, and on the masses."""
         assert self.density is not None
         eta = self.eta[:, [j]]
-        masses = eta[..., ROOTS] ** 2
+        masses = KernelState(eta).masses
         size = masses.shape[-1]
         base = self.density.tuning_step(masses, eta)[:, 0]
         moved = np.repeat(eta, 3, axis=0)
         # With the masses held, the centre appears in none of these equations.
-        moved[:, 0, TUNING] += STEP * np.eye(3)
+        KernelState(moved[:, 0]).tuning += STEP * np.eye(3)
         own = (self.density.tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
         step = STEP / 10
         nudged = masses + step * ((occupied[:, None, None] == np.arange(size)) - masses)

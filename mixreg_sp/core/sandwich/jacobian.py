@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import TINY, Array
-from ..laws.kernel import NOBS, ROOTS, Use
+from ..laws.kernel import Use
+from ..laws.kernel_state import KernelState
 from ..laws.parametric import StudentT
 from ..proportions import Logit
 from ..sample import Sample
@@ -96,7 +97,7 @@ class Jacobian:
         self.matrix = np.zeros((size, size))
         self._by_score_table = np.zeros((system.n_dense, system.n_grid))
         # An empty node is no unknown.
-        occupied = np.flatnonzero(system.eta[..., ROOTS] > 1e-7)
+        occupied = np.flatnonzero(KernelState(system.eta).root_masses > 1e-7)
         self.kept = np.concatenate([np.arange(system.n_dense), system.n_dense + occupied])
         self._only_chunk = _Chunk(system, sample) if sample.is_one_chunk else None
         self._grams = np.zeros((system.mixture.k, len(sample.X), len(sample.X)))
@@ -116,10 +117,10 @@ class Jacobian:
         parts = [self._add_mean(chunk, j, slopes[:, :, j]) for j in range(mixture.k)]
         # A covariance is a sum over pairs, and only the units in doubt between the two count.
         for a, b in combinations(range(mixture.k), 2):
-            doubt = chunk.posterior[a] * chunk.posterior[b]
-            units = np.flatnonzero(doubt > 1e-14)
+            overlap = chunk.posterior[a] * chunk.posterior[b]
+            units = np.flatnonzero(overlap > 1e-14)
             if len(units):
-                self._add_pair(parts[a], parts[b], units, (doubt * counts)[units])
+                self._add_pair(parts[a], parts[b], units, (overlap * counts)[units])
         if mixture.k > 1:
             logits = slice(mixture.layout.size, mixture.n_regular)
             self.matrix[logits, logits] -= Logit.information(chunk.Z, chunk.prior[None], counts)[0]
@@ -129,10 +130,10 @@ class Jacobian:
         system, layout = self.system, self.system.mixture.layout
         x, r, mass, p = chunk.design(j), chunk.r[0, j], chunk.mass[j], layout.p
         columns = np.concatenate([layout.slots[j], system.nu_slots(j)])
-        lever = -np.vstack([x, r])
+        r_slopes = -np.vstack([x, r])
 
         def weighted_gradient(function: int, weights: Array) -> Array:
-            by_line = (weights * slopes[0, function]) @ lever.T
+            by_line = (weights * slopes[0, function]) @ r_slopes.T
             return np.hstack([by_line, weights @ slopes[1:, function].T])
 
         terms, rows = chunk.equations(j)
@@ -144,12 +145,12 @@ class Jacobian:
         if system.density is not None:
             basis = chunk.unit_basis(j)
             slope = chunk.terms.points.cells.basis(j, derivative=True).T
-            motion = np.vstack([slopes[0, 1] * lever, slopes[1:, 1]]) * mass
-            self.matrix[self.grid, columns] += slope @ motion.T
+            position_slopes = np.vstack([slopes[0, 1] * r_slopes, slopes[1:, 1]]) * mass
+            self.matrix[self.grid, columns] += slope @ position_slopes.T
             if system.scores_density:
                 by_psi = np.vstack([x, r, np.ones_like(r), r]) * (mass * slopes[0, 1])
                 self._by_score_table[rows] -= (slope @ by_psi.T).T
-        scores = np.vstack([slopes[0, 0] * lever, slopes[1:, 0]])
+        scores = np.vstack([slopes[0, 0] * r_slopes, slopes[1:, 0]])
         scores[p] -= 1
         return _Component(
             *chunk.with_mixing(j, terms, rows), *chunk.with_mixing(j, scores, columns), basis
@@ -183,7 +184,7 @@ class Jacobian:
             return
         if system.scores_density:
             scales = mixture.layout.slots[:, -1]
-            for j, slopes in enumerate(system.pull_jacobian()):
+            for j, slopes in enumerate(system.penalty_jacobian()):
                 np.add.at(A, np.ix_([scales[j], system.nu_slots(j)[1]], scales), slopes)
         size = system.n_grid // law.d
         reduced = np.zeros((len(self.kept), len(self.kept)))
@@ -200,7 +201,7 @@ class Jacobian:
                 reduced[self.dense, nodes] += self._by_score_table[:, own] @ system.table_jacobian(
                     j, Use.SCORE, occupied
                 )
-            reduced[nodes, nodes] -= system.eta[0, j, NOBS]
+            reduced[nodes, nodes] -= KernelState(system.eta[0, j]).nobs
             tuning = system.nu_slots(j)[-3:]
             reduced[np.ix_(tuning, tuning)], reduced[np.ix_(tuning, nodes)] = (
                 system.tuning_jacobian(j, occupied)
@@ -235,8 +236,8 @@ class Jacobian:
         for chunk in self._chunks():
             part = chunk.sample
             by_logit = inverse[:, mixture.layout.size : mixture.n_regular]
-            surprise = (chunk.posterior[1:] - chunk.prior)[:, None] * chunk.Z
-            total = by_logit @ surprise.reshape(mixture.mixing.size, part.n_units)
+            logit_score = (chunk.posterior[1:] - chunk.prior)[:, None] * chunk.Z
+            total = by_logit @ logit_score.reshape(mixture.mixing.size, part.n_units)
             for j in range(mixture.k):
                 terms, rows = chunk.equations(j)
                 effect = inverse[:, rows] @ terms

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from ..arrays import Array, rowdot
 from ..em import converge, iterate
 from ..laws.parametric import Normal, StudentT
-from ..losses import Robust, Squared, StudentLikelihood
+from ..losses import Squared, StudentLikelihood
 from ..mixture import Mixture
 from ..sample import Sample
 from ..scale_penalty import scale_penalty
@@ -22,8 +22,8 @@ MIN_SCALE_RATIO = 0.02
 SEARCH_ROWS = 2000
 # Two candidates have met if no component's posterior weights differ by more than this share.
 SAME_OPTIMUM = 0.03
-# EM steps of each heat: every pilot, the better pilots, the real model, and its contenders.
-FIRST_HEAT, SECOND_HEAT, THIRD_HEAT, FINAL_HEAT = 8, 20, 10, 30
+# EM steps of each round: every pilot, the better pilots, the real model, and its contenders.
+FIRST_STEPS, PILOT_STEPS, MODEL_STEPS, FINAL_STEPS = 8, 20, 10, 30
 # A contender trails the leader by no more than this in log-likelihood.
 MARGIN = 15.0
 # A likelihood-ratio test at 5% would not reject an optimum that trails by less.
@@ -49,13 +49,13 @@ class Solution(NamedTuple):
     rivals: tuple[Array, ...] = ()  # the states of other optima that fit about as well
 
 
-class Field(NamedTuple):
-    """The distinct candidates still in the running, best first."""
+class Candidates(NamedTuple):
+    """The distinct candidates that are left, best first."""
 
     state: Array
     posterior: Array
     score: Array
-    votes: Array  # how many starts have merged into each
+    n_merged: Array  # how many starts have merged into each
 
 
 def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
@@ -68,7 +68,7 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     distinct = sample.expand(posterior).sum(-1)
     least = np.where(distinct >= 10 * (p + 1), 1e-6, MIN_SCALE_RATIO)
     return (
-        (rows >= p + (0 if mixture.loss.restrained else 0.9))
+        (rows >= p + (0 if mixture.loss.penalised else 0.9))
         & (ratio >= least)
         & (log_scales > np.log(1e-10))
     )
@@ -98,44 +98,48 @@ def _same(a: Array, b: Array, counts: Array) -> bool:
     return bool((np.abs(a - b) @ counts <= SAME_OPTIMUM * ((a + b) @ counts)).all())
 
 
-def _rank(mixture: Mixture, sample: Sample, state: Array, votes: Array, keep: int) -> Field:
+def _rank(mixture: Mixture, sample: Sample, state: Array, n_merged: Array, keep: int) -> Candidates:
     """Score the candidates, merge those that have met, and keep the best."""
     posterior, loglike = mixture.posterior(sample, state)
     if mixture.law.parametric:
         score = rowdot(loglike, sample.counts)
     else:
         score = held_out_loglike(mixture, sample, state, posterior)
-    if mixture.loss.restrained:
+    if mixture.loss.penalised:
         score -= scale_penalty(mixture.split(state)[0][..., -1])
     passed = admissible(mixture, sample, state, posterior).all(axis=1)
     score = np.where(np.isfinite(score), score, -np.inf)
-    posterior, votes = np.nan_to_num(posterior), votes.copy()
+    posterior, n_merged = np.nan_to_num(posterior), n_merged.copy()
     kept: list[int] = []
     for i in np.lexsort((-np.round(score, 6), ~passed, ~np.isfinite(score))):
         twin = next((j for j in kept if _same(posterior[j], posterior[i], sample.counts[0])), None)
         if twin is not None:
-            votes[twin] += votes[i]
+            n_merged[twin] += n_merged[i]
         elif len(kept) < keep and (not kept or np.isfinite(score[i])):
             kept.append(i)
-    return Field(state[kept], posterior[kept], np.where(passed, score, -np.inf)[kept], votes[kept])
+    return Candidates(
+        state[kept], posterior[kept], np.where(passed, score, -np.inf)[kept], n_merged[kept]
+    )
 
 
-def _heat(
-    mixture: Mixture, sample: Sample, state: Array, votes: Array, steps: int, keep: int
-) -> Field:
-    """One round of the race: a few steps for each candidate, and the best go on."""
+def _round(
+    mixture: Mixture, sample: Sample, state: Array, n_merged: Array, steps: int, keep: int
+) -> Candidates:
+    """A few steps for each candidate, and the best go on."""
     state = iterate(mixture, sample, state, 1e-3, steps).state
-    return _rank(mixture, sample, state, votes, keep)
+    return _rank(mixture, sample, state, n_merged, keep)
 
 
 def _pilot(mixture: Mixture) -> Mixture:
     """The parametric mixture whose optima start the real one."""
-    if isinstance(mixture.loss, Robust) or isinstance(mixture.law, StudentT):
+    if mixture.loss.resists_outliers:
         return replace(mixture, law=StudentT(bounds=(3.0, 3.0)), loss=StudentLikelihood())
-    return replace(mixture, law=Normal(), loss=Squared(restrained=mixture.loss.restrained))
+    return replace(mixture, law=Normal(), loss=Squared(penalised=mixture.loss.penalised))
 
 
-def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.Generator) -> Field:
+def _screened(
+    mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.Generator
+) -> Candidates:
     layout, pilot = mixture.layout, _pilot(mixture)
     splits = starts.planned_splits(sample, layout)[: (n_starts + 1) // 2]
     n_random = (n_starts - len(splits)) // 3
@@ -149,25 +153,25 @@ def _candidates(mixture: Mixture, sample: Sample, n_starts: int, rng: np.random.
         first_splits = np.concatenate([splits, nearest])
 
     breadth = max(n_starts // 5, 2)
-    field = _heat(pilot, sample, state, np.ones(n_starts, int), FIRST_HEAT, 2 * breadth)
-    field = _heat(pilot, sample, field.state, field.votes, SECOND_HEAT, breadth)
+    pool = _round(pilot, sample, state, np.ones(n_starts, int), FIRST_STEPS, 2 * breadth)
+    pool = _round(pilot, sample, pool.state, pool.n_merged, PILOT_STEPS, breadth)
     if pilot != mixture:
         # The pilot can lead every start away from the right split, or take a small component
         # for the tail of a skewed law. So some starts bypass it.
         direct = list(range(len(splits), min(len(splits) + 3, n_starts)))
         if len(splits) > starts.FARTHEST_FEW:
             direct.append(starts.FARTHEST_FEW)
-        pilot_lines, alpha, _ = pilot.split(np.concatenate([field.state, state[direct]]))
-        posterior = np.concatenate([field.posterior, first_splits[direct]])
-        votes = np.concatenate([field.votes, np.zeros(len(direct), int)])
+        pilot_lines, alpha, _ = pilot.split(np.concatenate([pool.state, state[direct]]))
+        posterior = np.concatenate([pool.posterior, first_splits[direct]])
+        n_merged = np.concatenate([pool.n_merged, np.zeros(len(direct), int)])
         state = mixture.from_lines(sample, pilot_lines, posterior, alpha)
-        field = _heat(mixture, sample, state, votes, THIRD_HEAT, breadth)
-    return field
+        pool = _round(mixture, sample, state, n_merged, MODEL_STEPS, breadth)
+    return pool
 
 
-def _contenders(field: Field) -> Field:
-    close = field.score >= field.score[0] - MARGIN
-    return Field(*(part[close] for part in field))
+def _contenders(pool: Candidates) -> Candidates:
+    close = pool.score >= pool.score[0] - MARGIN
+    return Candidates(*(part[close] for part in pool))
 
 
 def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
@@ -194,25 +198,27 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
     part = sample.thin(rows, rng)
     if mixture.k == 1:
         pilot, everything = _pilot(mixture), np.ones((1, 1, part.n_units))
-        state = iterate(pilot, part, pilot.from_posterior(part, everything), 1e-3, FINAL_HEAT).state
+        state = iterate(
+            pilot, part, pilot.from_posterior(part, everything), 1e-3, FINAL_STEPS
+        ).state
         state = mixture.from_lines(part, pilot.split(state)[0], everything)
         return finish(mixture, sample, _grown(mixture, sample, state, rng), settings)
 
-    field = _contenders(_candidates(mixture, part, settings.n_starts, rng))
-    if len(field.state) > 1:
-        state = mixture.refresh(part, field.state, field.posterior)
-        field = _heat(mixture, part, state, field.votes, FINAL_HEAT, 3)
+    pool = _contenders(_screened(mixture, part, settings.n_starts, rng))
+    if len(pool.state) > 1:
+        state = mixture.refresh(part, pool.state, pool.posterior)
+        pool = _round(mixture, part, state, pool.n_merged, FINAL_STEPS, 3)
     best = None
-    for i, (state, votes) in enumerate(zip(field.state, field.votes, strict=True)):
+    for i, (state, n_merged) in enumerate(zip(pool.state, pool.n_merged, strict=True)):
         solution = finish(mixture, sample, _grown(mixture, sample, state[None], rng), settings)
         # Scores on a part of the rows say little about all of them.
-        close = (field.score[i + 1 :] > field.score[i] - RIVAL_MARGIN) & (part is sample)
+        close = (pool.score[i + 1 :] > pool.score[i] - RIVAL_MARGIN) & (part is sample)
         solution = solution._replace(
             n_starts=settings.n_starts,
-            n_at_optimum=max(int(votes), 1),
-            rivals=tuple(field.state[i + 1 :][close, None]),
+            n_at_optimum=max(int(n_merged), 1),
+            rivals=tuple(pool.state[i + 1 :][close, None]),
         )
-        if len(field.state) == 1:
+        if len(pool.state) == 1:
             return solution
         posterior = mixture.posterior(sample, solution.state)[0]
         if solution.converged and admissible(mixture, sample, solution.state, posterior).all():

@@ -59,8 +59,8 @@ def random_splits(sample: Sample, k: int, size: int, rng: np.random.Generator) -
     """Splits along which lines cross: by the residual's sign times a random covariate's."""
     sizes = sample.total(np.ones_like(sample.y))
     bounded = np.tanh(sample.y / (np.median(np.abs(sample.y)) + 1e-12))
-    pulls = sample.total(sample.X * bounded) / sizes
-    return _split((rng.standard_normal((size, k, len(pulls))) @ pulls).argmax(axis=1), k)
+    scores = sample.total(sample.X * bounded) / sizes
+    return _split((rng.standard_normal((size, k, len(scores))) @ scores).argmax(axis=1), k)
 
 
 def elemental_lines(
