@@ -154,6 +154,14 @@ def refuse_written_numbers(column: pd.Series, name: str, categories_allowed: boo
     if not len(values) or written.mean() < 0.5:
         return
     unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
+    bounds = unreadable[unreadable.str.match(r"\s*[<>≤≥]")]
+    if len(bounds):
+        raise DataError(
+            f"{name!r} holds numbers as text, such as {listing(bounds[:3])}. If it is the "
+            "response and these are detection limits, write the limit itself in those rows, "
+            "convert the column with pandas.to_numeric, and pass censored=(lower, upper), as in "
+            f"censored=(50, None) for '<50'.{otherwise}"
+        )
     examples = (unreadable if len(unreadable) else values)[:3]
     raise DataError(
         f"{name!r} holds numbers as text, such as {listing(examples)}. Read the file again with "

@@ -113,7 +113,7 @@ class Terms:
         return values, missing
 
     def second_pass(
-        self, values: Values, data: Mapping[str, Any], keep: Array, index: pd.Index
+        self, values: Values, data: Mapping[str, Any], keep: Array, index: pd.Index, finite: bool
     ) -> Values:
         """The factors on the rows that stay. Transforms and levels are learnt from these alone."""
         kept, index = take_rows(data, keep), index[keep]
@@ -136,7 +136,7 @@ class Terms:
             if isinstance(value, pd.Categorical):
                 value = value.remove_unused_categories()
                 factor.levels = value.categories.tolist()
-            else:
+            elif finite:
                 columns.refuse_infinite(value, code, index)
             result[code] = value, contrast
         return result

@@ -50,6 +50,18 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def _check_rounding(value: Any) -> str | float:
+    if isinstance(value, str) and value == "auto":
+        return value
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 <= float(value) < np.inf:
+        raise SpecificationError(
+            f"rounding={value!r} is not an option. Use 'auto', the step in which the response "
+            "was recorded, such as 0.1, or 0 for none."
+        )
+    return float(value)
+
+
 def refuse_keywords(where: str, given: Iterable[str], known: Iterable[str]) -> None:
     for name in given:
         raise TypeError(
@@ -90,6 +102,7 @@ class Options:
     kernel: str = "gaussian"
     bandwidth: str | float = "auto"
     common: tuple[str, ...] = ()
+    rounding: str | float = "auto"
 
     def __post_init__(self) -> None:
         def store(name: str, value: object) -> None:
@@ -113,6 +126,7 @@ class Options:
         if isinstance(common, str) or not isinstance(common, Iterable):
             common = [common]
         store("common", tuple(map(str, common)))
+        store("rounding", _check_rounding(self.rounding))
         self._refuse_combinations()
 
     def _refuse_combinations(self) -> None:

@@ -1,0 +1,160 @@
+"""The arguments that give each row more than a response and a design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import DataError, listing
+from . import censoring, columns
+from .covariates import Covariates
+from .formula import missing_rows
+from .rows import RowMask
+from .schema import Schema, Table
+
+EXTRAS = ("groups", "weights", "concomitant", "scale", "censored", "sampling_weights", "known")
+
+_MEANING_OF = {
+    "weights": "Frequency weights count how often each row occurs.",
+    "sampling_weights": "A sampling weight is how much of the population a row stands for.",
+}
+
+
+def checked_weights(values: Array, index: pd.Index, name: str = "weights") -> Array:
+    columns.refuse_infinite(values, name, index)
+    if (values < 0).any():
+        raise DataError(
+            f"{name} is negative in rows {listing(index[values < 0][:3])}. {_MEANING_OF[name]}"
+        )
+    return values
+
+
+def component_numbers(column: pd.Series, k: int) -> Array:
+    """``known=`` as numbers from 0 to k - 1, with -1 where it is missing."""
+    labels = columns.to_categorical(column).remove_unused_categories()
+    levels = labels.categories.tolist()
+    wrong = [level for level in levels if level not in range(k)]
+    if len(wrong) and len(levels) > k:
+        raise DataError(
+            f"known has {len(levels)} different values ({listing(levels)}), but k={k}. Use the "
+            f"numbers 0 to {k - 1}, and NaN where the component is unknown, as in "
+            f"known=column.map({dict(zip(levels[-k:], range(k), strict=True))})."
+        )
+    if wrong:
+        raise DataError(
+            f"known holds {listing(wrong)}, but takes the component numbers 0 to {k - 1}, and NaN "
+            "where the component is unknown. Map the labels to them, as in "
+            f"known=column.map({dict(zip(levels, range(k), strict=False))})."
+        )
+    return np.array([*levels, -1], dtype=np.intp)[labels.codes]
+
+
+def _known_by_group(known: Array, groups: pd.Categorical) -> Array:
+    """One known row labels its whole group, even if the model cannot use that row."""
+    labelled = (known >= 0) & (groups.codes >= 0)
+    codes, labels = groups.codes[labelled], known[labelled]
+    of_group = np.full(len(groups.categories) + 1, -1, np.intp)
+    of_group[codes] = labels
+    conflicts = np.unique(codes[of_group[codes] != labels])
+    if len(conflicts):
+        raise DataError(
+            f"known differs within the groups {listing(groups.categories[conflicts[:3]])}, but a "
+            "group belongs to one component. Give each group one number, or none."
+        )
+    return of_group[groups.codes]
+
+
+def _varies_within(values: Array, groups: Array) -> Array:
+    """For each column, whether it differs between the rows of any group."""
+    member = np.empty(groups.max() + 1, np.intp)
+    member[groups] = np.arange(len(groups))
+    return ~np.isclose(values, values[member[groups]], rtol=1e-12, atol=0).all(axis=0)
+
+
+def _refuse_varying(schema: Schema, table: Table) -> None:
+    if table.groups is None:
+        return
+    if table.Z is not None and (varies := _varies_within(table.Z, table.groups)).any():
+        raise DataError(
+            f"The concomitant variable {listing(np.array(schema.znames)[varies])} varies "
+            "within groups, but a group has one membership. Use its mean in each group."
+        )
+    if table.sampling_weights is not None and _varies_within(table.sampling_weights, table.groups):
+        raise DataError(
+            "sampling_weights varies within groups, but a group is sampled as a whole. "
+            "Give every row its group's weight, such as that of its first wave."
+        )
+
+
+def _name_of(value: Any) -> str | None:
+    return None if value is None else value if isinstance(value, str) else ""
+
+
+class Extras:
+    """Reads the extras, tells the mask what they miss, and puts them into the table."""
+
+    def __init__(
+        self, given: Mapping[str, Any], mask: RowMask, scope: Mapping[str, Any], k: int
+    ) -> None:
+        self.given = {name: given[name] for name in EXTRAS if given.get(name) is not None}
+        self.mask, self.k = mask, k
+        self.groups = None
+        if "groups" in self.given:
+            self.groups = columns.to_categorical(mask.column(given["groups"], "groups"))
+            mask.missing["groups"] = missing_rows(self.groups)
+        self.by_row = {name: self._weights(name) for name in _MEANING_OF if name in self.given}
+        if "known" in self.given:
+            known = component_numbers(mask.column(given["known"], "known"), k)
+            self.by_row["known"] = (
+                known if self.groups is None else _known_by_group(known, self.groups)
+            )
+        self.limits = censoring.remembered_limits(given.get("censored"))
+        if self.limits is not None:
+            self.by_row["limits"] = mask.select(censoring.limits_of(given["censored"], mask.frame))
+        self.covariates = {
+            name: Covariates(given[name], name, mask, scope)
+            for name in ("concomitant", "scale")
+            if name in self.given
+        }
+
+    def _weights(self, name: str) -> Array:
+        values = np.array(columns.to_numbers(self.mask.column(self.given[name], name), name))
+        self.mask.missing[name], self.mask.weightless[name] = np.isnan(values), values == 0
+        return checked_weights(values, self.mask.index, name)
+
+    def finish(self, schema: Schema, y: Array, X: Array) -> tuple[Schema, Table]:
+        """The whole table, from the response and the design on the rows that stay."""
+        mask, index = self.mask, self.mask.kept(self.mask.index)
+        kept = {name: mask.kept(values) for name, values in self.by_row.items()}
+        if "limits" in kept:
+            y = censoring.clipped(y, kept["limits"], index)
+            censoring.refuse_all_censored(y, kept["limits"], schema.yname)
+        columns.refuse_infinite(y, schema.yname, index)
+        Z = V = groups = None
+        if "concomitant" in self.covariates:
+            schema, Z = self.covariates["concomitant"].with_constant(schema, self.k)
+        if "scale" in self.covariates:
+            schema, V = self.covariates["scale"].without_constant(schema, self.k)
+        if self.groups is not None:
+            groups = mask.kept(self.groups).remove_unused_categories().codes.astype(np.intp)
+        weights, rows = kept.pop("weights", None), mask.kept(mask.positions)
+        table = Table(y, X, Z, weights, groups, mask.frame.copy(), rows, V, **kept)
+        _refuse_varying(schema, table)
+        return self._described(schema), table
+
+    def _described(self, schema: Schema) -> Schema:
+        return replace(
+            schema,
+            groups_name=_name_of(self.given.get("groups")),
+            weights_name=_name_of(self.given.get("weights")),
+            sampling_weights_name=_name_of(self.given.get("sampling_weights")),
+            known_name=_name_of(self.given.get("known")),
+            limits=self.limits,
+            n_missing=self.mask.n_missing,
+            n_weightless=self.mask.n_weightless,
+        )

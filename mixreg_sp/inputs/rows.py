@@ -1,0 +1,115 @@
+"""One row mask for the response, the design and every extra."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import DataError, SpecificationError
+from . import columns
+from .formula import Terms, Values, plain_data
+from .options import check_choice
+
+
+def _subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
+    positions = np.arange(len(frame))
+    if subset is None:
+        return positions
+    if (
+        isinstance(subset, str)
+        or callable(subset)
+        or (np.ndim(subset) == 0 and not isinstance(subset, slice))
+    ):
+        raise SpecificationError(
+            f"subset must be a boolean mask or index labels, not {subset!r}. "
+            "To set the number of components, write k=."
+        )
+    if (
+        not isinstance(subset, slice)
+        and columns.kind_of(columns.as_series(subset, "subset")) == "boolean"
+    ):
+        return positions[
+            columns.to_numbers(columns.aligned(subset, "subset", frame), "subset") == 1
+        ]
+    try:
+        return pd.Series(positions, frame.index).loc[subset].to_numpy()
+    except (KeyError, TypeError) as error:
+        raise DataError(f"subset has labels that are not in the index: {error}") from None
+
+
+class RowMask:
+    """Collects what each column misses, and then decides which rows stay."""
+
+    def __init__(self, frame: pd.DataFrame, subset: Any = None) -> None:
+        self.frame, self.subset = frame, subset
+        self.positions = _subset_rows(subset, frame)
+        self.index = self.select(frame.index)
+        self.missing: dict[str, Array] = {}
+        self.weightless: dict[str, Array] = {}
+
+    def select(self, values: Any) -> Any:
+        """From the frame's rows to the subset."""
+        return values if self.subset is None else values.take(self.positions, axis=0)
+
+    def column(self, value: Any, name: str) -> pd.Series:
+        """A name, a Series or an array, on the subset."""
+        return self.select(columns.aligned(value, name, self.frame))
+
+    def kept(self, values: Any) -> Any:
+        """From the subset to the rows that stay."""
+        return values if self.n == len(self.keep) else values[self.keep]
+
+    def _union(self, masks: Mapping[str, Array]) -> Array:
+        union = np.zeros(len(self.index), bool)
+        for rows in masks.values():
+            union |= rows
+        return union
+
+    def decide(self, missing: str) -> None:
+        check_choice("missing", missing, ("drop", "raise", "none"))
+        absent = self._union(self.missing)
+        tally = ", ".join(
+            f"{rows.sum()} in {name!r}" for name, rows in self.missing.items() if rows.any()
+        )
+        if tally and missing != "drop":
+            raise DataError(
+                f"Values are missing: {tally}. Pass missing='drop' to leave those rows out."
+            )
+        self.keep = ~(absent | self._union(self.weightless))
+        self.n = int(np.count_nonzero(self.keep))
+        if not self.n:
+            cause = (
+                "the data have none" if not len(self.frame)
+                else "subset selects none" if not len(self.keep)
+                else f"each misses a value ({tally})" if absent.all()
+                else f"{' or '.join(self.weightless)} is 0 in all that are complete"
+            )  # fmt: skip
+            raise DataError(f"No rows are left to fit: {cause}. Check the data and the selection.")
+        self.n_missing = int(np.count_nonzero(absent))
+        self.n_weightless = len(self.keep) - self.n - self.n_missing
+
+
+class Side:
+    """One side of a formula over the frame, from its names to the values of its factors."""
+
+    def __init__(self, mask: RowMask, termlist: list[Any], scope: Mapping[str, Any]) -> None:
+        found: dict[str, Any] = {}
+        self.mask = mask
+        self.terms = Terms.resolve(termlist, mask.frame, scope, found)
+        self.data = plain_data({name: mask.select(value) for name, value in found.items()})
+        self._first, missing = self.terms.first_pass(self.data, mask.index)
+        mask.missing.update(missing)
+
+    def values(self, finite: bool = True) -> Values:
+        """The factors on the rows that stay, once the mask has decided."""
+        mask = self.mask
+        return self.terms.second_pass(self._first, self.data, mask.keep, mask.index, finite)
+
+    def matrix(self, copies: int) -> Array:
+        values = self.values()
+        self.terms.check_size(values, self.mask.n, copies)
+        return self.terms.matrix(values, self.mask.n)

@@ -1,0 +1,124 @@
+"""A checked table: its rows, and apart from them what its columns are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import DataError, SpecificationError
+from . import columns
+from .censoring import Limit, sides
+from .formula import Terms
+from .matrices import is_labelled, matching_matrix
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a table's columns are called and how to build them from new data. Holds no rows."""
+
+    yname: str
+    xnames: list[str]
+    znames: list[str]
+    is_pandas: bool
+    has_names: bool  # whether the user named the columns of the design
+    formula: str | None = None
+    response: Terms | None = None
+    design: Terms | None = None
+    concomitant: Terms | None = None
+    adds_z_constant: bool = False
+    groups_name: str | None = None
+    weights_name: str | None = None
+    times: tuple[str, ...] = ()  # the columns that were converted to days
+    n_missing: int = 0
+    n_weightless: int = 0
+    vnames: list[str] = field(default_factory=list)  # the covariates of the log scales
+    scale: Terms | None = None  # with an intercept, which `vnames` leaves out
+    scale_columns: tuple[str, ...] = ()  # of a matrix passed as scale=, a constant included
+    limits: tuple[Limit, Limit] | None = None
+    sampling_weights_name: str | None = None
+    known_name: str | None = None
+    rounding: float = 0.0  # the response's step, in the units in which it was recorded
+
+    @property
+    def term_columns(self) -> dict[str, list[int]]:
+        if self.design is None:
+            return {name: [i] for i, name in enumerate(self.xnames)}
+        return {name: list(range(*span)) for name, span in self.design.slices.items()}
+
+    def new_covariates(self, argument: str, frame: pd.DataFrame, given: Any = None) -> Array | None:
+        """Z for ``"concomitant"`` or V for ``"scale"`` at new rows, with NaN where one is missing.
+
+        They are built from ``given``, or else from the frame. None if the model has none.
+        """
+        is_scale = argument == "scale"
+        names, terms = (self.vnames, self.scale) if is_scale else (self.znames, self.concomitant)
+        if not names:
+            return None
+        source = frame if given is None else given
+        if terms is not None:
+            matrix = terms.new_matrix(columns.as_frame(source, argument))
+            passed = terms.names
+        else:
+            adds_constant = self.adds_z_constant and not is_scale
+            passed = names[adds_constant:]
+            if given is None and not set(passed) <= set(map(str, frame.columns)):
+                raise SpecificationError(
+                    f"The model has {argument} variables. Pass theirs as {argument}=."
+                )
+            if is_scale and not is_labelled(source):
+                passed = list(self.scale_columns)
+            matrix = matching_matrix(source, passed, True, argument)
+            if adds_constant:
+                matrix = np.column_stack([np.ones(len(matrix)), matrix])
+        if len(matrix) != len(frame):
+            raise DataError(f"{argument} has {len(matrix)} rows, but exog has {len(frame)}.")
+        return matrix[:, [passed.index(name) for name in names]] if is_scale else matrix
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows that a model uses, in the user's order."""
+
+    y: Array
+    X: Array  # (n, p)
+    Z: Array | None
+    weights: Array | None
+    groups: Array | None  # codes from 0
+    frame: pd.DataFrame  # a copy of all that was passed, for later arguments that name a column
+    rows: Array  # positions in the frame
+    V: Array | None = None  # (n, m), without a constant
+    limits: Array | None = None  # (n, 2), infinite where there is none; y lies within them
+    sampling_weights: Array | None = None
+    known: Array | None = None  # component numbers, and -1 where unknown
+    step: float = 0.0  # of the response's rounding, in the units of y
+
+    @property
+    def side(self) -> Array | None:
+        """-1 in rows censored at the lower limit, 1 at the upper, and 0 in the others."""
+        return None if self.limits is None else sides(self.y, self.limits)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index[self.rows]
+
+    @property
+    def counts(self) -> Array:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    def extra(self, value: Any, name: str) -> pd.Series:
+        """A further column, on the rows that the model kept."""
+        return columns.aligned(value, name, self.frame).iloc[self.rows]
+
+    def codes(self, value: Any, name: str) -> Array:
+        """A further column of identifiers as codes from 0, with none missing."""
+        codes = columns.to_categorical(self.extra(value, name)).remove_unused_categories().codes
+        if (codes < 0).any():
+            raise DataError(
+                f"{name} is missing in {(codes < 0).sum()} of the rows that the model uses. "
+                "Fill it in, or drop those rows before building the model."
+            )
+        return codes.astype(np.intp)
