@@ -73,7 +73,7 @@ def _varies_within(values: Array, groups: Array) -> Array:
     """For each column, whether it differs between the rows of any group."""
     member = np.empty(groups.max() + 1, np.intp)
     member[groups] = np.arange(len(groups))
-    return ~np.isclose(values, values[member[groups]], rtol=1e-12, atol=0).all(axis=0)
+    return np.asarray(~np.isclose(values, values[member[groups]], rtol=1e-12, atol=0).all(axis=0))
 
 
 def _refuse_varying(schema: Schema, table: Table) -> None:

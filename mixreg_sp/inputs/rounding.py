@@ -17,6 +17,8 @@ _RAREST = 1e-4
 _COMPARABLE = 0.3
 # Gaps that differ by less than this ratio are even. Rounding again makes them 0.4 and 0.5.
 _EVEN = 1.3
+# Under a transform they grow or shrink steadily, at most as the square roots of 0, 1 and 2 do.
+_STEADY = 2.5
 # The quantiles at which gaps are measured: symmetric, and never on the edge between two rows.
 _PROBES = 0.5 + np.arange(-23.5, 24) / (45 + np.pi)
 
@@ -31,20 +33,36 @@ def response_steps(
         slopes = _slopes(y, recorded, weights) if step else None
         # A transform that is flat in places, such as np.round, has a lattice of its own.
         if slopes is not None and (is_stated or slopes.all()):
-            return _tidy(step * np.median(slopes)), step
+            return _tidy(step * _median(slopes)), step
     step = float(rounding) if is_stated else detect_step(y, weights)
     return step, step
 
 
 def detect_step(y: Array, weights: Array | None = None) -> float:
     """The typical gap of the lattice on which most rows lie, or 0 if there is none."""
-    values, counts = _distinct(y, weights)
-    total = counts.sum()
-    common = counts >= _RAREST * total
-    values, counts = values[common], counts[common]
-    if len(values) < 2 or counts.sum() < total / 2:
+    if len(y) > 1 / _RAREST and _is_plainly_continuous(y, weights):
         return 0.0
-    return _tidy(_dense_step(values, counts) or _sparse_step(values))
+    values, counts = _distinct(y, weights)
+    common = _common(counts, _RAREST)
+    if len(values) < 2 or common is None:
+        return 0.0
+    return _tidy(_dense_step(values[common], counts[common]) or _sparse_step(values))
+
+
+def _common(counts: Array, share: float) -> Array | None:
+    """Which counts reach this share of the total, if those hold most of it."""
+    total = counts.sum()
+    common = np.flatnonzero(counts >= share * total)
+    return common if counts[common].sum() >= total / 2 else None
+
+
+def _is_plainly_continuous(y: Array, weights: Array | None) -> bool:
+    """A shortcut that spares the sort: values are rare if even the bins around them are."""
+    low, high = y.min(), y.max()
+    if low == high:
+        return False
+    bins = ((y - low) * (2**18 / (high - low))).astype(np.intp)
+    return _common(np.bincount(bins, weights), _RAREST / 2) is None
 
 
 def _tidy(step: float) -> float:
@@ -54,17 +72,29 @@ def _tidy(step: float) -> float:
 
 def _tally(y: Array, weights: Array | None) -> tuple[Array, Array, Array]:
     """The sorted distinct values, the weight of each, and each row's place among them."""
-    places, values = pd.factorize(y, sort=True)
+    if len(y) < 1000:
+        values, places = np.unique(y, return_inverse=True)
+    else:
+        places, values = pd.factorize(y, sort=True)  # hashing beats sorting where rows tie
     return values, np.bincount(places, weights), places
 
 
 def _distinct(y: Array, weights: Array | None) -> tuple[Array, Array]:
     """Sorted values and their weights, with those that differ only as 0.1 + 0.2 and 0.3 merged."""
-    values, counts = (np.sort(y), None) if weights is None else _tally(y, weights)[:2]
-    apart = np.diff(values) > 1e-12 * max(-values[0], values[-1])
-    edges = np.flatnonzero(np.concatenate([[True], apart, [True]]))
-    counts = np.diff(edges) if counts is None else np.add.reduceat(counts, edges[:-1])
-    return values[edges[:-1]], counts
+    if weights is None:
+        values, counts = np.unique(y, return_counts=True)
+    else:
+        values, counts, _ = _tally(y, weights)
+    quartile = len(values) // 4
+    noise = (values[-1 - quartile] - values[quartile]) * min(1e-5, 0.01 / len(values))
+    starts = np.flatnonzero(np.concatenate([[True], values[1:] - values[:-1] > noise]))
+    return values[starts], np.add.reduceat(counts, starts)
+
+
+def _median(values: Array) -> float:
+    """As np.median, whose fixed cost would be half of that of detecting a step."""
+    ordered, middle = np.sort(values), len(values) // 2
+    return float(ordered[middle] + ordered[-1 - middle]) / 2
 
 
 def _probes(counts: Array) -> Array:
@@ -79,26 +109,35 @@ def _dense_step(values: Array, counts: Array) -> float:
     The gaps may change along the axis, as they do after a transform.
     """
     at = _probes(counts)
-    offsets = values - values[at, None]
-    offsets[counts < _COMPARABLE * counts[at, None]] = 0
-    above = np.where(offsets > 0, offsets, np.inf).min(axis=1)
-    below = -np.where(offsets < 0, offsets, -np.inf).max(axis=1)
-    near, far = np.minimum(above, below), np.maximum(above, below)
-    inner = np.isfinite(far)  # not so a pile at a floor
-    near, far = near[inner], far[inner]
-    even = far < _EVEN * near
-    if even.sum() <= len(even) / 2 or len(set(at[inner][even])) < 3:
-        return 0.0
-    return float(np.median(near[even] + far[even]) / 2)
+    comparable = counts >= _COMPARABLE * counts[at, None]
+    offsets = np.arange(len(values)) - at[:, None]
+    higher, lower = comparable & (offsets > 0), comparable & (offsets < 0)
+    inner = higher.any(axis=1) & lower.any(axis=1)  # not so a pile at a floor
+    above = (values[higher.argmax(axis=1)] - values[at])[inner]
+    below = (values[at] - values[-1 - lower[:, ::-1].argmax(axis=1)])[inner]
+    ratios = above / below
+    even = (ratios > 1 / _EVEN) & (ratios < _EVEN)
+    growing = (ratios > 1 / _EVEN) & (ratios < _STEADY)
+    shrinking = (ratios > 1 / _STEADY) & (ratios < _EVEN)
+    # The looser a pattern, the more rows must show it before it is more than chance.
+    for regular, share in ((even, 0.5), (growing, 0.8), (shrinking, 0.8)):
+        if np.count_nonzero(regular) > share * len(ratios) and len(set(at[inner][regular])) > 2:
+            return _median((above + below)[regular]) / 2
+    return 0.0
 
 
 def _sparse_step(values: Array) -> float:
-    """The smallest gap, if nearly all the others are multiples of it."""
-    gaps = np.diff(values)
-    step = gaps[gaps < _EVEN * gaps.min()].mean()
-    multiples = gaps / step
-    fits = np.abs(multiples - np.rint(multiples)) < 0.1
-    return float(gaps[fits].sum() / np.rint(multiples[fits]).sum()) if fits.mean() > 0.8 else 0.0
+    """Where few neighbours are occupied: a small gap of which most others are multiples."""
+    gaps = np.sort(values[1:] - values[:-1])
+    # The very smallest may come from a value off the lattice.
+    for least in (gaps[0], gaps[len(gaps) // 3]):
+        near = gaps[(gaps > least / _EVEN) & (gaps < least * _EVEN)]
+        multiples = gaps * (len(near) / near.sum())
+        whole = np.maximum(np.rint(multiples), 1)
+        fits = np.abs(multiples - whole) < 0.06
+        if np.count_nonzero(fits) > 0.7 * len(gaps):
+            return float(gaps[fits].sum() / whole[fits].sum())
+    return 0.0
 
 
 def _slopes(y: Array, recorded: Array, weights: Array | None) -> Array | None:
