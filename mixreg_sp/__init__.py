@@ -7,6 +7,7 @@ from .model import MixtureOLS
 from .resampling.leave_one_out import LeaveOneOut
 from .results import MixtureResults
 from .selection import BootstrapTest, Selection, bootstrap_test, select_k
+from .storage import migration as _migration
 
 __all__ = [
     "BootstrapTest",
@@ -21,3 +22,5 @@ __all__ = [
     "select_k",
     "simulation",
 ]
+
+_migration.serve_old_names()

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -58,7 +60,7 @@ class DataWarning(MixtureWarning):
 
 
 class ComponentWarning(MixtureWarning):
-    """A component is empty, has collapsed, or cannot be told from another."""
+    """A component is empty, has collapsed, cannot be told from another, or was renumbered."""
 
 
 class ThinComponentWarning(MixtureWarning):
@@ -89,8 +91,23 @@ class RefitWarning(MixtureWarning):
     """Some of the refits behind a result failed."""
 
 
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep `warn` quiet in this thread alone; Python's own filters are shared by all threads."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(category: type[MixtureWarning], message: str) -> None:
     """Warn from the first line outside the package, which is the user's."""
+    if _silent.get():
+        return
     package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

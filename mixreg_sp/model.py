@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,22 +13,20 @@ import patsy
 from statsmodels.base.model import LikelihoodModel
 
 from .core.arrays import Array
-from .core.fit import Fit
-from .core.search.multistart import Settings, finish, search
-from .diagnostics.checks import examine
-from .exceptions import EstimationError, SpecificationError, warn
-from .inference.covariance import Request
-from .inference.estimates import Estimates
+from .core.search.multistart import Settings
+from .exceptions import SpecificationError, warn
+from .fitting.estimate import estimate
+from .fitting.problem import Problem
 from .inference.likelihood import Likelihood
-from .inference.prediction import predict_at
+from .inference.new_rows import NewRows
+from .inference.predictor import predict_at
 from .inputs import table as tables
-from .inputs.design import Design, Rows
+from .inputs.design import Design
 from .inputs.options import Options, check_between, check_integer, refuse_keywords, seed_from
 from .resampling.parallel import check_workers
-from .results import MixtureResults, MixtureResultsWrapper
+from .results import MixtureResults
 from .storage import current as storage
-
-Stored = TypeVar("Stored")
+from .storage import migration
 
 _EXTRAS = ("groups", "weights", "concomitant")
 _KEYWORDS = (*(field.name for field in fields(Options)), *_EXTRAS, "missing")
@@ -66,6 +64,8 @@ class MixtureOLS(LikelihoodModel):
         All rows of a group belong to one component.
     weights : str, Series or array, optional
         Frequency weights: how often each row occurs.
+    rounding : "auto" or float
+        The step in which the response was recorded. ``"auto"`` detects it, and 0 means none.
     missing : {"none", "raise", "drop"}
         Rows with a missing value are an error unless this is ``"drop"``.
 
@@ -91,14 +91,27 @@ class MixtureOLS(LikelihoodModel):
         concomitant: Any = None,
         groups: Any = None,
         weights: Any = None,
+        rounding: str | float = "auto",
         missing: str = "none",
         **unknown: Any,
     ) -> None:
         refuse_keywords("MixtureOLS", unknown, _KEYWORDS)
-        options = Options(k, error, equal_scale, equal_shape, loss, kernel, bandwidth, common)  # type: ignore[arg-type]
+        chosen: Any = (
+            k,
+            error,
+            equal_scale,
+            equal_shape,
+            loss,
+            kernel,
+            bandwidth,
+            common,
+            rounding,
+        )
+        options = Options(*chosen)
         extras = {"groups": groups, "weights": weights, "concomitant": concomitant}
         scope = patsy.EvalEnvironment.capture(1).namespace
-        self._set_up(options, *tables.from_arrays(endog, exog, scope, options, missing, extras))
+        schema, table = tables.from_arrays(endog, exog, scope, options, missing, extras)
+        self._set_up(Problem.of(options, schema, table))
 
     @classmethod
     def from_formula(
@@ -128,6 +141,10 @@ class MixtureOLS(LikelihoodModel):
             Whose scope to use: 0 is the caller's, 1 its caller's, -1 nobody's.
         **kwargs
             The keywords of `MixtureOLS`, such as ``k`` and ``error``.
+
+        Returns
+        -------
+        MixtureOLS
         """
         refuse_keywords("MixtureOLS.from_formula", kwargs.keys() - set(_KEYWORDS), _KEYWORDS)
         extras = {name: kwargs.pop(name, None) for name in _EXTRAS}
@@ -135,20 +152,18 @@ class MixtureOLS(LikelihoodModel):
         if isinstance(eval_env, int) and eval_env < 0:
             eval_env = patsy.EvalEnvironment([{}])
         scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
-        return cls._of(
-            options, *tables.from_formula(formula, data, subset, scope, options, missing, extras)
-        )
+        schema, table = tables.from_formula(formula, data, subset, scope, options, missing, extras)
+        return cls._of(Problem.of(options, schema, table))
 
     @classmethod
-    def _of(cls, options: Options, schema: tables.Schema, table: tables.Table | None) -> MixtureOLS:
+    def _of(cls, problem: Problem) -> MixtureOLS:
         model = cls.__new__(cls)
-        model._set_up(options, schema, table)
+        model._set_up(problem)
         return model
 
-    def _set_up(self, options: Options, schema: tables.Schema, table: tables.Table | None) -> None:
-        self._design, self._stored_table = Design(options, schema), table
-        names = self._design.param_names
-        self._stored_rows = None if table is None else Rows(self._design, table)
+    def _set_up(self, problem: Problem) -> None:
+        self._problem = problem
+        options, schema, table = problem.design.options, problem.design.schema, problem.kept_table
         # statsmodels needs some rows to learn the names from, even once the data are gone.
         endog: Any = np.zeros(2) if table is None else table.y
         exog: Any = np.zeros((2, len(schema.xnames))) if table is None else table.X
@@ -156,13 +171,10 @@ class MixtureOLS(LikelihoodModel):
             index = None if table is None else table.index
             endog = pd.Series(endog, index, name=schema.yname, copy=False)
             exog = pd.DataFrame(exog, index, schema.xnames, copy=False)
-        has_constant = self._stored_rows is not None and self._rows.scaling.x.constant.any()
+        has_constant = table is not None and problem.rows.scaling.x.constant.any()
         LikelihoodModel.__init__(self, endog, exog, hasconst=bool(has_constant))
-        self.data.ynames, self.data.xnames, self.data.param_names = (
-            schema.yname,
-            list(schema.xnames),
-            list(names),
-        )
+        self.data.ynames, self.data.xnames = schema.yname, list(schema.xnames)
+        self.data.param_names = list(problem.design.param_names)
         self.__dict__.update(asdict(options), formula=schema.formula)
         self.groups = self.weights = self.concomitant = None
         self._init_keys = list(_KEYWORDS[:-1])
@@ -173,31 +185,40 @@ class MixtureOLS(LikelihoodModel):
             self.groups, self.weights, self.concomitant = table.groups, table.weights, table.Z
             self.nobs = float(table.counts.sum())
 
-    def _require(self, stored: Stored | None) -> Stored:
-        if stored is None:
-            raise SpecificationError(
-                "This needs the data, which remove_data() has dropped. Fit the model again."
-            )
-        return stored
+    @property
+    def _design(self) -> Design:
+        return self._problem.design
 
     @property
-    def _table(self) -> tables.Table:
-        return self._require(self._stored_table)
+    def exog_names(self) -> list[str]:
+        """The names of all parameters, as in statsmodels' models with more than coefficients.
 
-    @property
-    def _rows(self) -> Rows:
-        return self._require(self._stored_rows)
+        ``data.xnames`` has those of the design's columns.
+        """
+        return list(self._design.param_names)
+
+    def __repr__(self) -> str:
+        schema, options, defaults = self._design.schema, self._design.options, asdict(Options())
+        shown = [repr(schema.formula or f"{schema.yname} ~ {' + '.join(schema.xnames)}")]
+        shown += [f"{n}={v!r}" for n, v in asdict(options).items() if n == "k" or v != defaults[n]]
+        if schema.znames:
+            shown.append(f"concomitant={schema.znames}")
+        for role, name in (("groups", schema.groups_name), ("weights", schema.weights_name)):
+            if name is not None:
+                shown.append(f"{role}={name!r}" if name else f"{role}=...")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.dump_model(self._design, self._stored_table)
+        return storage.dump_model(self._problem)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set_up(*storage.load_model(state))
+        self._set_up(storage.load_model(migration.upgraded(state)))
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Any = ...,
         *,
+        order: str = "size",
         n_starts: int = 20,
         maxiter: int = 1000,
         tol: float = 1e-7,
@@ -207,13 +228,18 @@ class MixtureOLS(LikelihoodModel):
         n_jobs: int | None = None,
         progress: bool | None = None,
         **unknown: Any,
-    ) -> MixtureResultsWrapper:
+    ) -> MixtureResults:
         """Estimate the model.
 
         Parameters
         ----------
         start_params : array_like, optional
             Values in the order of ``params``. The fit then runs from there only.
+        order : str
+            How the components are numbered. ``"size"`` puts the largest first, ``"start"``
+            keeps the numbers of ``start_params``, and the name of a term sorts by its rising
+            coefficient. With ``start_params=None``, which is how statsmodels' MICE begins its
+            chain of fits, ``"start"`` numbers by size.
         n_starts : int
             How many starts the search tries.
         maxiter : int
@@ -233,45 +259,46 @@ class MixtureOLS(LikelihoodModel):
             Workers for the jackknife and the bootstrap.
         progress : bool, optional
             Show a progress bar. By default, on long work in a terminal or a notebook.
+
+        Returns
+        -------
+        MixtureResults
+
+        Examples
+        --------
+        >>> from mixreg_sp.simulation import CASES
+        >>> simulated = CASES["I"].draw(500, rng=0)
+        >>> results = MixtureOLS.from_formula("y ~ x", simulated).fit(order="x")
+        >>> results.coefs.loc["x"].round().tolist()
+        [-3.0, 3.0]
         """
         refuse_keywords("fit", unknown, inspect.signature(self.fit).parameters)
         check_workers(n_jobs, progress)
+        if start_params is ... and isinstance(order, str) and order == "start":
+            raise SpecificationError("order='start' needs start_params. Pass them, or a term.")
         settings = Settings(
             check_integer("n_starts", n_starts),
             check_integer("maxiter", maxiter),
             check_between("tol", tol, 0, 1),
             seed_from(rng),
         )
-        design, table, rows = self._design, self._table, self._rows
-        request = Request(cov_type, cov_kwds, design, table, rows)
-        # Lost starts overflow on their way out; what matters is checked on the result.
-        with np.errstate(all="ignore"):
-            fit = self._estimate(settings, start_params)
-            covariance = request.estimate(fit, n_jobs, progress)
-            findings = examine(design, table, rows, fit, covariance)
-            results = MixtureResults(self, Estimates.of(fit), covariance, findings)
-        for finding in findings:
+        record = estimate(
+            self._problem,
+            settings,
+            start_params=None if start_params is ... else start_params,
+            order=order,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        for finding in record.findings:
             warn(*finding)
-        return MixtureResultsWrapper(results)
-
-    def _estimate(self, settings: Settings, start_params: Any = None) -> Fit:
-        mixture, rows = self._design.mixture, self._rows
-        if start_params is None:
-            solution = search(mixture, rows.sample, settings)
-        else:
-            state = self._likelihood.start(start_params)
-            solution = finish(mixture, rows.sample, state, settings)
-        fit = Fit(mixture, rows.scaling, rows.sample, settings, solution)
-        if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglike)):
-            raise EstimationError(
-                f"No start gave finite estimates with k={mixture.k}. Use a smaller k, and look "
-                "for ties and outliers in the response."
-            )
-        return fit
+        return MixtureResults(self, record)
 
     @property
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self._design, self._rows)
+        return Likelihood(self._design, self._problem.rows)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood; with ``error="kde"``, at the density solved for these params."""
@@ -291,4 +318,17 @@ class MixtureOLS(LikelihoodModel):
 
     def predict(self, params: Any, exog: Any = None, which: str = "mean") -> Array:
         """The mean, or with ``which="components"`` each line, at a design matrix."""
-        return predict_at(self, params, exog, which)
+        if exog is None:
+            X, Z = self._problem.table.X, self._problem.table.Z
+        else:
+            X, Z = NewRows(self._design, exog, transform=False).X, None
+        return predict_at(self._design, params, X, Z, which)
+
+
+def problem_of(model: MixtureOLS) -> Problem:
+    """What a model knows, for the modules that fit many."""
+    return model._problem
+
+
+def model_of(problem: Problem) -> MixtureOLS:
+    return MixtureOLS._of(problem)

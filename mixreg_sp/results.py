@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,19 +15,19 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .core.arrays import Array
 from .core.fit import Fit
-from .core.laws.kernel import KernelDensity
-from .core.laws.quantiles import error_pdf
-from .diagnostics.checks import Finding
 from .exceptions import SpecificationError, suggest
-from .inference.contrasts import Tester
-from .inference.covariance import Covariance
-from .inference.estimates import Estimates
-from .inference.intervals import inference_table
-from .inference.prediction import NewRows, Prediction, Predictor
-from .inputs.options import check_choice
+from .fitting import summaries
+from .fitting.numbering import renumbered
+from .fitting.predict import predict
+from .fitting.problem import Problem
+from .fitting.record import Record
+from .inference.contrasts import WaldTests
+from .inference.new_rows import NewRows
+from .inference.prediction import Prediction, prediction_at
 from .report.summary import MixtureSummary, MixtureSummary2
 from .resampling.leave_one_out import LeaveOneOut, leave_one_out
 from .storage import current as storage
+from .storage import migration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,8 +36,10 @@ if TYPE_CHECKING:
     from .model import MixtureOLS
 
 
-class MixtureResults(LikelihoodModelResults):
-    """What `MixtureOLS.fit` returns. Components are numbered from 0, largest first.
+class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
+    """What `MixtureOLS.fit` returns. Components are numbered from 0, by default largest first.
+
+    Tables are pandas objects, or plain arrays if the model was made from plain arrays.
 
     Attributes
     ----------
@@ -59,92 +61,139 @@ class MixtureResults(LikelihoodModelResults):
     """
 
     model: MixtureOLS
+    params: pd.Series
+    normalized_cov_params: pd.DataFrame
+    use_t: bool
 
-    def __init__(
-        self,
-        model: MixtureOLS,
-        estimates: Estimates,
-        covariance: Covariance,
-        findings: list[Finding],
-    ) -> None:
-        size = len(estimates.params)
-        super().__init__(
-            model, estimates.params.copy(), covariance.matrix[:size, :size].copy(), use_t=True
-        )
-        self._estimates, self._covariance, self._findings = estimates, covariance, findings
-        self._design, self._predictor = model._design, Predictor(model._design, estimates)
-        self.cov_type = covariance.cov_type
+    # These results label their own tables. They are a wrapper only by type, as statsmodels'
+    # tools expect, and forward nothing.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(self, model: MixtureOLS, record: Record, use_t: bool = True) -> None:
+        estimates, covariance = record.estimates, record.covariance
+        self._record, self._estimates, self._covariance = record, estimates, covariance
+        self._design = record.design
+        self._is_pandas = record.design.schema.is_pandas
+        size, solution = len(estimates.params), estimates.solution
+        cov = self._by_parameter(covariance.matrix[:size, :size], record.design.param_names)
+        super().__init__(model, self._by_parameter(estimates.params), cov, use_t=use_t)
+        self.cov_type: str = covariance.cov_type
         self.cov_kwds = {"description": f"The covariance is {covariance.description}."}
-        self.nobs = estimates.nobs
+        self.nobs: float = estimates.nobs
         self.df_model = float(size - bool(estimates.scaling.x.constant.any()))
-        self.df_resid = estimates.nobs - size
-        self.df_density = estimates.df_density
-        self.aic, self.bic, self.icl = estimates.aic, estimates.bic, estimates.icl
-        solution = estimates.solution
-        self.converged, self.n_iter = solution.converged, solution.iterations
-        self.n_starts, self.n_starts_at_optimum = solution.n_starts, solution.n_at_optimum
-        self.n_refits_failed = covariance.n_failed
-        self.notes = [finding.message for finding in findings]
+        self.df_resid: float = estimates.nobs - size
+        self.df_density: float = estimates.df_density
+        self.aic: float = estimates.aic
+        self.bic: float = estimates.bic
+        self.icl: float = estimates.icl
+        self.converged: bool = solution.converged
+        self.n_iter: int = solution.iterations
+        self.n_starts: int = solution.n_starts
+        self.n_starts_at_optimum: int = solution.n_at_optimum
+        self.n_refits_failed: int = covariance.n_failed
+        self.notes: list[str] = [finding.message for finding in record.findings]
         self.mle_retvals = {"converged": self.converged, "iterations": self.n_iter}
 
-    # Estimates.
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        notes = f", {len(self.notes)} note(s)" * bool(self.notes)
+        rows = {"sigma": self.sigma, "proportion": self.proportions}
+        table = pd.DataFrame(
+            np.vstack([self.coefs, *rows.values()]),
+            [*self._design.schema.xnames, *rows],
+            self._components,
+        )
+        return (
+            f"MixtureResults of {self.model!r}\n{self.nobs:.10g} observations, "
+            f"log-likelihood {self.llf:.3f}, {state}{notes}; see summary().\n"
+            + table.to_string(max_rows=20, float_format="{:.4g}".format)
+        )
+
+    # Labels.
 
     @property
-    def llf(self) -> float:
-        return self._estimates.llf
+    def _results(self) -> MixtureResults:
+        """What a statsmodels wrapper holds: the same results, with plain arrays."""
+        bare: Any = object.__new__(type(self))
+        arrays = {n: np.asarray(getattr(self, n)) for n in ("params", "normalized_cov_params")}
+        vars(bare).update(vars(self), _is_pandas=False, **arrays)
+        return bare
 
     @property
     def _components(self) -> pd.Index:
         return pd.RangeIndex(self._design.options.k, name="component")
 
-    def _by_component(self, values: Array, name: str) -> Any:
-        if self._design.schema.is_pandas:
-            return pd.Series(values, self._components, name=name, copy=True)
-        return values.copy()
+    def _by_parameter(self, values: Array, columns: Any = None) -> Any:
+        return _labelled(values.copy(), self._design.param_names, columns, self._is_pandas)
 
-    def _by_row(self, values: Array, index: pd.Index, is_pandas: bool) -> Any:
-        if not is_pandas:
-            return values
-        return (
-            pd.Series(values, index)
-            if values.ndim == 1
-            else pd.DataFrame(values, index, self._components)
+    def _by_component(self, values: Array, name: str) -> Any:
+        labelled = _labelled(values.copy(), self._components, None, self._is_pandas)
+        return labelled.rename(name) if self._is_pandas else labelled
+
+    def _by_row(self, values: Array) -> Any:
+        return _labelled(
+            values, self._record.problem.table.index, self._components, self._is_pandas
         )
 
-    @property
-    def coefs(self) -> Any:
-        """The coefficients, terms by components."""
-        schema, values = self._design.schema, self._estimates.params[self._design.coef_slots]
-        return self._by_row(values, pd.Index(schema.xnames), schema.is_pandas)
+    # Estimates.
 
     @property
-    def sigma(self) -> Any:
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._estimates.llf
+
+    @property
+    def coefs(self) -> pd.DataFrame:
+        """The coefficients, terms by components."""
+        values = self._estimates.params[self._design.coef_slots]
+        return _labelled(values, self._design.schema.xnames, self._components, self._is_pandas)
+
+    @property
+    def sigma(self) -> pd.Series:
         """The scale of each component."""
         return self._by_component(self._estimates.params[self._design.scale_slots], "sigma")
 
     @property
-    def proportions(self) -> Any:
+    def proportions(self) -> pd.Series:
         """The proportion of each component; with concomitant variables, its average."""
         return self._by_component(self._estimates.proportions, "proportion")
 
     @property
-    def bandwidth(self) -> Any:
+    def entropy(self) -> float:
+        """How sharply the rows are classified, from 0 (not at all) to 1; NaN with k=1.
+
+        It is 1 less the posterior's entropy over ``n log k``. With groups, n counts those.
+        """
+        return self._record.entropy
+
+    @property
+    def bandwidth(self) -> float | pd.Series | None:
         """The kernel's standard deviation in standardised residuals, or None without a kernel.
 
         With ``"auto"`` it is that at the centre of the density, and the kernel widens
         outwards. With ``equal_shape=False`` there is one for each component.
         """
-        law = self._design.mixture.law
-        if not isinstance(law, KernelDensity):
+        values = self._record.predictor.bandwidths
+        if values is None:
             return None
-        values = law.reported_bandwidth(self._predictor.parts[2])[0]
-        if not isinstance(law.rule, str):
-            values[:] = law.rule
-        return (
-            float(values[0])
-            if self._design.options.equal_shape
-            else self._by_component(values, "bandwidth")
-        )
+        shared = self._design.options.equal_shape
+        return float(values[0]) if shared else self._by_component(values, "bandwidth")
+
+    def reorder(self, order: Sequence[int] | Array) -> MixtureResults:
+        """The same results with the components renumbered. These results stay as they are.
+
+        Parameters
+        ----------
+        order : sequence of int
+            The present numbers in their new order: ``[2, 0, 1]`` makes component 2 the new
+            component 0, which is the reference of the concomitant model.
+
+        Returns
+        -------
+        MixtureResults
+        """
+        return type(self)(self.model, renumbered(self._record, order), self.use_t)
 
     def error_pdf(self, t: Any, component: int | None = None) -> Any:
         """The fitted density of the standardised error at ``t``.
@@ -155,33 +204,35 @@ class MixtureResults(LikelihoodModelResults):
         points, k = np.asarray(t, dtype=float), self._design.options.k
         if component is not None and component not in range(k):
             raise SpecificationError(f"component must be from 0 to {k - 1}, not {component!r}.")
-        with np.errstate(all="ignore"):
-            values = error_pdf(self._design.mixture.law, self._predictor.parts[2], points.ravel())
+        values = self._record.predictor.error_pdf(points.ravel())
         if component is None and not self._design.options.equal_shape:
             return values.T.reshape(*points.shape, k)
         return values[(component or 0) % len(values)].reshape(points.shape)[()]
 
     # Inference.
 
-    @cached_property
-    def _tester(self) -> Tester:
-        size = len(self.params)
-        return Tester(
-            self._design, self.params, self.normalized_cov_params, self._covariance.df[:size]
-        )
-
-    def _inference(self, alpha: float = 0.05) -> pd.DataFrame:
-        return inference_table(self._design, self._estimates, self._covariance, alpha, self.use_t)
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        with np.errstate(invalid="ignore"):
+            return self._by_parameter(np.sqrt(np.diag(self.normalized_cov_params)))
 
     @property
-    def pvalues(self) -> Array:
-        """Two-sided, against 0. They mean nothing for scales and proportions."""
-        df = self._tester.df if self.use_t else np.inf
-        return 2 * special.stdtr(df, -np.abs(self.tvalues))
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        with np.errstate(all="ignore"):
+            return self.params / self.bse
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, against 0. They mean nothing for scales and proportions."""
+        df = self._tests().df if self.use_t else np.inf
+        return self._by_parameter(2 * special.stdtr(df, -np.abs(np.asarray(self.tvalues))))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals. Those of scales and proportions stay inside their ranges."""
-        return self._inference(alpha)[["conf_low", "conf_high"]].to_numpy()[: len(self.params)]
+        limits = self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy()
+        return self._by_parameter(limits[: len(self.params)])
 
     def cov_params(
         self,
@@ -199,35 +250,34 @@ class MixtureResults(LikelihoodModelResults):
                     f"column names {name!r}, which is not a parameter.{suggest(name, names)}"
                 )
             column = names.get_indexer(pd.Index(np.ravel(column))).reshape(np.shape(column))
-        cov = super().cov_params(r_matrix, column, scale, cov_p, other)
-        if r_matrix is not None or np.ndim(cov) < 2 or not self._design.schema.is_pandas:
+        cov = LikelihoodModelResults.cov_params(
+            self._results, r_matrix, column, scale, cov_p, other
+        )
+        if r_matrix is not None or np.ndim(cov) < 2 or not self._is_pandas:
             return cov
         shown = names if column is None else names[np.ravel(column)]
         return pd.DataFrame(cov, shown, shown)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each estimate, all k proportions included, with its interval."""
-        return self._inference(alpha)
+        return self._record.inference_table(alpha, self.use_t)
 
-    def _with(self, cov_p: Any) -> Tester:
-        tester = self._tester
-        return (
-            tester
-            if cov_p is None
-            else Tester(tester.design, tester.params, np.asarray(cov_p), tester.df)
-        )
+    def _tests(self, cov_p: Any = None) -> WaldTests:
+        params = np.asarray(self.params)
+        cov = np.asarray(self.normalized_cov_params if cov_p is None else cov_p)
+        return WaldTests(self._design, params, cov, self._covariance.df[: len(params)])
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test each of some linear restrictions, such as ``"x[0] = x[1]"``."""
-        return self._with(cov_p).t_test(r_matrix, self.use_t if use_t is None else use_t)
+        return self._tests(cov_p).t_test(r_matrix, self.use_t if use_t is None else use_t)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test some linear restrictions jointly. The statistic is always a scalar."""
-        return self._with(cov_p).wald_test(r_matrix, self.use_t if use_f is None else use_f)
+        return self._tests(cov_p).wald_test(r_matrix, self.use_t if use_f is None else use_f)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
         """`wald_test` with the F distribution."""
@@ -241,59 +291,47 @@ class MixtureResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """For each term, test that it is 0 in every component."""
-        return self._tester.terms(
+        return self._tests().terms(
             skip_single, extra_constraints or [], combine_terms or [], self.use_t
         )
 
     def wald_test_equal(self, terms: str | Sequence[str] | None = None) -> WaldTestResults:
         """For each of these terms, by default all, test that it is equal across components."""
-        return self._tester.equal_terms(terms, self.use_t)
+        return self._tests().equal_terms(terms, self.use_t)
 
     def t_test_pairwise(
         self, term_name: str, method: str = "hs", alpha: float = 0.05
     ) -> SimpleNamespace:
         """Compare each pair of a category's levels in every component: see ``.result_frame``."""
         return SimpleNamespace(
-            result_frame=self._tester.pairwise(term_name, method, alpha, self.use_t)
+            result_frame=self._tests().pairwise(term_name, method, alpha, self.use_t)
         )
 
     # Rows.
 
     @property
     def _fit(self) -> Fit:
-        estimates = self._estimates
-        sample = self.model._rows.sample
-        return Fit(
-            self._design.mixture, estimates.scaling, sample, estimates.settings, estimates.solution
-        )
-
-    def _in_sample(self, values: Array) -> Any:
-        return self._by_row(values, self.model._table.index, self._design.schema.is_pandas)
-
-    @cached_property
-    def _posterior(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self._fit.posterior.T[self.model._rows.units]
+        return self._record.fit
 
     @property
-    def posterior(self) -> Any:
+    def posterior(self) -> pd.DataFrame:
         """Classification probabilities, rows by components."""
-        return self._in_sample(self._posterior.copy())
+        return self._by_row(self._record.posterior.copy())
 
     @property
-    def classes(self) -> Any:
+    def classes(self) -> pd.Series:
         """Each row's likeliest component."""
-        return self._in_sample(self._posterior.argmax(axis=1))
+        return self._by_row(self._record.posterior.argmax(axis=1))
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> pd.Series:
         """The mixture's mean at each row. For each line, see `predict`."""
         return self.predict()
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self.model._table.y - self.fittedvalues
+        return self._by_row(self._record.problem.table.y - np.asarray(self.fittedvalues))
 
     def predict(
         self,
@@ -311,38 +349,43 @@ class MixtureResults(LikelihoodModelResults):
         ----------
         exog : DataFrame, dict or array, optional
             The formula's variables, or the design of a model that was made from arrays.
-        which : {"mean", "components", "proportions", "posterior"}
+        which : {"mean", "components", "proportions", "posterior", "conditional"}
             The mixture's mean; each component's line; each component's probability before
-            the response is seen; and after.
+            the response is seen, and after; and the lines weighted by that posterior.
+            With groups, a row without a response takes the posterior of its group's other
+            rows in ``exog``, so ``"conditional"`` forecasts later visits from earlier ones.
+            Where there is no response to go by, ``"conditional"`` is the mean.
         endog, groups, concomitant : optional
             The new rows' values of these, where ``exog`` does not hold them.
         transform : bool
             If False, ``exog`` is a design matrix even though the model has a formula.
+
+        Returns
+        -------
+        Series or DataFrame
+            A value for each row, or rows by components.
         """
-        check_choice("which", which, ("mean", "components", "proportions", "posterior"))
-        if exog is None:
-            if not (endog is None and groups is None and concomitant is None):
-                raise SpecificationError(
-                    "endog, groups and concomitant describe new rows. Pass exog too."
-                )
-            table = self.model._table
-            return (
-                self.posterior
-                if which == "posterior"
-                else self._in_sample(self._predictor.of_design(table.X, table.Z, which))
-            )
-        new = NewRows(self._design, exog, transform)
-        Z = None if which == "components" else new.concomitant(concomitant)
-        if which == "posterior":
-            values = self._predictor.posterior(new.response(endog), new.X, Z, *new.grouping(groups))
-        else:
-            values = self._predictor.of_design(new.X, Z, which)
-        return self._by_row(values, new.index, new.is_pandas)
+        new = None if exog is None else NewRows(self._design, exog, transform)
+        values = predict(self._record, new, which, endog, groups, concomitant)
+        if new is None:
+            return self._by_row(values)
+        return _labelled(values, new.index, self._components, new.is_pandas)
 
     def get_prediction(self, exog: Any = None, *, transform: bool = True) -> Prediction:
-        """Each component's line at these rows, with confidence and prediction intervals."""
-        rows = self.model._table if exog is None else NewRows(self._design, exog, transform)
-        return Prediction(self._predictor, self._covariance, rows.X, rows.index)
+        """Each component's line at these rows, with confidence and prediction intervals.
+
+        Parameters
+        ----------
+        exog, transform
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        record = self._record
+        rows = record.problem.table if exog is None else NewRows(self._design, exog, transform)
+        return prediction_at(record.predictor, record.covariance, rows.X, rows.index, self.use_t)
 
     def loo(
         self,
@@ -371,8 +414,12 @@ class MixtureResults(LikelihoodModelResults):
             The number of workers.
         progress : bool, optional
             Show a progress bar. By default, on long work in a terminal or a notebook.
+
+        Returns
+        -------
+        LeaveOneOut
         """
-        table, rows = self.model._table, self.model._rows
+        table, rows = self._record.problem.table, self._record.problem.rows
         with np.errstate(all="ignore"):
             return leave_one_out(
                 self._fit, table, rows, labels, groups, folds, start, n_jobs, progress
@@ -399,66 +446,56 @@ class MixtureResults(LikelihoodModelResults):
         columns of the design.
         """
         loo = labels if labels is None or isinstance(labels, LeaveOneOut) else self.loo(labels)
-        return MixtureSummary(self, yname, xname, title, alpha, loo)
+        return MixtureSummary(
+            summaries.contents(self._record, alpha, self.use_t, yname, loo), xname, title
+        )
 
     def summary2(self, alpha: float = 0.05, float_format: str = "%.4g") -> MixtureSummary2:
         """The summary with its tables as DataFrames."""
-        return MixtureSummary2(self, alpha, float_format)
+        return MixtureSummary2(
+            summaries.contents(self._record, alpha, self.use_t, None, None), float_format
+        )
 
     def plot_fit(self, x: str | None = None, ax: Axes | None = None) -> Figure:
         """The response against the covariate ``x``, coloured by posterior, with each line."""
-        from .report import plots
+        from .fitting import figures
 
-        return plots.fit(self, x, ax)
+        return figures.fit(self._record, x, ax)
 
     def plot_density(self, ax: Axes | None = None) -> Figure:
         """The fitted error density against the normal."""
-        from .report import plots
+        from .fitting import figures
 
-        return plots.density(self, ax)
+        return figures.density(self._record, ax)
 
     def plot_residuals(self, ax: Axes | None = None) -> Figure:
         """Each row's standardised residual in its likeliest component, against its fitted value."""
-        from .report import plots
+        from .fitting import figures
 
-        return plots.residuals(self, ax)
+        return figures.residuals(self._record, ax)
 
     # Storage.
 
     def remove_data(self) -> None:
         """Drop every row. The summary, the tests and prediction of new rows still work."""
-        self.model = self.model._of(self._design.options, self._design.schema, None)
-        self.__dict__.pop("_posterior", None)
+        problem = Problem(self._design)
+        self.model, self._record = self.model._of(problem), replace(self._record, problem=problem)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = storage.dump_results(self.model, self._estimates, self._covariance, self._findings)
-        return {**state, "use_t": self.use_t}
+        return storage.dump_results(self.model, self._record, self.use_t)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        MixtureResults.__init__(self, *storage.load_results(state))
-        self.use_t = state["use_t"]
+        state = migration.upgraded(state)
+        record = storage.load_record(state["model"]._problem, state)
+        MixtureResults.__init__(self, state["model"], record, state["use_t"])
 
 
-class MixtureResultsWrapper(LikelihoodResultsWrapper):
-    """Puts the parameters' names on `MixtureResults`, as statsmodels' wrappers do."""
+def record_of(results: MixtureResults) -> Record:
+    """What the results know, for the modules that compare many."""
+    return results._record
 
-    _wrap_attrs: ClassVar[dict[str, str]] = {
-        **dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns"),
-        "normalized_cov_params": "cov",
-    }
-    _wrap_methods: ClassVar[dict[str, str]] = {}
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Confidence intervals. Those of scales and proportions stay inside their ranges."""
-        return self.model.data.wrap_output(self._results.conf_int(alpha), "columns")
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """See `MixtureResults.cov_params`; statsmodels' wrapper would mislabel a selection."""
-        return self._results.cov_params(*args, **kwargs)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Otherwise `results.use_t = False` would be set on the wrapper and change nothing.
-        if name == "use_t":
-            self._results.use_t = value
-        else:
-            super().__setattr__(name, value)
+def _labelled(values: Array, index: Any, columns: Any, wanted: bool) -> Any:
+    if not wanted:
+        return values
+    return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,10 +18,11 @@ from scipy.optimize import linear_sum_assignment
 
 from ._version import __version__
 from .core.arrays import Array
-from .exceptions import DataError, EstimationError, MixtureWarning, SpecificationError
+from .exceptions import DataError, EstimationError, SpecificationError, silenced
 from .inputs.options import check_integer
 from .model import MixtureOLS
 from .resampling.parallel import run_tasks
+from .results import record_of
 
 __all__ = ["CASES", "ESTIMATORS", "Scenario", "Study", "run_study"]
 
@@ -221,14 +221,14 @@ def _one_fit(task: _Task, data: pd.DataFrame) -> tuple[Array, bool, str]:
     k, p = scenario.coefs.shape
     options = {name: keywords.pop(name) for name in _FIT_KEYWORDS if name in keywords}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MixtureWarning)
+        with silenced():
             results = MixtureOLS.from_formula(scenario.formula, data, k=k, **keywords).fit(
                 **options
             )
     except (DataError, EstimationError) as error:
         return np.full((k * (p + 2), 4), np.nan), False, type(error).__name__
-    design, table = results.model._design, results.tidy()
+    record = record_of(results)
+    design, table = record.design, results.tidy()
     gaps = (
         results.model.exog @ (scenario.coefs[:, None] - results.coefs.to_numpy().T).reshape(-1, p).T
     )
@@ -239,7 +239,7 @@ def _one_fit(task: _Task, data: pd.DataFrame) -> tuple[Array, bool, str]:
     return (
         values,
         results.converged,
-        " ".join(sorted({f.category.__name__ for f in results._findings})),
+        " ".join(sorted({f.category.__name__ for f in record.findings})),
     )
 
 
@@ -314,6 +314,10 @@ def run_study(
         by another version of the package is left in place, but is done again.
     n_jobs, progress
         As in `MixtureOLS.fit`.
+
+    Returns
+    -------
+    Study
     """
     check_integer("replicates", replicates)
     check_integer("seed", seed, least=0)

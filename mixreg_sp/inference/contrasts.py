@@ -18,7 +18,9 @@ from ..inputs.design import Design
 
 
 @dataclass(frozen=True)
-class Tester:
+class WaldTests:
+    """Tests from estimates, their covariance, and the degrees of freedom of each."""
+
     design: Design
     params: Array
     cov: Array

@@ -12,7 +12,7 @@ from .covariance import Covariance
 from .estimates import Estimates
 
 
-def _labels(design: Design) -> list[tuple[str, str, int | None]]:
+def parameter_labels(design: Design) -> list[tuple[str, str, int | None]]:
     """The kind, the term and the component of each parameter, and then of all k proportions."""
     options, schema, k = design.options, design.schema, design.options.k
     labels: dict[int, tuple[str, str, int | None]] = {}
@@ -34,7 +34,7 @@ def inference_table(
 ) -> pd.DataFrame:
     """The parameters in their order, followed by the proportions that are not among them."""
     levels = np.array([[check_between("alpha", alpha, 0, 1) / 2], [1 - alpha / 2]])
-    kinds, terms, components = zip(*_labels(design), strict=True)
+    kinds, terms, components = zip(*parameter_labels(design), strict=True)
     values = np.concatenate([estimates.params, estimates.proportions])
     df = covariance.df if use_t else np.full(len(values), np.inf)
     positive = np.isin(kinds, ["sigma", "df"])

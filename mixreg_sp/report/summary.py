@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,25 @@ from statsmodels.iolib import summary, summary2
 from ..exceptions import SpecificationError
 from .markup import Document, TextTable
 
-if TYPE_CHECKING:
-    from ..resampling.leave_one_out import LeaveOneOut
-    from ..results import MixtureResults
-
 WIDTH = 78
 TITLE = "Mixture Regression Results"
 _NUMBERS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+
+
+Facts = list[tuple[str, object]]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All that a summary says."""
+
+    model_facts: Facts  # the left half of the header
+    fit_facts: Facts  # the right half
+    estimates: pd.DataFrame  # as `MixtureResults.tidy` gives them
+    xnames: list[str]
+    notes: list[str]
+    alpha: float
+    use_t: bool
 
 
 def _number(value: float) -> str:
@@ -33,37 +45,9 @@ def _number(value: float) -> str:
     return f"{value:.1f}" if 1e4 <= size < 1e7 else f"{value:.3e}"
 
 
-def _facts(results: MixtureResults, yname: str | None, loo: LeaveOneOut | None) -> list[list[str]]:
-    options, schema, estimates = results._design.options, results._design.schema, results._estimates
-    left = [
-        ("Dep. Variable:", yname or schema.yname),
-        ("Estimator:", options.estimator),
-        ("Components:", options.k),
-        ("Error:", options.error + ("" if options.equal_shape else ", by component")),
-    ]
-    if options.error == "kde":
-        rule = options.bandwidth if isinstance(options.bandwidth, str) else "fixed"
-        widths = np.atleast_1d(results.bandwidth)
-        span = " to ".join(dict.fromkeys(f"{w:.3f}" for w in (widths.min(), widths.max())))
-        left += [("Kernel:", options.kernel), ("Bandwidth:", f"{span} ({rule})")]
-    left += [("Converged:", results.converged), ("Covariance Type:", results.cov_type)]
-    right: list[tuple[str, object]] = [("No. Observations:", f"{results.nobs:.10g}")]
-    if estimates.n_groups is not None:
-        right.append(("No. Groups:", estimates.n_groups))
-    right += [
-        ("Rows Dropped:", schema.n_missing + schema.n_weightless),
-        ("Log-Likelihood:", f"{results.llf:.3f}"),
-        ("AIC:", f"{results.aic:.2f}"),
-        ("BIC:", f"{results.bic:.2f}"),
-        ("Iterations:", results.n_iter),
-        ("Starts at Optimum:", f"{results.n_starts_at_optimum} of {results.n_starts}"),
-    ]
-    if loo is not None:
-        right.append(("Leave-one-out CCP:", f"{loo.ccp:.1f}%"))
-    return [
-        [a, str(b), f"  {c}", str(d)]
-        for (a, b), (c, d) in zip_longest(left, right, fillvalue=("", ""))
-    ]
+def _facts(contents: Contents) -> list[list[str]]:
+    pairs = zip_longest(contents.model_facts, contents.fit_facts, fillvalue=("", ""))
+    return [[a, str(b), f"  {c}", str(d)] for (a, b), (c, d) in pairs]
 
 
 def _header(rows: list[list[str]], title: str) -> TextTable:
@@ -73,44 +57,7 @@ def _header(rows: list[list[str]], title: str) -> TextTable:
     return TextTable(rows, None, title, "lrlr", widths)
 
 
-def _notes(results: MixtureResults, loo: LeaveOneOut | None) -> list[str]:
-    options, schema, covariance = (
-        results._design.options,
-        results._design.schema,
-        results._covariance,
-    )
-    intervals = "Intervals use the normal distribution"
-    if results.use_t:
-        df = covariance.df
-        span = " to ".join(dict.fromkeys([f"{df.min():.0f}", f"{df.max():.0f}"]))
-        intervals = f"Intervals use t with {span} degrees of freedom"
-    intervals += ", on the log scale for scales and the logit scale for proportions."
-    if covariance.replicates is not None:
-        intervals = f"Intervals are its percentiles; {covariance.n_failed} replicates failed."
-    notes = [f"{results.cov_kwds['description']} {intervals}"]
-    if options.error == "kde":
-        floor = " The bandwidth has a small-sample floor." * (
-            options.bandwidth == "auto" and results.nobs < 20 * len(results.params)
-        )
-        notes.append(
-            f"AIC and BIC pay for {results.df_density:.1f} effective parameters in the density."
-            + floor
-        )
-    for count, cause in (
-        (schema.n_missing, "missing values"),
-        (schema.n_weightless, "a weight of 0"),
-    ):
-        if count:
-            notes.append(f"{count} row{'s' * (count > 1)} dropped for {cause}.")
-    if schema.weights_name is not None:
-        notes.append("Observations are counted with their frequency weights.")
-    notes += [
-        f"{name!r} is a time, measured in days (since 1970-01-01 if a date)."
-        for name in schema.times
-    ]
-    if loo is not None:
-        notes.append(f"{loo}.")
-    notes += [f"{category.__name__}: {message}" for category, message in results._findings]
+def _numbered(notes: list[str]) -> list[str]:
     return [f"[{i}] {note}" for i, note in enumerate(notes, 1)]
 
 
@@ -118,18 +65,17 @@ def _wrapped(notes: list[str]) -> list[str]:
     return ["Notes:", *(textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in notes)]
 
 
-def _sections(
-    results: MixtureResults, alpha: float, xname: Sequence[str] | None
-) -> dict[str, pd.DataFrame]:
+def _sections(contents: Contents, xname: Sequence[str] | None) -> dict[str, pd.DataFrame]:
     """The estimates under each title, indexed by what to call them there."""
-    table, xnames = results.tidy(alpha), results._design.schema.xnames
-    if xname is not None and len(xname) != len(xnames):
+    table, xnames = contents.estimates, contents.xnames
+    renamed = xnames if xname is None else [str(name) for name in xname]
+    if len(renamed) != len(xnames):
         raise SpecificationError(
             f"xname must have {len(xnames)} names, one for each column of the design."
         )
     kind, component = table["kind"], table["component"].fillna(-1)
-    coefs = table.set_index(table["term"].replace(dict(zip(xnames, xname or xnames, strict=True))))
-    k = results._design.options.k
+    coefs = table.set_index(table["term"].replace(dict(zip(xnames, renamed, strict=True))))
+    k = int((kind == "proportion").sum())
     sections = {
         f"Component {j}": coefs[((kind == "coef") & (component == j)).to_numpy()] for j in range(k)
     }
@@ -139,13 +85,13 @@ def _sections(
         sections[f"Concomitant model: log odds of component {j} against 0"] = logits.set_index(
             "term"
         )
-    average = "average " * bool(results._design.schema.znames)
+    average = "average " * bool((kind == "logit").any())
     sections[f"Scales and {average}proportions"] = table[~kind.isin(["coef", "logit"])]
     return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
 
 
-def _columns(alpha: float, use_t: bool) -> list[str]:
-    letter = "t" if use_t else "z"
+def _columns(contents: Contents) -> list[str]:
+    alpha, letter = contents.alpha, "t" if contents.use_t else "z"
     return ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
@@ -179,24 +125,11 @@ def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> li
 class MixtureSummary(Document, summary.Summary):
     """A header, a table for each component, the scales and proportions, and notes."""
 
-    def __init__(
-        self,
-        results: MixtureResults,
-        yname: str | None,
-        xname: Sequence[str] | None,
-        title: str | None,
-        alpha: float,
-        loo: LeaveOneOut | None,
-    ) -> None:
+    def __init__(self, contents: Contents, xname: Sequence[str] | None, title: str | None) -> None:
         super().__init__()
-        estimates = _estimate_tables(
-            _sections(results, alpha, xname), _columns(alpha, results.use_t)
-        )
-        self.tables = self._text_tables = [
-            _header(_facts(results, yname, loo), title or TITLE),
-            *estimates,
-        ]
-        self._notes = _notes(results, loo)
+        estimates = _estimate_tables(_sections(contents, xname), _columns(contents))
+        self.tables = self._text_tables = [_header(_facts(contents), title or TITLE), *estimates]
+        self._notes = _numbered(contents.notes)
         self.extra_txt = "\n".join(_wrapped(self._notes))
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
@@ -214,14 +147,14 @@ class MixtureSummary(Document, summary.Summary):
 class MixtureSummary2(Document, summary2.Summary):
     """The same facts, with ``tables`` as DataFrames: the header, then all estimates."""
 
-    def __init__(self, results: MixtureResults, alpha: float, float_format: str) -> None:
+    def __init__(self, contents: Contents, float_format: str) -> None:
         super().__init__()
-        facts, header = _facts(results, None, None), _columns(alpha, results.use_t)
-        table = results.tidy(alpha)[_NUMBERS].set_axis(["Coef.", "Std.Err.", *header[2:]], axis=1)
+        facts, header = _facts(contents), _columns(contents)
+        table = contents.estimates[_NUMBERS].set_axis(["Coef.", "Std.Err.", *header[2:]], axis=1)
         self.add_title(TITLE)
         self.add_df(pd.DataFrame(facts), index=False, header=False, align="l")
         self.add_df(table, float_format=float_format)
-        self._notes = _notes(results, None)
+        self._notes = _numbered(contents.notes)
         self.extra_txt = _wrapped(self._notes)
         rows = [
             [

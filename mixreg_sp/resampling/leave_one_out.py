@@ -74,7 +74,9 @@ class LeaveOneOut:
         """Each row's held-out probability of ``label``, by default the commonest one."""
         from ..report import plots
 
-        return plots.held_out(self, label, ax)
+        failed = f", {self.n_failed} refits failed" * bool(self.n_failed)
+        title = f"CCP {self.ccp:.1f}%{failed}"
+        return plots.held_out(self.posterior, self.labels, self.predicted, label, title, ax)
 
 
 def label_map(agreement: Array) -> Array:

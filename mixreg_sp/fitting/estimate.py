@@ -1,0 +1,60 @@
+"""From a problem to the record of its fit. Nothing here warns: findings are returned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..core.search.multistart import Settings, finish, search
+from ..diagnostics.checks import examine
+from ..exceptions import EstimationError
+from ..inference.covariance import Request
+from ..inference.estimates import Estimates
+from ..inference.likelihood import Likelihood
+from .numbering import Numbering
+from .problem import Problem
+from .record import Record
+
+
+def optimum(problem: Problem, settings: Settings, start: Array | None = None) -> Fit:
+    """The best fit that the search finds, or the one that the state ``start`` leads to."""
+    mixture, rows = problem.design.mixture, problem.rows
+    if start is None:
+        solution = search(mixture, rows.sample, settings)
+    else:
+        solution = finish(mixture, rows.sample, start, settings)
+    fit = Fit(mixture, rows.scaling, rows.sample, settings, solution)
+    if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglike)):
+        raise EstimationError(
+            f"No start gave finite estimates with k={mixture.k}. Use a smaller k, and look "
+            "for ties and outliers in the response."
+        )
+    return fit
+
+
+def estimate(
+    problem: Problem,
+    settings: Settings,
+    *,
+    start_params: Any = None,
+    order: str = "size",
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Record:
+    """Find the optimum, number its components, estimate the covariance, and check the fit."""
+    design, table, rows = problem.design, problem.table, problem.rows
+    numbering = Numbering(design, order)
+    request = Request(cov_type, cov_kwds, design, table, rows)
+    # Lost starts overflow on their way out; what matters is checked on the result.
+    with np.errstate(all="ignore"):
+        start = None if start_params is None else Likelihood(design, rows).start(start_params)
+        fit, notices = numbering.apply(optimum(problem, settings, start), start)
+        covariance = request.estimate(fit, n_jobs, progress)
+        findings = [*examine(design, table, rows, fit, covariance), *notices]
+        return Record(problem, Estimates.of(fit), covariance, findings)

@@ -1,0 +1,160 @@
+"""Which component has which number. In an ``order``, entry j is the old number of the new j."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..core.mixture import Mixture
+from ..core.search.multistart import Solution, match
+from ..diagnostics.checks import Finding
+from ..exceptions import ComponentWarning, SpecificationError, listing
+from ..inference.intervals import parameter_labels
+from ..inputs.design import Design
+from .record import Record
+
+# How a note names components: "Component 1", "components 0 and 2", "components 2, 0 and 1".
+_MENTION = r"\b[Cc]omponent \d+|\b[Cc]omponents \d+(?:, \d+)* and \d+"
+
+
+class Numbering:
+    """A checked ``order=`` of `MixtureOLS.fit`."""
+
+    def __init__(self, design: Design, rule: str) -> None:
+        if not isinstance(rule, str):
+            raise SpecificationError(
+                f"order must be 'size', 'start' or the name of a term, not {rule!r}. "
+                "To give the numbers yourself, call reorder on the results."
+            )
+        self.rule = rule
+        self.slots = None if rule in ("size", "start") else _slots_of(design, rule)
+
+    def apply(self, fit: Fit, start: Array | None) -> tuple[Fit, list[Finding]]:
+        """The core's fit, which is in order of size, under this rule; and any notice of that."""
+        if self.slots is not None:
+            return _renumbered_fit(fit, np.argsort(fit.params[self.slots], kind="stable")), []
+        if start is None:
+            return fit, []
+        at_start = np.nan_to_num(fit.mixture.posterior(fit.sample, start)[0][0])
+        order = match(at_start, np.nan_to_num(fit.posterior), fit.sample.counts[0])
+        if (order == np.arange(len(order))).all():
+            return fit, []
+        if self.rule == "start":
+            return _renumbered_fit(fit, order), []
+        notice = (
+            "The fit renumbered start_params by size: theirs are, in turn, components "
+            f"{', '.join(map(str, order[:-1]))} and {order[-1]}. Pass order='start' to keep their "
+            "numbers, or order= a term, before you compare or pool fits."
+        )
+        return fit, [Finding(ComponentWarning, notice)]
+
+
+def _slots_of(design: Design, term: str) -> Array:
+    """Where each component's coefficient of this term stands in ``params``."""
+    # Q('size') means the covariate, and not the rule of that name.
+    quoted = re.fullmatch(r"Q\(['\"](size|start)['\"]\)", term)
+    if quoted and quoted[1] in design.schema.xnames:
+        term = quoted[1]
+    columns = design.term(term, "order (if not 'size' or 'start')")
+    if len(columns) > 1:
+        names = listing(design.schema.xnames[i] for i in columns)
+        raise SpecificationError(f"order={term!r} has several coefficients. Name one of {names}.")
+    if columns[0] in design.common_columns:
+        raise SpecificationError(
+            f"order={term!r} is in common=, so it is the same in every component. "
+            "Name a term that differs."
+        )
+    return design.coef_slots[columns[0]]
+
+
+def _renumbered_solution(mixture: Mixture, solution: Solution, order: Array) -> Solution:
+    return solution._replace(state=mixture.reorder(solution.state, order))
+
+
+def _renumbered_fit(fit: Fit, order: Array) -> Fit:
+    return replace(fit, solution=_renumbered_solution(fit.mixture, fit.solution, order))
+
+
+def renumbered(record: Record, order: Any) -> Record:
+    """The same fit under other numbers. It needs no data and no refit."""
+    design, estimates, covariance = record.design, record.estimates, record.covariance
+    order = _checked(order, design.options.k)
+    source, reference = _sources(design, order)
+
+    def moved(values: Array) -> Array:
+        """Along the last axis, which holds the parameters and then all k proportions."""
+        padded = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
+        return padded[..., source] - padded[..., reference]
+
+    slots = design.mixture.layout.slots[:, :-1]
+    coefs = np.arange(len(covariance.whitened))
+    coefs[slots] = slots[order]
+    df = np.append(covariance.df, np.inf)
+    replicates = covariance.replicates
+    covariance = replace(
+        covariance,
+        matrix=moved(moved(covariance.matrix).T),
+        df=np.minimum(df[source], df[reference]),
+        whitened=covariance.whitened[np.ix_(coefs, coefs)],
+        replicates=None if replicates is None else moved(replicates),
+    )
+    values = moved(np.concatenate([estimates.params, estimates.proportions]))
+    estimates = replace(
+        estimates,
+        solution=_renumbered_solution(design.mixture, estimates.solution, order),
+        params=values[: design.n_params],
+        proportions=estimates.proportions[order],
+        sizes=estimates.sizes[order],
+    )
+    findings = [
+        finding._replace(message=_reworded(finding.message, design, np.argsort(order)))
+        for finding in record.findings
+    ]
+    return Record(record.problem, estimates, covariance, findings)
+
+
+def _checked(order: Any, k: int) -> Array:
+    numbers = np.asarray(order)
+    if numbers.dtype.kind not in "iu" or numbers.ndim != 1 or sorted(numbers) != list(range(k)):
+        raise SpecificationError(
+            f"order must list each component once, such as {list(range(k))[::-1]}, not {order!r}."
+        )
+    return numbers.astype(np.intp)
+
+
+def _sources(design: Design, order: Array) -> tuple[Array, Array]:
+    """Each new value is an old one less another. Their positions, with -1 for a zero."""
+    labels = parameter_labels(design)
+    position = {label: i for i, label in enumerate(labels)}
+    source, reference = np.arange(len(labels)), np.full(len(labels), -1)
+    for i, (kind, term, j) in enumerate(labels):
+        if j is not None:
+            source[i] = position.get((kind, term, order[j]), -1)
+        if kind == "logit":
+            reference[i] = position.get((kind, term, order[0]), -1)
+    return source, reference
+
+
+def _reworded(note: str, design: Design, new_number: Array) -> str:
+    """A note with the new numbers, in the names of parameters too."""
+    names = {}
+    for name, (kind, _, j) in zip(design.param_names, parameter_labels(design), strict=False):
+        if j is None:
+            continue
+        stem = name.rpartition("[")[0]
+        names[name] = f"{stem}[{new_number[j]}]"
+        if kind == "logit" and new_number[0]:
+            # Log odds against the old reference are now a difference.
+            own = f"{names[name]} - " if new_number[j] else "-"
+            names[name] = f"{own}{stem}[{new_number[0]}]"
+
+    def reword(found: re.Match[str]) -> str:
+        return names.get(found[0]) or re.sub(r"\d+", lambda j: str(new_number[int(j[0])]), found[0])
+
+    mentions = [rf"(?<![\w.:]){re.escape(name)}(?!\[)" for name in names if name in note]
+    return re.sub("|".join([_MENTION, *mentions]), reword, note)

@@ -1,0 +1,61 @@
+"""What a fit leaves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..diagnostics.checks import Finding
+from ..inference.covariance import Covariance
+from ..inference.estimates import Estimates
+from ..inference.intervals import inference_table
+from ..inference.predictor import Predictor
+from ..inputs.design import Design
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Record:
+    """All that the results know, as arrays. `fit` and `posterior` need the data."""
+
+    problem: Problem
+    estimates: Estimates
+    covariance: Covariance
+    findings: list[Finding]
+
+    @property
+    def design(self) -> Design:
+        return self.problem.design
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self.design, self.estimates)
+
+    @property
+    def fit(self) -> Fit:
+        """The core's fit. It is not kept, because it caches several arrays as long as the data."""
+        estimates, sample = self.estimates, self.problem.rows.sample
+        return Fit(
+            self.design.mixture, estimates.scaling, sample, estimates.settings, estimates.solution
+        )
+
+    @cached_property
+    def posterior(self) -> Array:
+        """(n, k), in the order of the table."""
+        with np.errstate(all="ignore"):
+            return self.fit.posterior.T[self.problem.rows.units]
+
+    @property
+    def entropy(self) -> float:
+        """One less the posterior's entropy over its largest possible value."""
+        estimates, k = self.estimates, self.design.options.k
+        units = estimates.nobs if estimates.n_groups is None else estimates.n_groups
+        return float(1 - estimates.entropy / (units * np.log(k))) if k > 1 else np.nan
+
+    def inference_table(self, alpha: float, use_t: bool) -> pd.DataFrame:
+        return inference_table(self.design, self.estimates, self.covariance, alpha, use_t)

@@ -1,0 +1,115 @@
+"""What a fit says at given rows: its lines, proportions, posterior and error density."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..core.arrays import Array
+from ..core.laws.quantiles import error_pdf, error_quantiles
+from ..core.sample import Sample, distinct_rows
+from ..exceptions import DataError, SpecificationError
+from ..inputs.design import Design
+from ..inputs.options import check_choice
+from .estimates import Estimates
+from .likelihood import checked_params
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fit's predictions from design matrices."""
+
+    design: Design
+    estimates: Estimates
+
+    @property
+    def parts(self) -> tuple[Array, Array, Array]:
+        return self.design.mixture.split(self.estimates.solution.state)
+
+    def whitened(self, X: Array) -> Array:
+        return self.estimates.scaling.x.apply(self.design.columns_first(X))
+
+    def components(self, X: Array) -> Array:
+        return self.estimates.scaling.fitted(self.parts[0][0], self.whitened(X)).T
+
+    def proportions(self, Z: Array | None, n: int) -> Array:
+        whitening = self.estimates.scaling.z
+        if Z is None or whitening is None:
+            return np.tile(self.estimates.proportions, (n, 1))
+        logits = self.design.mixture.mixing.padded(self.parts[1])[0] @ whitening.apply(Z.T)
+        return special.softmax(logits.T, axis=1) if n else logits.T
+
+    def posterior(
+        self, y: Array, X: Array, Z: Array | None, groups: Array | None, weights: Array
+    ) -> Array:
+        """(n, k). A row that misses a value takes its group's posterior, or else NaN."""
+        complete = np.isfinite(y + X.sum(axis=1) + weights)
+        if Z is not None:
+            complete &= np.isfinite(Z).all(axis=1)
+        if groups is not None:
+            complete &= groups >= 0
+        result = np.full((len(y), self.design.options.k), np.nan)
+        if not complete.any():
+            return result
+        codes = None if groups is None else np.unique(groups[complete], return_inverse=True)[1]
+        known = None if Z is None else Z[complete].T
+        raw, places = distinct_rows(
+            y[complete], self.design.columns_first(X[complete]), weights[complete], known, codes
+        )
+        if raw.Z is not None and codes is not None and not np.allclose(raw.Z[:, codes], known):  # type: ignore[arg-type]
+            raise DataError(
+                "The concomitant variables vary within groups. Make them constant in each."
+            )
+        if groups is None:
+            result[complete] = self._classify(raw)[places]
+            return result
+        seen = np.unique(groups[complete])
+        in_seen = np.isin(groups, seen)
+        result[in_seen] = self._classify(raw)[np.searchsorted(seen, groups[in_seen])]
+        return result
+
+    def _classify(self, raw: Sample) -> Array:
+        with np.errstate(all="ignore"):
+            sample = self.estimates.scaling.apply(raw)
+            return self.design.mixture.posterior(sample, self.estimates.solution.state)[0][0].T
+
+    def of_design(self, X: Array, Z: Array | None, which: str) -> Array:
+        if which == "components":
+            return self.components(X)
+        shares = self.proportions(Z, len(X))
+        return shares if which == "proportions" else (shares * self.components(X)).sum(axis=1)
+
+    def error_pdf(self, t: Array) -> Array:
+        """Each distinct density of the standardised error at the points t, one in a row."""
+        with np.errstate(all="ignore"):
+            return error_pdf(self.design.mixture.law, self.parts[2], t)
+
+    def error_quantiles(self, component: int, levels: Array) -> Array:
+        return error_quantiles(self.design.mixture.law, self.parts[2], component, levels)
+
+    @property
+    def bandwidths(self) -> Array | None:
+        """One for each distinct kernel density, or None without a kernel."""
+        law: Any = self.design.mixture.law
+        if law.parametric:
+            return None
+        values, rule = law.reported_bandwidth(self.parts[2])[0], self.design.options.bandwidth
+        return values if isinstance(rule, str) else np.full_like(values, rule)
+
+
+def predict_at(design: Design, params: Any, X: Array, Z: Array | None, which: str) -> Array:
+    """The mean or the lines at any parameters, fitted or not."""
+    params = checked_params(design, params, "params")
+    lines = X @ params[design.coef_slots]
+    if check_choice("which", which, ("mean", "components")) == "components":
+        return lines
+    mixing = params[design.mixing_slots]
+    if not design.schema.znames:
+        return lines @ np.append(mixing, 1 - mixing.sum())
+    if Z is None:
+        raise SpecificationError("With concomitant variables, predict new rows from the results.")
+    logits = Z @ np.vstack([np.zeros(Z.shape[1]), mixing.reshape(-1, Z.shape[1])]).T
+    return (lines * special.softmax(logits, axis=1)).sum(axis=1)

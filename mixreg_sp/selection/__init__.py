@@ -1,0 +1,6 @@
+"""Choosing among many models: by criteria, and by a bootstrap test."""
+
+from .bootstrap import BootstrapTest, bootstrap_test
+from .number_of_components import Selection, select_k
+
+__all__ = ["BootstrapTest", "Selection", "bootstrap_test", "select_k"]

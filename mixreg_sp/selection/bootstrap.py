@@ -1,0 +1,147 @@
+"""A bootstrap test of k components against k + 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..core.laws.quantiles import error_quantiles
+from ..core.mixture import Mixture
+from ..core.sample import distinct_rows
+from ..core.scaling import Degenerate
+from ..exceptions import RefitWarning, SpecificationError, warn
+from ..fitting.estimate import optimum
+from ..inputs.options import check_integer, seed_from
+from ..resampling.parallel import run_tasks
+from ..results import MixtureResults, record_of
+
+
+@dataclass(frozen=True, repr=False)
+class BootstrapTest:
+    """What `bootstrap_test` found.
+
+    Attributes
+    ----------
+    k : int
+        The number of components under the null hypothesis.
+    statistic, pvalue : float
+    replicates : ndarray
+        The statistic in each simulated sample, NaN where the fit failed.
+    n_failed : int
+        Failures count as at least as large as the statistic, which can only raise the p-value.
+    """
+
+    k: int
+    statistic: float
+    pvalue: float
+    replicates: Array
+    n_failed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap test of k={self.k} against k={self.k + 1}: statistic {self.statistic:.2f}, "
+            f"p = {self.pvalue:.3f} ({len(self.replicates)} replicates, {self.n_failed} failed)"
+        )
+
+
+def _statistic(null: Fit, larger: Fit) -> float:
+    """Twice the gain in likelihood. A spike on a few rows is no evidence of a component."""
+    gain = larger.held_out_loglike - null.held_out_loglike
+    return 2 * max(gain, 0.0) if larger.admissible.all() else 0.0
+
+
+def _errors(null: Fit, rows: Array, component: Array, rng: np.random.Generator) -> Array:
+    """Standardised errors for these rows, now in these components.
+
+    Kernel errors are the fit's own residuals, shuffled. Draws from the density would have
+    softer edges than the data, which makes the test reject too often.
+    """
+    law, errors = null.mixture.law, np.empty(len(rows))
+    posterior = null.sample.expand(null.posterior)[:, rows]
+    source = (rng.random(len(rows)) > posterior.cumsum(axis=0)[:-1]).sum(axis=0)
+    for j in range(law.d):
+        mine, pool = component % law.d == j, null.residuals[source, rows][source % law.d == j]
+        if law.parametric or not len(pool):
+            errors[mine] = error_quantiles(
+                law, null.mixture.split(null.state)[2], j, rng.random(mine.sum())
+            )
+        else:
+            errors[mine] = rng.permutation(np.resize(rng.permutation(pool), mine.sum()))
+    return errors
+
+
+def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -> float:
+    rng, mixture, sample = np.random.default_rng([seed, replicate]), null.mixture, null.sample
+    lines, alpha, _ = mixture.split(null.state)
+    # Each copy of a repeated row gets an error of its own.
+    rows = np.repeat(np.arange(len(sample.y)), sample.weights[0].astype(int))
+    units = sample.expand(np.arange(sample.n_units))[rows]
+    groups = None if sample.offsets is None else units
+    prior = np.broadcast_to(
+        np.exp(mixture.mixing.log_prior(sample, alpha))[0], (mixture.k, sample.n_units)
+    )
+    chance = rng.random(len(rows)) if groups is None else rng.random(sample.n_units)[groups]
+    component = (chance > prior.cumsum(axis=0)[:-1, units]).sum(axis=0)
+    X, y, errors = sample.X[:, rows], np.empty(len(rows)), _errors(null, rows, component, rng)
+    for j, line in enumerate(lines[0]):
+        mine = component == j
+        y[mine] = line[:-1] @ X[:, mine] + np.exp(line[-1]) * errors[mine]
+    raw = distinct_rows(
+        y, X, np.ones(len(y)), None if sample.Z is None else sample.Z[:, units], groups
+    )[0]
+    try:
+        statistic = _statistic(*(Fit.search(m, raw, null.settings) for m in (mixture, larger)))
+    except (Degenerate, np.linalg.LinAlgError):
+        return np.nan
+    return statistic if np.isfinite(statistic) else np.nan
+
+
+def bootstrap_test(
+    results: MixtureResults,
+    n_boot: int = 199,
+    *,
+    rng: int | np.random.Generator | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> BootstrapTest:
+    """Test a fit's k against k + 1, by simulating responses from the fit.
+
+    The statistic is twice the gain in log-likelihood; with ``error="kde"``, in the one
+    that leaves out each row's own kernel, and the errors are the residuals shuffled. Both
+    models are searched afresh in every sample.
+
+    Parameters
+    ----------
+    results : MixtureResults
+        The fit under the null hypothesis.
+    n_boot : int
+        The number of simulated samples.
+    rng, n_jobs, progress
+        As in `MixtureOLS.fit`.
+
+    Returns
+    -------
+    BootstrapTest
+    """
+    record = record_of(results)
+    problem, null, k = record.problem, record.fit, record.design.options.k
+    if (problem.table.counts % 1).any():
+        raise SpecificationError("bootstrap_test needs whole-number weights, to simulate each row.")
+    replicates = range(check_integer("n_boot", n_boot))
+    with np.errstate(all="ignore"):
+        larger = optimum(problem.with_options(k=k + 1), null.settings)
+        statistic = _statistic(null, larger)
+    work = partial(_simulate_statistic, null, larger.mixture, seed_from(rng))
+    simulated = np.array(list(run_tasks(work, replicates, "Bootstrap test", n_jobs, progress)))
+    n_failed = int(np.isnan(simulated).sum())
+    if n_failed:
+        warn(
+            RefitWarning,
+            f"{n_failed} of {n_boot} replicates failed, which makes the p-value too large.",
+        )
+    pvalue = (1 + (~(simulated < statistic)).sum()) / (1 + n_boot)
+    return BootstrapTest(k, statistic, float(pvalue), simulated, n_failed)
