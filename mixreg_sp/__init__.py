@@ -2,6 +2,7 @@
 
 from . import datasets, exceptions, simulation
 from ._version import __version__ as __version__
+from .inference.margins import MarginalEffects
 from .inference.prediction import Prediction
 from .model import MixtureOLS
 from .resampling.leave_one_out import LeaveOneOut
@@ -12,6 +13,7 @@ from .storage import migration as _migration
 __all__ = [
     "BootstrapTest",
     "LeaveOneOut",
+    "MarginalEffects",
     "MixtureOLS",
     "MixtureResults",
     "Prediction",

@@ -317,7 +317,21 @@ class MixtureOLS(LikelihoodModel):
         return -self.hessian(params)
 
     def predict(self, params: Any, exog: Any = None, which: str = "mean") -> Array:
-        """The mean, or with ``which="components"`` each line, at a design matrix."""
+        """The mean, or with ``which="components"`` each line, at a design matrix.
+
+        Parameters
+        ----------
+        params : array_like
+            Values in the order of the results' ``params``.
+        exog : array_like, optional
+            A design matrix, by default the model's.
+        which : {"mean", "components"}
+            The mixture's mean, or each line.
+
+        Returns
+        -------
+        ndarray
+        """
         if exog is None:
             X, Z = self._problem.table.X, self._problem.table.Z
         else:

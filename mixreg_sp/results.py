@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -22,8 +22,10 @@ from .fitting.predict import predict
 from .fitting.problem import Problem
 from .fitting.record import Record
 from .inference.contrasts import WaldTests
+from .inference.margins import MarginalEffects, marginal_effects
 from .inference.new_rows import NewRows
 from .inference.prediction import Prediction, prediction_at
+from .inputs.options import check_choice
 from .report.summary import MixtureSummary, MixtureSummary2
 from .resampling.leave_one_out import LeaveOneOut, leave_one_out
 from .storage import current as storage
@@ -58,11 +60,19 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         How many starts ran, and how many led to the chosen optimum.
     notes : list of str
         What is doubtful about the fit. Each was also a warning.
+
+    Examples
+    --------
+    >>> from mixreg_sp import MixtureOLS, simulation
+    >>> simulated = simulation.CASES["I"].draw(500, rng=0)
+    >>> results = MixtureOLS.from_formula("y ~ x", simulated).fit(order="x")
+    >>> results.posterior.shape
+    (500, 2)
+    >>> results.reorder([1, 0]).coefs.loc["x"].round().tolist()
+    [3.0, -3.0]
     """
 
     model: MixtureOLS
-    params: pd.Series
-    normalized_cov_params: pd.DataFrame
     use_t: bool
 
     # These results label their own tables. They are a wrapper only by type, as statsmodels'
@@ -76,8 +86,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         self._design = record.design
         self._is_pandas = record.design.schema.is_pandas
         size, solution = len(estimates.params), estimates.solution
-        cov = self._by_parameter(covariance.matrix[:size, :size], record.design.param_names)
-        super().__init__(model, self._by_parameter(estimates.params), cov, use_t=use_t)
+        super().__init__(model, estimates.params, covariance.matrix[:size, :size], use_t=use_t)
         self.cov_type: str = covariance.cov_type
         self.cov_kwds = {"description": f"The covariance is {covariance.description}."}
         self.nobs: float = estimates.nobs
@@ -116,8 +125,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
     def _results(self) -> MixtureResults:
         """What a statsmodels wrapper holds: the same results, with plain arrays."""
         bare: Any = object.__new__(type(self))
-        arrays = {n: np.asarray(getattr(self, n)) for n in ("params", "normalized_cov_params")}
-        vars(bare).update(vars(self), _is_pandas=False, **arrays)
+        vars(bare).update(vars(self), _is_pandas=False)
         return bare
 
     @property
@@ -136,7 +144,25 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
             values, self._record.problem.table.index, self._components, self._is_pandas
         )
 
-    # Estimates.
+    # Estimates. Each table is a fresh copy, so that a caller who edits one changes no result.
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, the scales, the proportions or their logit, and any df."""
+        return self._by_parameter(self._params)
+
+    @params.setter
+    def params(self, values: Any) -> None:
+        self._params = np.array(values, dtype=float)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`. statsmodels multiplies it by ``scale``, which is 1 here."""
+        return self._by_parameter(self._cov, self._design.param_names)
+
+    @normalized_cov_params.setter
+    def normalized_cov_params(self, values: Any) -> None:
+        self._cov = np.array(values, dtype=float)
 
     @property
     def llf(self) -> float:
@@ -198,8 +224,18 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
     def error_pdf(self, t: Any, component: int | None = None) -> Any:
         """The fitted density of the standardised error at ``t``.
 
-        With ``equal_shape=False`` the result has a last axis of components, unless
-        ``component`` picks one.
+        Parameters
+        ----------
+        t : array_like
+            Residuals over their component's scale.
+        component : int, optional
+            Whose density, where each has its own.
+
+        Returns
+        -------
+        ndarray
+            Shaped as ``t``. With ``equal_shape=False`` it has a last axis of components, unless
+            ``component`` picks one.
         """
         points, k = np.asarray(t, dtype=float), self._design.options.k
         if component is not None and component not in range(k):
@@ -215,7 +251,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
         with np.errstate(invalid="ignore"):
-            return self._by_parameter(np.sqrt(np.diag(self.normalized_cov_params)))
+            return self._by_parameter(np.sqrt(np.diag(self._cov)))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -230,7 +266,17 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         return self._by_parameter(2 * special.stdtr(df, -np.abs(np.asarray(self.tvalues))))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals. Those of scales and proportions stay inside their ranges."""
+        """Confidence intervals. Those of scales and proportions stay inside their ranges.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         limits = self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy()
         return self._by_parameter(limits[: len(self.params)])
 
@@ -242,7 +288,19 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of all parameters, of those in ``column``, or of contrasts."""
+        """The covariance of all parameters, of those in ``column``, or of contrasts.
+
+        Parameters
+        ----------
+        r_matrix, scale, cov_p, other : optional
+            As in statsmodels.
+        column : int, str or list, optional
+            Parameters, by position or by name.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+        """
         names = pd.Index(self._design.param_names)
         if column is not None and np.asarray(column).dtype.kind in "OU":
             for name in set(np.ravel(column).tolist()) - set(names):
@@ -259,28 +317,80 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         return pd.DataFrame(cov, shown, shown)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each estimate, all k proportions included, with its interval."""
+        """One row for each estimate, all k proportions included, with its interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._record.inference_table(alpha, self.use_t)
 
     def _tests(self, cov_p: Any = None) -> WaldTests:
-        params = np.asarray(self.params)
-        cov = np.asarray(self.normalized_cov_params if cov_p is None else cov_p)
-        return WaldTests(self._design, params, cov, self._covariance.df[: len(params)])
+        names = self._design.param_names
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p) == set(names):
+            cov_p = cov_p.loc[names, names]
+        cov = self._cov if cov_p is None else np.asarray(cov_p)
+        if cov.shape != self._cov.shape:
+            raise SpecificationError(f"cov_p must have shape {self._cov.shape}, not {cov.shape}.")
+        return WaldTests(self._design, self._params, cov, self._covariance.df[: len(names)])
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test each of some linear restrictions, such as ``"x[0] = x[1]"``."""
+        """Test each of some linear restrictions, such as ``"x[0] = x[1]"``.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            The restrictions: text in the names of `params`, a matrix R, or a pair (R, q).
+        cov_p : array_like, optional
+            Another covariance of the parameters.
+        use_t : bool, optional
+            The t or the normal distribution. By default, as the results' ``use_t``.
+
+        Returns
+        -------
+        ContrastResults
+        """
         return self._tests(cov_p).t_test(r_matrix, self.use_t if use_t is None else use_t)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
-        """Test some linear restrictions jointly. The statistic is always a scalar."""
+        """Test some linear restrictions jointly. The statistic is always a scalar.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As in `t_test`.
+        use_f : bool, optional
+            The F or the chi-square distribution. By default, as the results' ``use_t``.
+        scalar : bool
+            Accepted, as in statsmodels.
+
+        Returns
+        -------
+        ContrastResults
+        """
         return self._tests(cov_p).wald_test(r_matrix, self.use_t if use_f is None else use_f)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
-        """`wald_test` with the F distribution."""
+        """`wald_test` with the F distribution.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As in `t_test`.
+
+        Returns
+        -------
+        ContrastResults
+        """
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def wald_test_terms(
@@ -290,22 +400,103 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """For each term, test that it is 0 in every component."""
-        return self._tests().terms(
-            skip_single, extra_constraints or [], combine_terms or [], self.use_t
-        )
+        """For each term, test that it is 0 in every component.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (name, restrictions), optional
+            Further rows, with restrictions as `wald_test` takes them.
+        combine_terms : list of str, optional
+            For each, a further row that tests all terms whose names contain this text.
+        scalar : bool
+            The statistics are always scalars.
+
+        Returns
+        -------
+        WaldTestResults
+        """
+        combine = [combine_terms] if isinstance(combine_terms, str) else combine_terms
+        return self._tests().terms(skip_single, extra_constraints or [], combine or [], self.use_t)
 
     def wald_test_equal(self, terms: str | Sequence[str] | None = None) -> WaldTestResults:
-        """For each of these terms, by default all, test that it is equal across components."""
+        """For each of these terms, by default all, test that it is equal across components.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms, or single columns of the design.
+
+        Returns
+        -------
+        WaldTestResults
+        """
         return self._tests().equal_terms(terms, self.use_t)
 
     def t_test_pairwise(
-        self, term_name: str, method: str = "hs", alpha: float = 0.05
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
     ) -> SimpleNamespace:
-        """Compare each pair of a category's levels in every component: see ``.result_frame``."""
-        return SimpleNamespace(
-            result_frame=self._tests().pairwise(term_name, method, alpha, self.use_t)
-        )
+        """Compare each pair of a category's levels, in every component.
+
+        Parameters
+        ----------
+        term_name : str
+            A categorical main effect, in any coding.
+        method : str or list of str
+            Corrections of ``statsmodels.stats.multitest.multipletests``, over all rows.
+        alpha : float
+            The level of the tests.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        SimpleNamespace
+            With the table as ``result_frame``, and ``contrasts`` and ``contrast_labels``.
+        """
+        methods = [method] if isinstance(method, str) else method
+        return self._tests().pairwise(term_name, methods, alpha, factor_labels, self.use_t)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[str, Any] | None = None,
+        dummy: bool = False,
+        *,
+        which: str = "mean",
+    ) -> MarginalEffects:
+        """Each variable's average marginal effect, with its standard error by the delta method.
+
+        A variable moves in every term that holds it: in splines, in interactions, and among
+        the concomitant variables. A category's effect is the change from its reference level.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median"}
+            Average over the fitted rows, or first hold the numeric variables at their centres.
+        method : {"dydx"}
+            The derivative.
+        atexog : dict, optional
+            Values at which to hold some variables, by name.
+        dummy : bool
+            For a numeric variable that is 0 or 1, take the change from 0 to 1.
+        which : {"mean", "proportions"}
+            Effects on the mixture's mean, or on each component's probability.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``summary()`` and ``summary_frame()``.
+        """
+        check_choice("method", method, ("dydx",))
+        table, cov = self._record.problem.table, self._covariance.matrix
+        return marginal_effects(self._design, table, self._estimates, cov, which, at, atexog, dummy)
 
     # Rows.
 
@@ -426,7 +617,17 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
             )
 
     def loo_ccp(self, labels: Any, groups: Any = None, **options: Any) -> float:
-        """The leave-one-out correct classification percentage, 0 to 100. See `loo`."""
+        """The leave-one-out correct classification percentage, 0 to 100. See `loo`.
+
+        Parameters
+        ----------
+        labels, groups, **options
+            As in `loo`.
+
+        Returns
+        -------
+        float
+        """
         return self.loo(labels, groups, **options).ccp
 
     # Display.
@@ -440,36 +641,96 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         *,
         labels: Any = None,
     ) -> MixtureSummary:
-        """The fit's tables and notes. With ``labels``, also the leave-one-out CCP.
+        """The fit's tables and notes.
 
-        ``labels`` is what `loo` takes, or what it has returned. ``xname`` renames the
-        columns of the design.
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, for the columns of the design, and for the summary.
+        alpha : float
+            One less the coverage of the intervals.
+        labels : optional
+            What `loo` takes, or what it has returned. Adds the leave-one-out CCP.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
         """
         loo = labels if labels is None or isinstance(labels, LeaveOneOut) else self.loo(labels)
         return MixtureSummary(
             summaries.contents(self._record, alpha, self.use_t, yname, loo), xname, title
         )
 
-    def summary2(self, alpha: float = 0.05, float_format: str = "%.4g") -> MixtureSummary2:
-        """The summary with its tables as DataFrames."""
-        return MixtureSummary2(
-            summaries.contents(self._record, alpha, self.use_t, None, None), float_format
-        )
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        float_format: str = "%.4g",
+        *,
+        yname: str | None = None,
+        title: str | None = None,
+    ) -> MixtureSummary2:
+        """The summary with its tables as DataFrames.
+
+        Parameters
+        ----------
+        alpha, yname, title
+            As in `summary`.
+        float_format : str
+            How the estimates are printed.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        contents = summaries.contents(self._record, alpha, self.use_t, yname, None)
+        return MixtureSummary2(contents, title, float_format)
 
     def plot_fit(self, x: str | None = None, ax: Axes | None = None) -> Figure:
-        """The response against the covariate ``x``, coloured by posterior, with each line."""
+        """The response against the covariate ``x``, coloured by posterior, with each line.
+
+        Parameters
+        ----------
+        x : str, optional
+            A numeric covariate, by default the first.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
         from .fitting import figures
 
         return figures.fit(self._record, x, ax)
 
     def plot_density(self, ax: Axes | None = None) -> Figure:
-        """The fitted error density against the normal."""
+        """The fitted error density against the normal.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
         from .fitting import figures
 
         return figures.density(self._record, ax)
 
     def plot_residuals(self, ax: Axes | None = None) -> Figure:
-        """Each row's standardised residual in its likeliest component, against its fitted value."""
+        """Each row's standardised residual in its likeliest component, against its fitted value.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
         from .fitting import figures
 
         return figures.residuals(self._record, ax)

@@ -24,7 +24,10 @@ def examples(page):
     ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+# test_other_tools.py runs that page, block by block, where each tool is installed.
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p.stem != "other_tools"], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import pydoc
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.base.model import LikelihoodResultsWrapper
@@ -13,10 +15,10 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import mixreg_sp
-from mixreg_sp import MixtureOLS
+from mixreg_sp import MixtureOLS, MixtureResults
 from mixreg_sp.exceptions import SpecificationError
 
-from .helpers import birds, doubts_ignored, fit, lines
+from .helpers import ROOT, birds, doubts_ignored, fit, lines, panel
 
 NAMES = ["Intercept[0]", "x[0]", "Intercept[1]", "x[1]", "sigma[0]", "sigma[1]", "proportion[0]"]
 
@@ -169,3 +171,115 @@ def test_init_keywords_rebuild_the_model(data):
     )
     clone = MixtureOLS(model.endog, model.exog, **model._get_init_kwds())
     assert_allclose(clone.fit().params, model.fit().params)
+
+
+def test_the_results_are_their_own_wrapper(data):
+    results = fit(data, error="normal")
+    assert type(results) is MixtureResults
+    bare = results._results
+    for values in (bare.params, bare.bse, bare.pvalues, bare.conf_int(), bare.cov_params()):
+        assert type(values) is np.ndarray
+    assert_allclose(bare.bse, results.bse)
+    edited = results.params
+    edited.iloc[0] = 99
+    assert results.params.iloc[0] == results.coefs.iloc[0, 0]
+
+
+def test_help_and_editors_know_the_results(results):
+    wanted = {"summary", "posterior", "params", "bse", "reorder", "get_margeff"}
+    text = pydoc.plain(pydoc.render_doc(results))
+    assert all(f"|  {name}" in text for name in wanted)
+    jedi = pytest.importorskip("jedi")
+    code = "from mixreg_sp import MixtureOLS\nMixtureOLS.from_formula('y ~ x', {}).fit()."
+    offered = jedi.Script(code, project=jedi.Project(ROOT)).complete()
+    assert {*wanted, "aic", "notes"} <= {completion.name for completion in offered}
+
+
+def test_reprs(data, results):
+    model = MixtureOLS.from_formula("y ~ x", data, error="t", groups="g")
+    assert repr(model) == "MixtureOLS('y ~ x', k=2, error='t', groups='g')"
+    assert "240 observations" in repr(results)
+    assert f"{results.params['x[1]']:.4g}" in repr(results)
+    plain = MixtureOLS(model.endog, model.exog, k=1, error="normal").fit()
+    assert "y ~ const + x1" in repr(plain)
+    assert np.isnan(plain.entropy)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"groups": "subject", "weights": "w"}])
+def test_entropy(options):
+    table = panel()
+    results = fit(table, error="normal", **options)
+    by_row = pd.Series(stats.entropy(results.posterior, axis=1, base=2))
+    if "groups" in options:
+        average = by_row.groupby(table["subject"]).first().mean()
+    else:
+        average = np.average(by_row, weights=table["w"] if options else None)
+    assert results.entropy == pytest.approx(1 - average)
+
+
+def test_combined_terms_are_further_rows():
+    results = fit(
+        lines().assign(g=np.tile(list("abc"), 80)), "y ~ x * g", common=["g", "x:g"], error="normal"
+    )
+    own, table = results.wald_test_terms().table, results.wald_test_terms(combine_terms=["x"]).table
+    pd.testing.assert_frame_equal(table[:-1], own)
+    assert (table.index[-1], table["df_constraint"].iloc[-1]) == ("x", 4)
+    with pytest.raises(SpecificationError, match="combine_terms"):
+        results.wald_test_terms(combine_terms=["w"])
+
+
+@pytest.mark.parametrize(
+    "term", ["band", "C(g, Treatment('b'))", "C(g, Sum)", "C(g, Helmert)", "0 + g", "I(z > 2)"]
+)
+def test_pairwise_differences_are_those_of_ols(data, term):
+    data["band"] = pd.cut(data["z"], [0, 2, 3, 9])
+    name, methods = term.removeprefix("0 + "), ["hs", "bonferroni"]
+    results = fit(data, f"y ~ {term} + x", k=1, error="normal")
+    ours = results.t_test_pairwise(name.replace(", ", ","), methods).result_frame
+    theirs = smf.ols(f"y ~ {term} + x", data).fit().t_test_pairwise(name, methods).result_frame
+    assert_allclose(ours["coef"], theirs["coef"])
+    assert list(ours.loc[0].index) == list(theirs.index)
+    assert list(ours.columns[-4:]) == list(theirs.columns[-4:])
+
+
+def test_pairwise_takes_labels_and_refuses_numbers(wide):
+    frame = wide.t_test_pairwise("g", factor_labels=list("ABC")).result_frame
+    assert list(frame.loc[1].index) == ["B-A", "C-A", "C-B"]
+    with pytest.raises(SpecificationError, match="categorical"):
+        wide.t_test_pairwise("x")
+
+
+def test_another_covariance_is_matched_by_name(results):
+    doubled = 4 * results.cov_params().iloc[::-1, ::-1]
+    assert results.t_test("x[0] = 0", doubled).sd == pytest.approx(2 * results.bse["x[0]"])
+    with pytest.raises(SpecificationError, match="cov_p"):
+        results.t_test("x[0] = 0", np.eye(9))
+
+
+@pytest.mark.parametrize("form", ["as_text", "as_html", "as_latex", "as_csv"])
+def test_what_is_added_to_a_summary_shows_in_every_format(results, form):
+    second = results.summary2()
+    second.add_text("NOTE1")
+    second.add_dict({"KEY1": "v"})
+    second.add_df(pd.DataFrame({"COLUMN1": [0.5]}))
+    second.add_title("TITLE1")
+    for word in ("NOTE1", "KEY1", "COLUMN1", "TITLE1", "sandwich"):
+        assert word in getattr(second, form)()
+    first = results.summary(xname=np.array(["NAME1", "b"]))
+    first.add_extra_txt(["NOTE1"])
+    first.extra_txt += "\nNOTE2"
+    for word in ("NOTE1", "NOTE2", "NAME1", "Intervals"):
+        assert getattr(first, form)().count(word) == 1 + (word == "NAME1")
+
+
+def test_summary2_takes_a_latex_label(results):
+    assert r"\caption{A\_B}\label{tab:a}" in results.summary2(title="A_B").as_latex(label="tab:a")
+
+
+@pytest.mark.parametrize("line_break", ["\r", "\n", "\r\n"])
+def test_a_line_break_in_a_level_starts_no_cell(data, line_break):
+    data["g"] = data["g"].replace("b", f"b{line_break}=2+2")
+    text = fit(data, "y ~ x + g", error="normal").summary().as_csv()
+    cells = [cell for row in csv.reader(io.StringIO(text, newline="")) for cell in row]
+    assert f"g[T.b{line_break}=2+2]" in cells
+    assert not any(cell.startswith("=") for cell in cells)

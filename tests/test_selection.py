@@ -1,10 +1,13 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from mixreg_sp import bootstrap_test, select_k
-from mixreg_sp.exceptions import SpecificationError
-from mixreg_sp.simulation import Scenario
+from mixreg_sp import MixtureOLS, bootstrap_test, select_k
+from mixreg_sp.exceptions import DataWarning, SpecificationError, silenced, warn
+from mixreg_sp.simulation import CASES, Scenario, run_study
 
 from .helpers import doubts_ignored, fit, lines, panel
 
@@ -51,6 +54,52 @@ def test_a_k_that_fails_is_a_row_that_says_why():
     assert np.isnan(selection.table.loc[20, "bic"])
     with pytest.raises(SpecificationError, match="range"):
         select_k("y ~ x", lines(60), 3)
+
+
+def test_every_k_is_checked_before_any_is_fitted(data, monkeypatch):
+    monkeypatch.setattr(MixtureOLS, "fit", lambda *_, **__: pytest.fail("a k was fitted"))
+    with pytest.raises(SpecificationError, match="k=51"):
+        select_k("y ~ x", data, range(1, 60))
+    with pytest.raises(SpecificationError, match="limit of 2000"):
+        select_k("y ~ bs(x, 60)", data, [1, 40])
+    with pytest.raises(SpecificationError, match="order"):
+        select_k("y ~ x", data, [1, 2], order="w")
+
+
+@pytest.mark.parametrize(
+    ("sizes", "edges"), [([1, 2, 3], []), ([1, 2], ["upper"]), ([2, 3], ["lower"])]
+)
+def test_the_printout_says_when_the_best_k_is_at_an_edge(sizes, edges):
+    table = CASES["I"].draw(200, 0)
+    selection = select_k("y ~ x", table, sizes, error="normal", folds=None, order="x")
+    assert selection.best_k == selection.table["bic"].idxmin() == 2
+    assert [side for side in ("upper", "lower") if f"{side} edge" in repr(selection)] == edges
+    assert selection.best.coefs.loc["x"].is_monotonic_increasing
+
+
+def test_inner_fits_are_silent_without_touching_the_filters(monkeypatch):
+    """Filters belong to all threads, so a worker that set one could leave it set."""
+    fit_model, filters, notes = MixtureOLS.fit, list(warnings.filters), []
+
+    def watched(model, **options):
+        assert warnings.filters == filters
+        results = fit_model(model, **options)
+        notes.extend(results.notes)
+        return results
+
+    monkeypatch.setattr(MixtureOLS, "fit", watched)
+    select_k("y ~ x", CASES["I"].draw(100, 0), [2, 5], error="normal", folds=None)
+    assert notes
+    notes.clear()
+    run_study(["V"], [20], ["MLEEM"], 2)
+    assert notes
+
+
+def test_silence_stays_in_its_thread():
+    with silenced(), ThreadPoolExecutor(1) as pool, pytest.warns(DataWarning) as caught:  # noqa: PT031
+        warn(DataWarning, "inner")
+        pool.submit(warn, DataWarning, "another thread's").result()
+    assert [str(warning.message) for warning in caught] == ["another thread's"]
 
 
 def test_selection_with_groups():

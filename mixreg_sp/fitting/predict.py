@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..exceptions import MixtureWarning, SpecificationError, warn
+from ..exceptions import MixtureWarning, SpecificationError, listing, warn
 from ..inference.new_rows import NewRows
 from ..inputs.options import check_choice
 from .record import Record
@@ -38,11 +38,28 @@ def predict(
         posterior = record.posterior.copy()
     else:
         posterior = predictor.posterior(new.response(endog), X, Z, *new.grouping(groups))
+        if which == "conditional":
+            _warn_of_fitted_groups(record, new, groups, np.isnan(posterior[:, 0]))
     if which == "posterior":
         return posterior
     # Where no response has been seen, the posterior is the prior.
     shares = np.where(np.isnan(posterior), predictor.proportions(Z, len(X)), posterior)
     return (shares * predictor.components(X)).sum(axis=1)
+
+
+def _warn_of_fitted_groups(record: Record, new: NewRows, given: Any, unseen: Array) -> None:
+    """A user who passes only a subject's later visits expects the fitted ones to count."""
+    name, table = record.design.schema.groups_name, record.problem.kept_table
+    if not name or table is None or not unseen.any():
+        return
+    groups = new.groups(given)[unseen & np.isfinite(new.X).all(axis=1)]
+    fitted = groups[groups.isin(table.extra(name, "groups"))].unique()
+    if len(fitted):
+        warn(
+            MixtureWarning,
+            f"exog has no response for the fitted {name} {listing(fitted, 3)}, so the forecast "
+            "is the mixture's mean. Pass a group's earlier rows together with the later ones.",
+        )
 
 
 def _warn_of_unused(record: Record, which: str, endog: Any, groups: Any, concomitant: Any) -> None:

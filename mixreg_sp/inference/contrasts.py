@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from itertools import combinations
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,8 +16,9 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..core.arrays import Array
-from ..exceptions import SpecificationError, listing
+from ..exceptions import DataError, SpecificationError, listing
 from ..inputs.design import Design
+from ..inputs.table import Schema
 
 
 @dataclass(frozen=True)
@@ -78,13 +82,14 @@ class WaldTests:
         )
 
     def _table(self, hypotheses: Iterable[tuple[str, Any]], use_f: bool) -> WaldTestResults:
-        rows = {}
+        names, rows = [], []
         for name, hypothesis in hypotheses:
             test = self.wald_test(hypothesis, use_f)
             dfs = (test.df_num, test.df_denom) if use_f else (test.df_denom,)
-            rows[name] = (test.statistic, float(test.pvalue), *dfs)
+            names.append(name)
+            rows.append((test.statistic, float(test.pvalue), *dfs))
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
-        table = pd.DataFrame(list(rows.values()), list(rows), columns)
+        table = pd.DataFrame(rows, names, columns)
         return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
 
     def _select(self, slots: Array) -> Array:
@@ -98,14 +103,12 @@ class WaldTests:
         use_f: bool,
     ) -> WaldTestResults:
         terms = self.design.schema.term_columns
-        tested = {name: columns for name, columns in terms.items() if len(columns) > skip_single}
+        tested = [(name, columns) for name, columns in terms.items() if len(columns) > skip_single]
         for part in combine:
-            self.design.term(part, "combine_terms")
-            tested[part] = [i for name, columns in terms.items() if part in name for i in columns]
-        slots = {
-            name: np.unique(self.design.coef_slots[columns]) for name, columns in tested.items()
-        }
-        return self._table([*((name, self._select(s)) for name, s in slots.items()), *extra], use_f)
+            columns = [i for name, columns in terms.items() if part in name for i in columns]
+            tested.append((part, columns or self.design.term(part, "combine_terms")))
+        hypotheses = [(n, self._select(np.unique(self.design.coef_slots[c]))) for n, c in tested]
+        return self._table([*hypotheses, *extra], use_f)
 
     def equal_terms(self, names: str | Sequence[str] | None, use_f: bool) -> WaldTestResults:
         design = self.design
@@ -125,28 +128,51 @@ class WaldTests:
             hypotheses.append((name, self._select(slots[:, 1:]) - self._select(first)))
         return self._table(hypotheses, use_f)
 
-    def pairwise(self, name: str, method: str, alpha: float, use_t: bool) -> pd.DataFrame:
+    def pairwise(
+        self,
+        name: str,
+        methods: Sequence[str],
+        alpha: float,
+        labels: Sequence[str] | None,
+        use_t: bool,
+    ) -> SimpleNamespace:
         from statsmodels.stats.multitest import multipletests
 
-        columns, terms = self.design.term(name, "term_name"), self.design.schema.design
-        factor = None if terms is None else terms.factors.get(name)
-        xnames = [self.design.schema.xnames[i] for i in columns]
-        levels = factor.levels if factor is not None and factor.levels else []
-        coding = np.array(
-            [[x in (f"{name}[T.{v}]", f"{name}[{v}]") for x in xnames] for v in levels], float
-        )
-        if not levels or not coding.any(axis=0).all():
-            raise SpecificationError(
-                f"t_test_pairwise needs a categorical main effect in treatment coding, "
-                f"and {name!r} is not one. Use t_test."
-            )
+        columns = self.design.term(name, "term_name")
+        levels, coding = _coding(self.design.schema, name, columns)
+        if labels is not None and len(labels) != len(levels):
+            raise SpecificationError(f"factor_labels must have a name for each of {levels}.")
+        shown = levels if labels is None else list(labels)
         shared = set(columns) <= set(self.design.common_columns)
-        rows = {
-            (j, f"{levels[b]}-{levels[a]}"): (coding[b] - coding[a]) @ self._select(slots)
-            for j, slots in enumerate(self.design.coef_slots[columns].T[: 1 if shared else None])
-            for a, b in combinations(range(len(levels)), 2)
-        }
-        frame = self.t_test(np.array(list(rows.values())), use_t).summary_frame(alpha=alpha)
-        frame.index = pd.MultiIndex.from_tuples(list(rows), names=["component", "contrast"])
-        reject, adjusted = multipletests(frame.iloc[:, 3].to_numpy(), alpha, method)[:2]
-        return frame.assign(**{f"pvalue-{method}": adjusted, f"reject-{method}": reject})
+        names, contrasts = [], []
+        for j, slots in enumerate(self.design.coef_slots[columns].T[: 1 if shared else None]):
+            for a, b in combinations(range(len(levels)), 2):
+                names.append((j, f"{shown[b]}-{shown[a]}"))
+                contrasts.append((coding[b] - coding[a]) @ self._select(slots))
+        frame = self.t_test(np.array(contrasts), use_t).summary_frame(alpha=alpha)
+        frame.index = pd.MultiIndex.from_tuples(names, names=["component", "contrast"])
+        for method in methods:
+            reject, adjusted = multipletests(frame.iloc[:, 3].to_numpy(), alpha, method)[:2]
+            frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, reject
+        return SimpleNamespace(
+            result_frame=frame, contrasts=np.array(contrasts), contrast_labels=names
+        )
+
+
+def _coding(schema: Schema, name: str, columns: list[int]) -> tuple[list[Any], Array]:
+    """A categorical main effect's levels, and each level's row of the design's ``columns``."""
+    term = next((term for term, own in schema.term_columns.items() if own == columns), name)
+    factor = None if schema.design is None else schema.design.factors.get(term)
+    if factor is not None and factor.levels:
+        levels, contrast = factor.levels, None
+        # Evaluating C(g, Sum) on any rows tells its contrast, and the levels can serve as rows.
+        with suppress(DataError):
+            rows = dict.fromkeys(factor.variables, pd.Series(levels))
+            contrast = copy(factor).evaluate(rows, len(levels))[1]
+        full = len(columns) == len(levels)
+        coding = patsy.contrasts.code_contrast_matrix(full, levels, contrast, patsy.Treatment)
+        if [term + end for end in coding.column_suffixes] == [schema.xnames[i] for i in columns]:
+            return levels, coding.matrix
+    raise SpecificationError(
+        f"t_test_pairwise needs a categorical main effect, and {name!r} is not one. Use t_test."
+    )

@@ -9,34 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import DataError, SpecificationError, listing
+from ..exceptions import DataError, SpecificationError
 from ..inputs import columns
 from ..inputs.design import Design
-from ..inputs.table import checked_weights, numeric_matrix
-
-
-def _matrix(values: Any, names: list[str], by_name: bool, argument: str) -> Array:
-    """New rows for a model that was given a matrix: by name where both have names."""
-    labelled = isinstance(values, pd.DataFrame | dict) or columns.is_polars(values)
-    if by_name and labelled:
-        frame = columns.as_frame(values, argument)
-        values = pd.DataFrame(
-            {
-                name: columns.column_of(frame.rename(columns=str), name, "The model").array
-                for name in names
-            }
-        )
-    elif by_name and isinstance(values, pd.Series) and set(names) <= set(values.index):
-        values = values[names].to_numpy()
-    matrix = numeric_matrix(values, argument, "x")[0]
-    if np.ndim(values) == 1 and len(names) > 1:
-        matrix = matrix.T
-    if matrix.shape[1] != len(names):
-        raise DataError(
-            f"{argument} has {matrix.shape[1]} columns, but needs {len(names)}: {listing(names)}."
-        )
-    columns.refuse_infinite(matrix, argument, pd.RangeIndex(len(matrix)))
-    return matrix
+from ..inputs.matrices import matching_matrix
+from ..inputs.table import checked_weights
 
 
 class NewRows:
@@ -53,7 +30,7 @@ class NewRows:
             self.frame = columns.as_frame(exog, "exog")
             self.X = schema.design.new_matrix(self.frame)
         else:
-            self.X = _matrix(exog, schema.xnames, schema.has_names, "exog")
+            self.X = matching_matrix(exog, schema.xnames, schema.has_names, "exog")
             self.frame = pd.DataFrame(index=pd.RangeIndex(len(self.X)))
             if isinstance(exog, pd.DataFrame):
                 self.frame = exog
@@ -63,24 +40,7 @@ class NewRows:
         self.index = self.frame.index
 
     def concomitant(self, given: Any) -> Array | None:
-        schema = self.schema
-        if not schema.znames:
-            return None
-        if schema.concomitant is not None:
-            Z = schema.concomitant.new_matrix(
-                self.frame if given is None else columns.as_frame(given)
-            )
-        else:
-            names = schema.znames[schema.adds_z_constant :]
-            if given is None and not set(names) <= set(self.frame.columns):
-                raise SpecificationError(
-                    "The model has concomitant variables. Pass theirs as concomitant=."
-                )
-            Z = _matrix(self.frame if given is None else given, names, True, "concomitant")
-            Z = np.column_stack([np.ones(len(Z)), Z]) if schema.adds_z_constant else Z
-        if len(Z) != len(self.X):
-            raise DataError(f"concomitant has {len(Z)} rows, but exog has {len(self.X)}.")
-        return Z
+        return self.schema.new_covariates("concomitant", self.frame, given)
 
     def response(self, given: Any) -> Array:
         if given is None and self.schema.response is not None:
@@ -92,18 +52,21 @@ class NewRows:
         columns.refuse_infinite(y, "endog", self.index)
         return y
 
-    def grouping(self, given: Any) -> tuple[Array | None, Array]:
-        """Group codes, with -1 for missing, and the rows' weights within their groups."""
-        name, weights = self.schema.groups_name, np.ones(len(self.X))
-        if given is None and name is None:
-            return None, weights
+    def groups(self, given: Any) -> pd.Series:
+        name = self.schema.groups_name
         if given is None and name not in [*self.frame.columns, *self.frame.index.names]:
             raise SpecificationError(
                 "The model has groups, so the posterior of new rows needs theirs. Pass groups=; "
                 "groups=range(len(exog)) classifies each row alone."
             )
-        groups = columns.aligned(name if given is None else given, "groups", self.frame)
+        return columns.aligned(name if given is None else given, "groups", self.frame)
+
+    def grouping(self, given: Any) -> tuple[Array | None, Array]:
+        """Group codes, with -1 for missing, and the rows' weights within their groups."""
+        name, weights = self.schema.groups_name, np.ones(len(self.X))
+        if given is None and name is None:
+            return None, weights
         if self.schema.weights_name and self.schema.weights_name in self.frame.columns:
             values = columns.to_numbers(self.frame[self.schema.weights_name], "weights")
             weights = checked_weights(values, self.index)
-        return columns.to_categorical(groups).codes.astype(np.intp), weights
+        return columns.to_categorical(self.groups(given)).codes.astype(np.intp), weights

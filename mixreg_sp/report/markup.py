@@ -35,17 +35,18 @@ def latex(text: str) -> str:
 
 def csv_lines(rows: Sequence[Sequence[str]]) -> str:
     """CSV in which no cell is a formula to a spreadsheet."""
+    return "\n".join(map(_csv_line, rows))
+
+
+def _csv_line(row: Sequence[str]) -> str:
+    def inert(cell: str) -> str:
+        is_formula = cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
+        return f"'{cell}" if is_formula else cell
+
+    # The writer quotes only those line breaks that are in its terminator.
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(
-        [
-            f"'{cell}"
-            if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
-            else cell
-            for cell in row
-        ]
-        for row in rows
-    )
-    return buffer.getvalue().rstrip("\n")
+    csv.writer(buffer, lineterminator="\r\n").writerow(map(inert, row))
+    return buffer.getvalue().removesuffix("\r\n")
 
 
 class TextTable(SimpleTable):
@@ -110,20 +111,21 @@ class TextTable(SimpleTable):
 
 
 class Document:
-    """The formats of a summary that has ``_text_tables`` and ``_notes``."""
+    """The formats of a summary, made from what it holds when they are asked for."""
 
-    _text_tables: list[TextTable]
-    _notes: list[str]
+    def _parts(self) -> tuple[list[SimpleTable], list[str]]:
+        """The tables, and the paragraphs that follow them."""
+        raise NotImplementedError
 
     def as_html(self) -> str:
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
-        return "\n".join([*(table.as_html() for table in self._text_tables), *notes])
+        tables, notes = self._parts()
+        paragraphs = [f"<p>{html.escape(note)}</p>" for note in notes]
+        return "\n".join([*(table.as_html() for table in tables), *paragraphs])
 
     def as_latex(self) -> str:
-        return "\n\n".join(
-            [*(t.as_latex_tabular() for t in self._text_tables), *map(latex, self._notes)]
-        )
+        tables, notes = self._parts()
+        return "\n\n".join([*(table.as_latex_tabular() for table in tables), *map(latex, notes)])
 
     def as_csv(self) -> str:
-        notes = csv_lines([[note] for note in self._notes])
-        return "\n".join([*(table.as_csv() for table in self._text_tables), notes])
+        tables, notes = self._parts()
+        return "\n".join([*(table.as_csv() for table in tables), csv_lines([[n] for n in notes])])

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
 
 from ..exceptions import SpecificationError
-from .markup import Document, TextTable
+from .markup import Document, TextTable, latex
 
 WIDTH = 78
 TITLE = "Mixture Regression Results"
@@ -50,7 +52,7 @@ def _facts(contents: Contents) -> list[list[str]]:
     return [[a, str(b), f"  {c}", str(d)] for (a, b), (c, d) in pairs]
 
 
-def _header(rows: list[list[str]], title: str) -> TextTable:
+def _header(rows: list[list[str]], title: str | None) -> TextTable:
     widths = [max(len(row[i]) for row in rows) for i in range(4)]
     widths[1] = max(widths[1], 37 - widths[0])
     widths[3] = max(widths[3], WIDTH - 3 - sum(widths[:3]))
@@ -62,7 +64,8 @@ def _numbered(notes: list[str]) -> list[str]:
 
 
 def _wrapped(notes: list[str]) -> list[str]:
-    return ["Notes:", *(textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in notes)]
+    lines = [textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in notes]
+    return ["Notes:", *lines] if notes else []
 
 
 def _sections(contents: Contents, xname: Sequence[str] | None) -> dict[str, pd.DataFrame]:
@@ -90,9 +93,9 @@ def _sections(contents: Contents, xname: Sequence[str] | None) -> dict[str, pd.D
     return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
 
 
-def _columns(contents: Contents) -> list[str]:
-    alpha, letter = contents.alpha, "t" if contents.use_t else "z"
-    return ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+def _columns(alpha: float, use_t: bool, first: str = "coef") -> list[str]:
+    letter = "t" if use_t else "z"
+    return [first, "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> list[TextTable]:
@@ -115,62 +118,108 @@ def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> li
     for title, body in bodies.items():
         tested = (
             ["", *header]
-            if any(row[3] for row in body)
+            if any(row[3] for row in body) or header[0] != "coef"
             else ["", "estimate", header[1], "", "", *header[4:]]
         )
         tables.append(TextTable(body, tested, title, "lrrrrrr", widths))
     return tables
 
 
-class MixtureSummary(Document, summary.Summary):
-    """A header, a table for each component, the scales and proportions, and notes."""
+class _NotedSummary(Document, summary.Summary):
+    """Tables, and numbered notes under them."""
 
-    def __init__(self, contents: Contents, xname: Sequence[str] | None, title: str | None) -> None:
+    def __init__(self, tables: list[TextTable], notes: list[str]) -> None:
         super().__init__()
-        estimates = _estimate_tables(_sections(contents, xname), _columns(contents))
-        self.tables = self._text_tables = [_header(_facts(contents), title or TITLE), *estimates]
-        self._notes = _numbered(contents.notes)
-        self.extra_txt = "\n".join(_wrapped(self._notes))
+        self.tables, self._notes = tables, _numbered(notes)
+        self.extra_txt = self._notes_text = "\n".join(_wrapped(self._notes))
+
+    def _parts(self) -> tuple[list[SimpleTable], list[str]]:
+        # Users add to extra_txt, or replace it. Our own notes read better unwrapped.
+        text = self.extra_txt or ""
+        notes = self._notes if text.startswith(self._notes_text) else []
+        return self.tables, [*notes, *filter(None, text.removeprefix(self._notes_text).split("\n"))]
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add lines after the notes."""
-        self._notes += etext
-        self.extra_txt = "\n".join([self.extra_txt, *etext])
+        self.extra_txt = "\n".join([self.extra_txt or "", *etext])
 
     def as_text(self) -> str:
         tables = [table.as_text() for table in self.tables]
         rule = "=" * max(map(len, tables[-1].splitlines()))
-        text = "\n\n".join(tables) + f"\n{rule}\n\n{self.extra_txt}"
+        text = "\n\n".join(tables) + f"\n{rule}\n\n{self.extra_txt or ''}"
         return "\n".join(line.rstrip() for line in text.splitlines())
+
+
+class MixtureSummary(_NotedSummary):
+    """A header, a table for each component, the scales and proportions, and notes."""
+
+    def __init__(self, contents: Contents, xname: Sequence[str] | None, title: str | None) -> None:
+        header = _columns(contents.alpha, contents.use_t)
+        estimates = _estimate_tables(_sections(contents, xname), header)
+        super().__init__([_header(_facts(contents), title or TITLE), *estimates], contents.notes)
+
+
+class EffectsSummary(_NotedSummary):
+    """Marginal effects: one table, or one for each component."""
+
+    def __init__(self, frame: pd.DataFrame, title: str, notes: list[str], alpha: float) -> None:
+        sections = {title: frame}
+        if frame.index.nlevels > 1:
+            parts = frame.groupby(level=0)
+            sections = {f"{title} of component {j}": rows.droplevel(0) for j, rows in parts}
+        super().__init__(_estimate_tables(sections, _columns(alpha, False, "dy/dx")), notes)
 
 
 class MixtureSummary2(Document, summary2.Summary):
     """The same facts, with ``tables`` as DataFrames: the header, then all estimates."""
 
-    def __init__(self, contents: Contents, float_format: str) -> None:
+    def __init__(self, contents: Contents, title: str | None, float_format: str) -> None:
         super().__init__()
-        facts, header = _facts(contents), _columns(contents)
-        table = contents.estimates[_NUMBERS].set_axis(["Coef.", "Std.Err.", *header[2:]], axis=1)
-        self.add_title(TITLE)
-        self.add_df(pd.DataFrame(facts), index=False, header=False, align="l")
-        self.add_df(table, float_format=float_format)
-        self._notes = _numbered(contents.notes)
-        self.extra_txt = _wrapped(self._notes)
-        rows = [
-            [
-                str(name),
-                *(
-                    "" if np.isnan(v) and i in (2, 3) else float_format % v
-                    for i, v in enumerate(values)
-                ),
-            ]
-            for name, values in zip(table.index, table.to_numpy(), strict=True)
+        names = ["Coef.", "Std.Err.", *_columns(contents.alpha, contents.use_t)[2:]]
+        self.add_title(title or TITLE)
+        self.add_df(pd.DataFrame(_facts(contents)), index=False, header=False, align="l")
+        self.add_df(contents.estimates[_NUMBERS].set_axis(names, axis=1), float_format=float_format)
+        self.extra_txt = _numbered(contents.notes)
+
+    def _parts(self) -> tuple[list[SimpleTable], list[str]]:
+        pairs = enumerate(zip(self.tables, self.settings, strict=False))
+        tables = [
+            _frame_table(table, None if i else self.title, **how) for i, (table, how) in pairs
         ]
-        widths = [max(len(row[0]) for row in rows), *[9] * 6]
-        self._text_tables = [
-            _header(facts, TITLE),
-            TextTable(rows, ["", *table.columns], None, "lrrrrrr", widths),
-        ]
+        return tables, self.extra_txt
 
     def as_text(self) -> str:
-        return "\n".join([*(table.as_text() for table in self._text_tables), "", *self.extra_txt])
+        tables, notes = self._parts()
+        return "\n".join([*(table.as_text() for table in tables), "", *_wrapped(notes)])
+
+    def as_latex(self, label: str = "") -> str:
+        """With a label, the summary is a floating table with its title as the caption."""
+        if not label:
+            return super().as_latex()
+        untitled = copy(self)
+        untitled.title = None
+        caption = rf"\caption{{{latex(self.title or '')}}}\label{{{label}}}"
+        return "\n".join([r"\begin{table}", caption, untitled.as_latex(), r"\end{table}"])
+
+
+def _frame_table(
+    frame: pd.DataFrame, title: str | None, index: bool, header: bool, float_format: str, align: str
+) -> TextTable:
+    """A DataFrame under the settings that ``summary2.Summary.add_df`` keeps."""
+
+    def cell(value: object) -> str:
+        if isinstance(value, float | np.floating):
+            return "" if np.isnan(value) else float_format % value
+        return str(value)
+
+    # A table needs a first column of names, and something beside it.
+    named = index or frame.shape[1] < 2
+    rows = [
+        [str(name) * index] * named + [cell(value) for value in values]
+        for name, *values in frame.itertuples(name=None)
+    ]
+    names = [""] * named + [str(name) for name in frame.columns]
+    if len(names) == 4 and not (index or header):
+        return _header(rows, title)
+    widths = [max([9, *(len(row[i]) for row in rows)]) for i in range(len(names))]
+    return TextTable(rows, names if header else None, title, "l" + align * (len(names) - 1), widths)

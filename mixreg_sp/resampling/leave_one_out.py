@@ -71,7 +71,19 @@ class LeaveOneOut:
         return f"{self}\n{self.confusion}"
 
     def plot(self, label: Any = None, ax: Axes | None = None) -> Figure:
-        """Each row's held-out probability of ``label``, by default the commonest one."""
+        """Each row's held-out probability of ``label``, by default the commonest one.
+
+        Parameters
+        ----------
+        label : optional
+            One of the known labels.
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
         from ..report import plots
 
         failed = f", {self.n_failed} refits failed" * bool(self.n_failed)

@@ -73,7 +73,17 @@ class Selection:
             yield "The best k is at the lower edge of the range: try smaller ones too."
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """The criteria against k."""
+        """The criteria against k.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
         from ..report import plots
 
         return plots.criteria(self.table, self.best_k, ax)

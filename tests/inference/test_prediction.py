@@ -5,10 +5,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from mixreg_sp import MixtureOLS
-from mixreg_sp.exceptions import DataError, SpecificationError
+from mixreg_sp.exceptions import DataError, MixtureWarning, SpecificationError
 from mixreg_sp.simulation import CASES, Scenario
 
-from ..helpers import doubts_ignored, fit, lines
+from ..helpers import doubts_ignored, fit, lines, panel
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,7 @@ def transformed():
     return fit(lines(), "y ~ center(x) + np.log(z) + C(g)")
 
 
-@pytest.mark.parametrize("which", ["mean", "components", "posterior", "proportions"])
+@pytest.mark.parametrize("which", ["mean", "components", "posterior", "proportions", "conditional"])
 def test_new_rows_reuse_the_fitted_transforms(data, transformed, which):
     rows = data.query("g == 'b'")[:5]
     assert_allclose(
@@ -92,3 +92,43 @@ def test_prediction_intervals_follow_a_skewed_density():
         mine = new["component"] == j
         assert (new["y"] < frame[j]["obs_ci_lower"])[mine].mean() == pytest.approx(0.05, abs=0.02)
         assert (new["y"] > frame[j]["obs_ci_upper"])[mine].mean() == pytest.approx(0.05, abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def by_subject():
+    return fit(panel(), "y ~ x + x2", groups="subject", error="normal")
+
+
+def test_later_visits_are_forecast_from_the_earlier_ones(by_subject):
+    visits = panel()[:12].assign(subject=lambda rows: rows["subject"] + 1000)
+    later = visits.groupby("subject").cumcount() >= 2
+    new = visits.assign(y=visits["y"].mask(later))
+    earlier = by_subject.predict(visits[~later], "posterior").groupby(visits["subject"]).first()
+    posterior = earlier.loc[visits["subject"]].to_numpy()
+    assert_allclose(by_subject.predict(new, "posterior"), posterior)
+    expected = (by_subject.predict(new, "components") * posterior).sum(axis=1)
+    assert_allclose(by_subject.predict(new, "conditional"), expected)
+    unseen = new.assign(y=np.nan)
+    assert_allclose(by_subject.predict(unseen, "conditional"), by_subject.predict(unseen))
+    assert by_subject.predict(new.assign(x=np.nan), "conditional").isna().all()
+
+
+def test_a_fitted_subject_without_its_earlier_visits_gets_a_warning(by_subject):
+    with pytest.warns(MixtureWarning, match="earlier rows"):
+        by_subject.predict(panel()[:2].assign(y=np.nan), "conditional")
+
+
+@pytest.mark.parametrize("name", ["groups", "endog", "concomitant"])
+def test_an_argument_that_predict_ignores_gets_a_warning(by_subject, name):
+    with pytest.warns(MixtureWarning, match=f"ignores {name}"):
+        by_subject.predict(panel()[:3], **{name: [1, 2, 3]})
+
+
+@pytest.mark.parametrize("use_t", [True, False])
+def test_intervals_follow_use_t(use_t):
+    table = lines(30)
+    results = fit(table, k=1, error="normal")
+    results.use_t = use_t
+    prediction = results.get_prediction({"x": [0.0]})
+    assert_allclose(prediction.conf_int()[0, 0], results.conf_int().loc["Intercept[0]"])
+    assert "1 line(s) at 1 row(s)" in repr(prediction)
