@@ -268,7 +268,7 @@ def _resumed(folder: Path, task: _Task) -> pd.DataFrame:
     if not path.exists():
         # An interrupted write must not pass for a finished task.
         unfinished = path.with_suffix(f".{os.getpid()}.part")
-        columns: dict[str, Any] = {name: column.tolist() for name, column in _run(task).items()}
+        columns: dict[str, Any] = {str(name): c.tolist() for name, c in _run(task).items()}
         with unfinished.open("wb") as file:
             np.savez_compressed(file, **columns)
         unfinished.replace(path)

@@ -32,7 +32,9 @@ def fit(record: Record, x: str | None, ax: Axes | None) -> Figure:
     factors = [] if schema.design is None else schema.design.factors.values()
     coded = {name for factor in factors if factor.levels is not None for name in factor.variables}
     numeric = [
-        c for c in frame if c not in coded and columns.kind_of(frame[c]) in ("number", "time")
+        c
+        for c in frame.columns
+        if c not in coded and columns.kind_of(frame[c]) in ("number", "time")
     ]
     varying = [name for name in numeric if frame[name].nunique() > 1]
     if not varying or (x is not None and x not in varying):

@@ -136,7 +136,7 @@ def marginal_effects(
     check_choice("at", at, ("overall", "mean", "median"))
     check_flag("dummy", dummy)
     variables, outcome = Variables(design.schema, table), _Outcome(design, estimates, which)
-    names = list(variables.frame) if which == "mean" else variables.concomitant
+    names = list(variables.frame.columns) if which == "mean" else variables.concomitant
     if not names:
         remedy = "a covariate" if which == "mean" else "concomitant="
         raise SpecificationError(f"No variable of the model moves the {which}. Add {remedy}.")
@@ -172,7 +172,7 @@ def marginal_effects(
     cov[np.isnan(totals[:, 0])] = np.nan
     index, target = pd.Index(list(effects)), f"the mean of {design.schema.yname}"
     if which == "proportions":
-        levels = [range(design.options.k), index]
+        levels: list[Any] = [range(design.options.k), index]
         index, target = pd.MultiIndex.from_product(levels, names=["component", None]), "membership"
     return MarginalEffects(totals[:, 0], cov, index, f"Marginal effects on {target}", notes)
 
@@ -183,7 +183,7 @@ def _held(
     """The rows to average over."""
     frame, fixed = variables.frame, {}
     if at != "overall":
-        numeric = [name for name in frame if variables.category_name(name) is None]
+        numeric = [name for name in frame.columns if variables.category_name(name) is None]
         fixed = {name: _centre(frame[name], weights, at) for name in numeric}
     if not isinstance(atexog, Mapping | None):
         raise SpecificationError("atexog must be a dict of values by name, such as {'x': 1}.")

@@ -203,7 +203,7 @@ def select_k(
         close = eligible["cv_llf"] >= eligible["cv_llf"].max() - CLEARLY * eligible["cv_se"]
         best_k = int(close.idxmax())
     else:
-        best_k = int(eligible[criterion].idxmin())
+        best_k = int(eligible.index[eligible[criterion].argmin()])
     fitted = {size: results for size, (results, *_) in outcomes.items() if results is not None}
     for finding in record_of(fitted[best_k]).findings:
         warn(*finding)
