@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,11 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, listing, suggest
+from .containers import LONG_INTEGER, reindexed
+from .containers import as_frame as as_frame
+from .containers import as_series as as_series
+from .containers import is_polars as is_polars
+from .containers import unmask as unmask
 
 # A number as people write it: "1,5", "1 200", "1'200.5", "<50", "12%", "$3", "(4.5)", "5 kg".
 _WRITTEN_NUMBER = re.compile(
@@ -20,81 +24,9 @@ _WRITTEN_NUMBER = re.compile(
     re.VERBOSE,
 )
 _WRITTEN_DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_DIGIT = re.compile(r"\d")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TIME_KINDS = {"datetime", "datetime64", "date", "timedelta", "timedelta64", "period"}
-
-
-def is_polars(data: object) -> bool:
-    return type(data).__module__.partition(".")[0] == "polars"
-
-
-def _from_polars(column: Any) -> pd.Series:
-    # Going through numpy spares users the pyarrow that `to_pandas` needs.
-    values = column.to_numpy()
-    if str(column.dtype).startswith("Enum"):
-        values = pd.Categorical(values, column.dtype.categories.to_list())
-    return pd.Series(values, name=column.name)
-
-
-def _from_mapping(data: Mapping[Any, Any], name: str) -> pd.DataFrame:
-    """Series align by index, other columns by position, and single values repeat."""
-    columns = {key: as_series(value, str(key)) for key, value in data.items()}
-    lengths = {key: len(column) for key, column in columns.items()}
-    if len(set(lengths.values()) - {1}) > 1:
-        raise DataError(f"The columns of {name} differ in length: {lengths}. Make them equal.")
-    rows = max(lengths.values(), default=0)
-    for key, column in columns.items():
-        if not isinstance(data[key], pd.Series):
-            columns[key] = column.array if len(column) == rows else column.iloc[0]
-    try:
-        return pd.DataFrame(columns)
-    except ValueError as error:
-        raise DataError(f"The columns of {name} do not line up: {error}") from None
-
-
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """A pandas view of a frame, a polars frame, a record array or a dict of columns."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if is_polars(data) and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects()
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data)
-    if isinstance(data, Mapping):
-        return _from_mapping(data, name)
-    if hasattr(data, "to_pandas"):
-        return as_frame(data.to_pandas(), name)
-    raise DataError(
-        f"{name} must be a pandas or polars DataFrame or a dict of columns, "
-        f"not {type(data).__name__}."
-    )
-
-
-def as_series(values: Any, name: str) -> pd.Series:
-    """A vector or a one-column matrix as a Series."""
-    if is_polars(values):
-        values = as_frame(values) if hasattr(values, "get_columns") else _from_polars(values)
-    if isinstance(values, pd.Series):
-        return values
-    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
-    if isinstance(values, list | tuple) and np.asarray(values, dtype=object).ndim == 1:
-        return pd.Series(values, dtype=None if len(values) else float)
-    array = np.atleast_1d(unmask(values))
-    if array.ndim > 2 or array.size != len(array):
-        raise DataError(f"{name} must be one column, but has shape {array.shape}. Pick one.")
-    return pd.Series(array.ravel())
-
-
-def unmask(values: Any) -> Array:
-    """An ndarray, with NaN where a masked array was masked."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
-    return np.asarray(values)
 
 
 def column_of(frame: pd.DataFrame, name: Any, role: str = "The formula") -> pd.Series:
@@ -122,8 +54,12 @@ def kind_of(column: pd.Series) -> str:
         return "number"
     if dtype.kind in "Mm":
         return "time"
+    if dtype.kind == "b":
+        return "boolean"
+    if pd.api.types.infer_dtype(column) == "string" and (dtype == np.object_ or column.notna().any()):
+        return "text"
     inferred = pd.api.types.infer_dtype(column.dropna().astype(object))
-    if dtype.kind == "b" or inferred == "boolean":
+    if inferred == "boolean":
         return "boolean"
     return "number" if inferred in _NUMERIC_KINDS else "time" if inferred in _TIME_KINDS else "text"
 
@@ -143,15 +79,17 @@ def _days(column: pd.Series) -> Array:
 
 def refuse_written_numbers(column: pd.Series, name: str, categories_allowed: bool = True) -> None:
     """Stop measurements that arrived as text from becoming a dummy for each value."""
-    values = pd.Series(column.dropna().unique()[:5000]).astype(str)
+    values = pd.Series(column.unique()[:5000]).dropna().astype(str)
+    if not any(map(_DIGIT.search, values)):
+        return
     otherwise = f" If they are categories, write C({name})." if categories_allowed else ""
-    if len(values) and values.str.fullmatch(_WRITTEN_DATE.pattern).mean() > 0.5:
+    if values.str.fullmatch(_WRITTEN_DATE.pattern).mean() > 0.5:
         raise DataError(
             f"{name!r} holds dates as text, such as {listing(values[:2])}. "
             f"Convert it with pandas.to_datetime.{otherwise}"
         )
     written = np.array([bool(_WRITTEN_NUMBER.fullmatch(value)) for value in values])
-    if not len(values) or written.mean() < 0.5:
+    if written.mean() < 0.5:
         return
     unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
     bounds = unreadable[unreadable.str.match(r"\s*[<>≤≥]")]
@@ -172,6 +110,8 @@ def refuse_written_numbers(column: pd.Series, name: str, categories_allowed: boo
 
 def to_numbers(column: pd.Series, name: str) -> Array:
     """Floats with NaN for missing. Times become days since 1970, and booleans 0 and 1."""
+    if column.dtype == np.float64:
+        return column.to_numpy()
     kind = kind_of(column)
     if kind == "time":
         return _days(column)
@@ -185,6 +125,41 @@ def to_numbers(column: pd.Series, name: str) -> Array:
         f"{name!r} must be numeric, but holds {'categories' if kind == 'category' else 'text'} "
         f"such as {listing(column.dropna().unique()[:3])}. Convert it, or use another column."
     )
+
+
+def to_matrix(frame: pd.DataFrame, name: str | list[str]) -> Array:
+    """A new matrix of floats, with each column contiguous."""
+    dtypes = set(frame.dtypes)
+    if len(dtypes) == 1 and all(isinstance(d, np.dtype) and d.kind in "biuf" for d in dtypes):
+        return np.array(frame.to_numpy(), float, order="F")
+    matrix = np.empty(frame.shape, order="F")
+    for i, (_, column) in enumerate(frame.items()):
+        matrix[:, i] = to_numbers(column, name if isinstance(name, str) else name[i])
+    return matrix
+
+
+def missing_rows(values: Any) -> Array:
+    missing = np.asarray(pd.isna(values.array if isinstance(values, pd.Series) else values))
+    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
+
+
+def holds_long_integers(column: pd.Series) -> bool:
+    """Whether floats could merge its values, as they would identifiers of 18 digits."""
+    if column.dtype.kind not in "iuO" or kind_of(column) != "number":
+        return False
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "floating":
+        return False
+    return bool((np.abs(to_numbers(column, "")) >= LONG_INTEGER).any())
+
+
+def drop_unused(values: pd.Categorical) -> pd.Categorical:
+    """As ``remove_unused_categories``, without its sort."""
+    used = np.zeros(len(values.categories) + 1, bool)
+    used[values.codes] = True
+    if used[:-1].all():
+        return values
+    codes = np.append(np.cumsum(used[:-1]) - 1, -1)[values.codes]
+    return pd.Categorical.from_codes(codes, values.categories[used[:-1]], values.ordered)
 
 
 def to_categorical(column: pd.Series) -> pd.Categorical:
@@ -204,28 +179,31 @@ def to_categorical(column: pd.Series) -> pd.Categorical:
 
 def plain(column: pd.Series) -> pd.Series:
     """The column in a numpy dtype that arithmetic in a formula treats as users expect."""
+    if column.dtype == np.float64 or column.dtype == np.int64 or str(column.dtype) == "str":
+        return column
     kind = kind_of(column)
     if kind == "number" and column.dtype.kind in "iu" and not (column.dropna() >= 2.0**63).any():
         # Narrow and unsigned integers would overflow in silence in I(x - 1).
         return column.astype("Int64" if column.hasnans else "int64")
-    if kind == "number":
+    if kind == "number" and not holds_long_integers(column):
         return pd.Series(to_numbers(column, ""), column.index, name=column.name)
     if kind == "boolean" and not column.hasnans:
         return column.astype(bool)
-    if kind in ("boolean", "text") or (kind == "category" and column.dtype != "category"):
-        return column.astype(object).where(column.notna(), np.nan)
+    if kind in ("number", "boolean", "text") or (kind == "category" and column.dtype != "category"):
+        objects = column if column.dtype == object else column.astype(object)
+        return objects.where(column.notna(), np.nan) if column.hasnans else objects
     return column
 
 
 def refuse_infinite(values: Array, name: str, index: pd.Index) -> None:
-    infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
-    if infinite.any():
+    largest = max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0))
+    if largest == np.inf:
+        infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
         raise DataError(
             f"{name!r} is infinite in {infinite.sum()} of the rows "
             f"({listing(index[infinite][:3])}), "
             "as after the log of 0. Drop those rows or use a transform that is finite there."
         )
-    largest = np.abs(values).max(initial=0, where=~np.isnan(values))
     if largest and not 1e-100 < largest < 1e100:
         raise DataError(
             f"{name!r} has values of size {largest:.0e}, too extreme to square. Rescale it."
@@ -257,4 +235,4 @@ def aligned(value: Any, name: str, frame: pd.DataFrame) -> pd.Series:
         )
     if not frame.index.isin(column.index).any():
         raise DataError(f"{name} shares no index label with the data. Pass an array instead.")
-    return column.reindex(frame.index)
+    return reindexed(column, frame.index)

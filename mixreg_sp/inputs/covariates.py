@@ -14,10 +14,11 @@ from ..core.arrays import Array
 from ..core.scaling import constant_combination
 from ..exceptions import DataError, SpecificationError
 from . import columns
-from .formula import missing_rows, parse
+from .formula import parse
 from .matrices import numeric_matrix
-from .rows import RowMask, Side
+from .rows import RowMask
 from .schema import Schema
+from .side import Side
 
 
 def _termlist(text: str, argument: str) -> list[patsy.Term]:
@@ -52,35 +53,34 @@ class Covariates:
             self.side = Side(mask, _termlist(value, argument), scope)
         else:
             self.given, self.names = _given_matrix(value, argument, mask)
-            mask.missing[argument] = missing_rows(self.given)
+            mask.missing[argument] = columns.missing_rows(self.given)
 
-    def _kept(self) -> Array:
-        matrix = self.mask.kept(self.given)
-        columns.refuse_infinite(matrix, self.argument, self.mask.kept(self.mask.index))
-        return matrix
-
-    def with_constant(self, schema: Schema, k: int) -> tuple[Schema, Array]:
-        """Z, for the logit of the proportions."""
+    def describe(self, schema: Schema) -> Schema:
+        """The schema with their names, once the mask has decided."""
         if self.side is not None:
-            Z, terms = self.side.matrix(k - 1), self.side.terms
-            return replace(schema, znames=terms.names, concomitant=terms), Z
-        Z = self._kept()
-        if constant_combination(Z.T) is not None:
-            return replace(schema, znames=self.names), Z
-        schema = replace(schema, znames=["Intercept", *self.names], adds_z_constant=True)
-        return schema, np.column_stack([np.ones(len(Z)), Z])
-
-    def without_constant(self, schema: Schema, k: int) -> tuple[Schema, Array | None]:
-        """V, for the log scales. None if there is nothing but a constant."""
-        if self.side is not None:
-            V, terms = self.side.matrix(1)[:, 1:], self.side.terms
-            described = replace(schema, vnames=terms.names[1:], scale=terms)
-        else:
-            V, names = self._kept(), list(self.names)
-            constant = constant_combination(V.T)
+            terms = self.side.lay_out()
+            if self.argument == "concomitant":
+                return replace(schema, znames=terms.names, concomitant=terms)
+            return replace(schema, vnames=terms.names[1:], scale=terms) if terms.factors else schema
+        self.given = self.mask.kept(self.given)
+        columns.refuse_infinite(self.given, self.argument, self.mask.kept(self.mask.index))
+        constant = constant_combination(self.given.T)
+        if self.argument == "concomitant":
             if constant is not None:
-                first = int(np.flatnonzero(constant)[0])
-                V = np.delete(V, first, axis=1)
-                del names[first]
-            described = replace(schema, vnames=names, scale_columns=tuple(self.names))
-        return (described, V) if V.shape[1] else (schema, None)
+                return replace(schema, znames=self.names)
+            self.given = np.column_stack([np.ones(len(self.given)), self.given])
+            return replace(schema, znames=["Intercept", *self.names], adds_z_constant=True)
+        names = list(self.names)
+        if constant is not None:
+            first = int(np.flatnonzero(constant)[0])
+            self.given = np.delete(self.given, first, axis=1)
+            del names[first]
+        return replace(schema, vnames=names, scale_columns=tuple(self.names))
+
+    def matrix(self) -> Array | None:
+        """Z with a constant, or V without one. None if that leaves no column."""
+        if self.side is None:
+            matrix = self.given
+        else:
+            matrix = self.side.matrix()[:, int(self.argument == "scale") :]
+        return matrix if matrix.shape[1] else None

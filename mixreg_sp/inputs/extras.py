@@ -12,8 +12,9 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError, listing
 from . import censoring, columns
+from .containers import own_copy
 from .covariates import Covariates
-from .formula import missing_rows
+from .formula import names_in, parse
 from .rows import RowMask
 from .schema import Schema, Table
 
@@ -36,7 +37,7 @@ def checked_weights(values: Array, index: pd.Index, name: str = "weights") -> Ar
 
 def component_numbers(column: pd.Series, k: int) -> Array:
     """``known=`` as numbers from 0 to k - 1, with -1 where it is missing."""
-    labels = columns.to_categorical(column).remove_unused_categories()
+    labels = columns.drop_unused(columns.to_categorical(column))
     levels = labels.categories.tolist()
     wrong = [level for level in levels if level not in range(k)]
     if len(wrong) and len(levels) > k:
@@ -91,6 +92,19 @@ def _refuse_varying(schema: Schema, table: Table) -> None:
         )
 
 
+def columns_named(given: Mapping[str, Any]) -> list[str]:
+    """The columns that the extras ask for by name."""
+    names = []
+    for argument, value in given.items():
+        if isinstance(value, str) and argument in ("concomitant", "scale"):
+            names += names_in(parse(value, argument).rhs_termlist)
+        elif isinstance(value, str):
+            names.append(value)
+        elif isinstance(value, list | tuple) and argument in ("concomitant", "scale", "censored"):
+            names += [name for name in value if isinstance(name, str)]
+    return names
+
+
 def _name_of(value: Any) -> str | None:
     return None if value is None else value if isinstance(value, str) else ""
 
@@ -106,7 +120,7 @@ class Extras:
         self.groups = None
         if "groups" in self.given:
             self.groups = columns.to_categorical(mask.column(given["groups"], "groups"))
-            mask.missing["groups"] = missing_rows(self.groups)
+            mask.missing["groups"] = columns.missing_rows(self.groups)
         self.by_row = {name: self._weights(name) for name in _MEANING_OF if name in self.given}
         if "known" in self.given:
             known = component_numbers(mask.column(given["known"], "known"), k)
@@ -127,7 +141,7 @@ class Extras:
         self.mask.missing[name], self.mask.weightless[name] = np.isnan(values), values == 0
         return checked_weights(values, self.mask.index, name)
 
-    def finish(self, schema: Schema, y: Array, X: Array) -> tuple[Schema, Table]:
+    def table(self, schema: Schema, y: Array, X: Array) -> Table:
         """The whole table, from the response and the design on the rows that stay."""
         mask, index = self.mask, self.mask.kept(self.mask.index)
         kept = {name: mask.kept(values) for name, values in self.by_row.items()}
@@ -135,19 +149,19 @@ class Extras:
             y = censoring.clipped(y, kept["limits"], index)
             censoring.refuse_all_censored(y, kept["limits"], schema.yname)
         columns.refuse_infinite(y, schema.yname, index)
-        Z = V = groups = None
-        if "concomitant" in self.covariates:
-            schema, Z = self.covariates["concomitant"].with_constant(schema, self.k)
-        if "scale" in self.covariates:
-            schema, V = self.covariates["scale"].without_constant(schema, self.k)
+        matrices = {name: covariates.matrix() for name, covariates in self.covariates.items()}
+        Z, V, groups = matrices.get("concomitant"), matrices.get("scale"), None
         if self.groups is not None:
-            groups = mask.kept(self.groups).remove_unused_categories().codes.astype(np.intp)
+            groups = columns.drop_unused(mask.kept(self.groups)).codes.astype(np.intp)
         weights, rows = kept.pop("weights", None), mask.kept(mask.positions)
-        table = Table(y, X, Z, weights, groups, mask.frame.copy(), rows, V, **kept)
+        table = Table(y, X, Z, weights, groups, own_copy(mask.frame), rows, V, **kept)
         _refuse_varying(schema, table)
-        return self._described(schema), table
+        return table
 
-    def _described(self, schema: Schema) -> Schema:
+    def describe(self, schema: Schema) -> Schema:
+        """The schema with the extras in it, once the mask has decided. Builds no matrix."""
+        for covariates in self.covariates.values():
+            schema = covariates.describe(schema)
         return replace(
             schema,
             groups_name=_name_of(self.given.get("groups")),

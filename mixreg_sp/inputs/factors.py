@@ -5,10 +5,12 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
+import hashlib
 import importlib
+import math
 import types
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cloudpickle
@@ -17,42 +19,25 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from ..exceptions import DataError, MixtureError, listing
-from . import columns
+from ..core.arrays import Array
+from ..exceptions import DataError, MixtureError, SpecificationError, listing
+from . import columns, expressions, r_syntax, summaries
 
 # A formula may use numpy under its usual name, whether or not the caller imported it.
 _AMBIENT = {"np": np, **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}}
 _PATSY_NAMES = frozenset(_AMBIENT) - {"np"}
-
-
-def references(code: str) -> tuple[list[str], set[str]]:
-    """The free names in an expression, those in ``Q()`` too, and the ones that it calls."""
-    try:
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-    except SyntaxError:
-        raise DataError(
-            f"{code!r} in the formula is not valid. "
-            f"Write a name with spaces or signs as Q({code!r})."
-        ) from None
-    calls = [
-        node for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    ]
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    free = [node.id for node in names if node.id not in bound]
-    called = set()
-    for call in calls:
-        assert isinstance(call.func, ast.Name)
-        called.add(call.func.id)
-        if call.func.id == "Q" and call.args and isinstance(call.args[0], ast.Constant):
-            free.append(str(call.args[0].value))
-    return list(dict.fromkeys(free)), called
+_SPLINES = frozenset({"bs", "cc", "cr", "te"})
 
 
 def is_vector(value: Any) -> bool:
     kinds = np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical | list
     return (isinstance(value, kinds) or columns.is_polars(value)) and np.ndim(value) > 0
+
+
+def take_rows(data: Mapping[str, Any], rows: Array | slice) -> dict[str, Any]:
+    if not isinstance(rows, slice) and rows.all():
+        return dict(data)
+    return {name: getattr(values, "iloc", values)[rows] for name, values in data.items()}
 
 
 @dataclass
@@ -66,14 +51,16 @@ class Factor:
     transforms: dict[str, Any] = field(default_factory=dict)
     levels: list[Any] | None = None  # None for numbers
     is_time: bool = False
+    # If a row's value depends on the other rows: a digest of those that it was fitted on.
+    fitted_rows: str | None = None
 
     @classmethod
     def resolve(
         cls, code: str, frame: pd.DataFrame, scope: Mapping[str, Any], found: dict[str, Any]
     ) -> Factor:
         """Look up the names, in the frame first. Their values for each row go into ``found``."""
-        factor = cls(code)
-        names, called = references(code)
+        factor = cls(code, eval_code=code.strip())
+        names, called = expressions.references(code)
         for name in names:
             value = scope.get(name)
             if name in frame.columns and name not in called:
@@ -83,7 +70,7 @@ class Factor:
             elif is_vector(value) and len(value) == len(frame):  # type: ignore[arg-type]
                 found[name] = _per_row(value, name, frame)
             elif name in scope and name != code:
-                factor.constants[name] = copy.deepcopy(value) if is_vector(value) else value
+                factor.constants[name] = _own_copy(value)
                 continue
             elif is_vector(value):
                 raise DataError(
@@ -95,12 +82,14 @@ class Factor:
             ):
                 continue
             elif name in called:
-                hint = f" Did you mean np.{name}?" if hasattr(np, name) else " Define or import it."
-                raise DataError(f"The formula calls {name!r}, which is not defined.{hint}")
+                hint = r_syntax.hint_for_function(name)
+                raise DataError(f"The formula calls {name!r}, which is not defined. {hint}")
             elif name != code and name in ("int", "float", "str", "bool"):
                 continue
             elif code in frame.columns:
                 raise DataError(f"Write the column {code!r} as Q({code!r}) in the formula.")
+            elif name in ("TRUE", "FALSE"):
+                raise DataError(f"Write {name} as {name.title()} in the formula.")
             else:
                 columns.column_of(frame, name)
             factor.variables.append(name)
@@ -113,7 +102,42 @@ class Factor:
     @property
     def is_stateful(self) -> bool:
         """Whether it learns from the rows, as ``center`` and the splines do."""
-        return bool(patsy.EvalFactor(self.code).memorize_passes_needed({}, self._environment))
+        called = expressions.references(self.code)[1]
+        functions = [self.constants.get(name, _AMBIENT.get(name)) for name in called]
+        return any(hasattr(function, "__patsy_stateful_transform__") for function in functions)
+
+    @property
+    def has_splines(self) -> bool:
+        return bool(expressions.references(self.code)[1] & _SPLINES)
+
+    @property
+    def least_width(self) -> int:
+        """A lower bound on the columns of a spline or of a tensor product, from their ``df``."""
+        root = expressions.nodes_of(self.code)[0]
+        if not (isinstance(root, ast.Call) and getattr(root.func, "id", "") in _SPLINES):
+            return 1
+        calls = [call for call in (root, *root.args) if isinstance(call, ast.Call)]
+        stated = [word.value for call in calls for word in call.keywords if word.arg == "df"]
+        sizes = [
+            self.constants.get(getattr(df, "id", ""), getattr(df, "value", 1)) for df in stated
+        ]
+        return math.prod(size for size in sizes if isinstance(size, int)) - 1
+
+    def absent(self, data: Mapping[str, Any], n: int) -> Array:
+        """The rows in which one of its variables is missing."""
+        absent = np.zeros(n, bool)
+        for name in self.variables:
+            values = data[name]
+            if isinstance(values, pd.DataFrame):
+                named = expressions.attributes(self.code) | expressions.literals(self.code)
+                used = [column in named for column in values.columns]
+                values = values.loc[:, used] if any(used) else values
+            absent |= columns.missing_rows(values)
+        return absent
+
+    def refuse_r_operators(self, data: Mapping[str, Any]) -> None:
+        nodes = expressions.nodes_of(self.code)
+        r_syntax.refuse_operators(self.code, nodes, lambda code: self._run(code, data))
 
     def learn(self, data: Mapping[str, Any]) -> None:
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
@@ -127,15 +151,22 @@ class Factor:
                 if getattr(value, "dtype", float) == np.longdouble:
                     setattr(learnt, name, value.astype(float))
 
+    def _for_arithmetic(self, column: pd.Series, name: str) -> pd.Series:
+        """Integer powers overflow without a word, and few functions take pd.NA or Python's ints."""
+        if column.dtype.kind != "i" and not columns.holds_long_integers(column):
+            return column
+        if "*" not in self.code:
+            if self.code.startswith("C(") or column.dtype == np.int64:
+                return column
+            if expressions.has_comparison(self.code) and columns.holds_long_integers(column):
+                return column.astype(object).where(column.notna(), np.nan)
+        return pd.Series(columns.to_numbers(column, name), column.index)
+
     def _guarded(self, data: Mapping[str, Any], action: Any) -> Any:
         rows = {name: data[name] for name in self.variables}
         for name, value in rows.items():
-            # Integer powers overflow without a word, and few functions take pd.NA.
-            is_integer = isinstance(value, pd.Series) and value.dtype.kind == "i"
-            if is_integer and (
-                "*" in self.code or (value.hasnans and not self.code.startswith("C("))
-            ):
-                rows[name] = pd.Series(columns.to_numbers(value, name), value.index)
+            if isinstance(value, pd.Series):
+                rows[name] = self._for_arithmetic(value, name)
         try:
             with np.errstate(all="ignore"):
                 return action(rows)
@@ -150,15 +181,16 @@ class Factor:
                 f"{self.code!r} in the formula cannot be evaluated: {type(cause).__name__}: {cause}"
             ) from error
 
+    def _run(self, code: str, data: Mapping[str, Any]) -> Any:
+        """Evaluate the expression, or a part of it."""
+        environment = self._environment
+        return self._guarded(
+            data, lambda rows: environment.eval(code, inner_namespace={**rows, **self.transforms})
+        )
+
     def evaluate(self, data: Mapping[str, Any], n: int) -> tuple[Any, Any]:
         """Floats (n,) or (n, columns), or a Categorical; and the contrast that ``C`` named."""
-        environment = self._environment
-        value = self._guarded(
-            data,
-            lambda rows: environment.eval(
-                self.eval_code, inner_namespace={**rows, **self.transforms}
-            ),
-        )
+        value = self._run(self.eval_code, data)
         declared = hasattr(value, "contrast") and hasattr(value, "levels")
         contrast, levels, value = (
             (value.contrast, value.levels, value.data) if declared else (None, None, value)
@@ -166,22 +198,92 @@ class Factor:
         if np.ndim(value) == 0 or len(value) != n:
             raise DataError(f"{self.code!r} in the formula does not give one value for each row.")
         if np.ndim(value) == 2 and np.shape(value)[1] > 1:
-            parts = pd.DataFrame(value).items()
-            return np.column_stack([columns.to_numbers(c, self.code) for _, c in parts]), None
+            return columns.to_matrix(pd.DataFrame(value, copy=False), self.code), None
         column = columns.as_series(value, self.code)
         kind = columns.kind_of(column)
         self.is_time = self.is_time or (kind == "time" and not declared)
         if not declared and kind in ("number", "time") and self.levels is None:
             return columns.to_numbers(column, self.code), None
+        categorical = columns.to_categorical(column)
         if not declared and kind == "text":
             columns.refuse_written_numbers(column, self.code)
-        categorical = columns.to_categorical(column)
         return (categorical if levels is None else self.recoded(categorical, levels)), contrast
+
+    def prepare_for_new_rows(self, data: Mapping[str, Any], value: Any) -> None:
+        """Given its value on the data, keep what new rows need and nothing else of the caller's.
+
+        Summaries such as ``x.mean()`` become constants. If a row's value depends on the other
+        rows even so, other rows will be refused.
+        """
+        root, n = expressions.nodes_of(self.eval_code)[0], len(value)
+
+        def run(code: str) -> Any:
+            return self._run(code, data)
+
+        def treats_rows_alone(factor: Factor) -> bool:
+            return summaries.is_by_row(
+                value, lambda rows: factor.evaluate(take_rows(data, rows), len(range(n)[rows]))[0]
+            )
+
+        if n and not summaries.is_plainly_by_row(root, run, self.transforms):
+            objects = [name for name, constant in self.constants.items() if _is_data(constant)]
+            code, learnt = summaries.frozen(self.eval_code, run, n, [*self.variables, *objects])
+            frozen = replace(self, eval_code=code, constants={**self.constants, **learnt})
+            if treats_rows_alone(frozen):
+                self.eval_code, self.constants = frozen.eval_code, frozen.constants
+            elif not (learnt and treats_rows_alone(self)):
+                self.fitted_rows = self._digest(data)
+        needed = expressions.references(self.eval_code)[0]
+        self.variables = [name for name in self.variables if name in needed]
+        self.constants = {name: c for name, c in self.constants.items() if name in needed}
+
+    def _digest(self, data: Mapping[str, Any]) -> str:
+        digest = hashlib.sha256()
+        for name in self.variables:
+            for _, column in pd.DataFrame(data[name]).items():
+                is_number = columns.kind_of(column) in ("number", "time")
+                digest.update(
+                    columns.to_numbers(column, name).tobytes()
+                    if is_number
+                    else repr(column.tolist()).encode()
+                )
+        return digest.hexdigest()
+
+    def new_data(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """Its variables, from new rows."""
+        for name in self.variables:
+            if name not in frame.columns and self.code.startswith((f"{name}.", f"{name}[")):
+                inner = expressions.attributes(self.code) | expressions.literals(self.code)
+                for column in inner & set(frame.columns):
+                    raise DataError(
+                        f"{self.code!r} takes its values from {name!r}, not from the new rows. "
+                        f"Fit again with {column!r} alone in the formula, and the table as data=."
+                    )
+        return {name: columns.column_of(frame, name) for name in self.variables}
+
+    def refuse_other_rows(self, data: Mapping[str, Any]) -> None:
+        if self.fitted_rows is not None and self.fitted_rows != self._digest(data):
+            raise SpecificationError(
+                f"{self.code!r} in the formula depends on its whole column, so its value at new "
+                "rows is not known. Compute it as a column of both tables and fit again, or use "
+                "center(), standardize() or a summary such as x.mean(), which are remembered."
+            )
+
+    def each_level(self) -> tuple[pd.Categorical, Any]:
+        """As `evaluate` would give for one row of each level."""
+        levels = pd.Index(self.levels, dtype=object, tupleize_cols=False)
+        root, contrast = expressions.nodes_of(self.eval_code)[0], None
+        if isinstance(root, ast.Call):
+            named = [keyword.value for keyword in root.keywords if keyword.arg == "contrast"]
+            stated = [*root.args[1:2], *named] if ast.unparse(root.func).endswith("C") else []
+            if stated:
+                contrast = replace(self, variables=[])._run(ast.unparse(stated[0]), {})
+        return pd.Categorical.from_codes(np.arange(len(levels)), levels), contrast
 
     def recoded(self, values: pd.Categorical, levels: Any) -> pd.Categorical:
         """The same values on these levels. One that is not among them is an error."""
         position = {level: i for i, level in enumerate(levels)}
-        values = values.remove_unused_categories()
+        values = columns.drop_unused(values)
         unseen = [level for level in values.categories if level not in position]
         if unseen:
             raise DataError(
@@ -214,9 +316,25 @@ class Factor:
         return cls(**{**state, "constants": constants, "transforms": transforms})
 
 
+def _is_data(value: Any) -> bool:
+    return not (callable(value) or isinstance(value, types.ModuleType))
+
+
+def _own_copy(value: Any) -> Any:
+    """What the caller changes later must not change the predictions."""
+    if isinstance(value, pd.DataFrame):
+        return columns.as_frame(value).copy()
+    return copy.copy(value) if is_vector(value) or isinstance(value, dict | set) else value
+
+
 def _per_row(value: Any, name: str, frame: pd.DataFrame) -> Any:
     if isinstance(value, pd.DataFrame):
+        value = columns.as_frame(value)
+        if value.index.equals(frame.index):
+            return value
         return pd.DataFrame({c: columns.aligned(v, name, frame) for c, v in value.items()})
+    if columns.is_polars(value) and hasattr(value, "get_columns"):
+        return columns.as_frame(value).set_axis(frame.index)
     if np.ndim(value) == 2:
         return columns.unmask(value)
     return columns.aligned(value, name, frame)

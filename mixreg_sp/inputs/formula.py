@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ast
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,15 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.builtins import C
 
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError, listing
-from . import columns
-from .factors import Factor, is_vector, references
-from .options import MAX_PARAMETERS, refuse_wide
-
-Values = dict[str, tuple[Any, Any]]  # by factor: its values and its contrast
+from . import coding, columns, expressions
+from .factors import Factor, is_vector, take_rows
+from .r_syntax import hint_for_text
 
 # Methods by which a formula makes missing values, or deals with them, on purpose.
 _MAKE_GAPS = {"diff", "map", "mask", "nan", "pct_change", "rolling", "shift", "to_numeric", "where"}
@@ -36,15 +31,18 @@ def parse(text: object, name: str = "formula") -> patsy.ModelDesc:
     try:
         return patsy.ModelDesc.from_formula(text)
     except (patsy.PatsyError, SyntaxError, AssertionError, ValueError) as error:
-        raise SpecificationError(
-            f"{name}={text!r} cannot be read: {error}\n"
-            "Write a name with spaces or signs as Q('a b')."
-        ) from None
+        hint = hint_for_text(text) or "Write a name with spaces or signs as Q('a b')."
+        raise SpecificationError(f"{name}={text!r} cannot be read: {error}\n{hint}") from None
+
+
+def names_in(terms: list[patsy.Term]) -> list[str]:
+    codes = [factor.code for term in terms for factor in term.factors]
+    return [name for code in codes for name in expressions.references(code)[0]]
 
 
 def frame_from_scope(terms: list[patsy.Term], scope: Mapping[str, Any]) -> pd.DataFrame:
     """A frame without columns, with the rows of the first variable that the terms name."""
-    names = [name for term in terms for f in term.factors for name in references(f.code)[0]]
+    names = names_in(terms)
     for name in names:
         value = scope.get(name)
         if isinstance(value, pd.Series | pd.DataFrame):
@@ -52,15 +50,6 @@ def frame_from_scope(terms: list[patsy.Term], scope: Mapping[str, Any]) -> pd.Da
         if is_vector(value):
             return pd.DataFrame(index=pd.RangeIndex(len(scope[name])))
     raise DataError(f"No variable called {listing(names)} is in scope. Pass the table as data=.")
-
-
-def missing_rows(values: Any) -> Array:
-    missing = np.asarray(pd.isna(values))
-    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
-
-
-def take_rows(data: Mapping[str, Any], keep: Array) -> dict[str, Any]:
-    return {name: values if keep.all() else values[keep] for name, values in data.items()}
 
 
 def plain_data(data: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,7 +62,7 @@ class Terms:
 
     terms: list[tuple[str, ...]]
     factors: dict[str, Factor]
-    # Filled by the first `matrix`: the names of the columns, and the columns of each term.
+    # Filled by `lay_out`: the names of the columns, and the columns of each term.
     names: list[str] = field(default_factory=list)
     slices: dict[str, tuple[int, int]] = field(default_factory=dict)
 
@@ -93,125 +82,69 @@ class Terms:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(v for factor in self.factors.values() for v in factor.variables))
 
-    def first_pass(
-        self, data: Mapping[str, Any], index: pd.Index
-    ) -> tuple[Values, dict[str, Array]]:
-        """Evaluate what needs no learning, and find the rows that each factor misses.
-
-        This sees every row, so that ``x.shift()`` and ``x.fillna(0)`` mean what they say.
-        """
-        values, missing = {}, {}
-        for code, factor in self.factors.items():
-            absent = np.zeros(len(index), bool)
-            for name in factor.variables:
-                absent |= missing_rows(data[name])
-            if not factor.is_stateful:
-                factor.learn(data)
-                values[code] = factor.evaluate(data, len(index))
-                absent = _missing_result(code, values[code][0], absent)
-            missing[code] = absent
-        return values, missing
-
-    def second_pass(
-        self, values: Values, data: Mapping[str, Any], keep: Array, index: pd.Index, finite: bool
-    ) -> Values:
-        """The factors on the rows that stay. Transforms and levels are learnt from these alone."""
-        kept, index = take_rows(data, keep), index[keep]
-        result = {}
-        for code, factor in self.factors.items():
-            if code in values:
-                value, contrast = values[code]
-                value = value if keep.all() else value[keep]
-            else:
-                for name in factor.variables:
-                    if getattr(kept[name], "dtype", np.dtype(object)).kind == "f":
-                        columns.refuse_infinite(np.asarray(kept[name]), name, index)
-                factor.learn(kept)
-                value, contrast = factor.evaluate(kept, len(index))
-                if missing_rows(value).any():
-                    raise DataError(
-                        f"{code!r} is undefined for these data, as after the log of a number that "
-                        "is not positive. Drop those rows or change the transform."
-                    )
-            if isinstance(value, pd.Categorical):
-                value = value.remove_unused_categories()
-                factor.levels = value.categories.tolist()
-            elif finite:
-                columns.refuse_infinite(value, code, index)
-            result[code] = value, contrast
-        return result
-
-    def check_size(self, values: Values, n: int, copies: int) -> None:
-        """Refuse a design that is too wide before it is allocated."""
-        widths = {}
-        for code, factor in self.factors.items():
-            widths[code] = math.prod(values[code][0].shape[1:])
-            if factor.levels is None:
-                continue
-            widths[code] = len(factor.levels) - 1
-            if len(factor.levels) > min(max(n / 2, 10), MAX_PARAMETERS):
-                raise DataError(
-                    f"{code!r} has {len(factor.levels)} levels in {n} rows, like an identifier; "
-                    f"the limit is half the rows and {MAX_PARAMETERS} parameters. Leave it out, "
-                    "or pass it as groups= if it marks repeated measures."
-                )
-            if len(factor.levels) == 1:
-                raise DataError(
-                    f"{code!r} is {factor.levels[0]!r} in every row that is used. "
-                    "Leave it out of the formula."
-                )
-            _refuse_twin_levels(code, factor.levels)
-        sizes = {":".join(term): math.prod(widths[code] for code in term) for term in self.terms}
-        refuse_wide(copies * sum(sizes.values()), max(sizes, key=sizes.__getitem__))
-
-    def matrix(self, values: Values, n: int) -> Array:
-        if not self.factors:
-            self.names, self.slices = ["Intercept"], {"Intercept": (0, 1)}
-            return np.ones((n, 1))
-        data = {
-            code: C(value, contrast) if isinstance(value, pd.Categorical) else value
-            for code, (value, contrast) in values.items()
-        }
-        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
-        try:
-            matrix = patsy.dmatrix(patsy.ModelDesc([], terms), data, 0, patsy.NAAction(NA_types=[]))
-        except patsy.PatsyError as error:
-            raise DataError(f"The formula's terms cannot be coded: {error}") from None
-        info = matrix.design_info
+    def lay_out(self, values: coding.Values) -> patsy.DesignInfo:
+        info = coding.design_info(self.terms, values)
         self.names = list(info.column_names)
         self.slices = {name: (s.start, s.stop) for name, s in info.term_name_slices.items()}
-        return np.asarray(matrix)
+        return info
 
-    def new_values(self, frame: pd.DataFrame) -> tuple[Values, Array]:
+    def level_coding(self, term: str) -> pd.DataFrame | None:
+        """What each level of a categorical main effect puts in its columns: levels by columns.
+
+        None if the term is not one. Spaces in its name do not matter.
+        """
+        by_squeezed = {"".join(code.split()): code for code in self.factors}
+        code = term if term in self.factors else by_squeezed.get("".join(term.split()), "")
+        if code not in self.slices or self.factors[code].levels is None:
+            return None
+        levels, contrast = self.factors[code].each_level()
+        names, values = self.names[slice(*self.slices[code])], {code: (levels, contrast)}
+        # The columns are contrasts, unless they stand in for the intercept.
+        for intercept in ([()], []):
+            info = coding.design_info([*intercept, (code,)], values)
+            if info.column_names[len(intercept) :] == names:
+                matrix = coding.design_matrix(info, values, len(levels))[:, len(intercept) :]
+                return pd.DataFrame(matrix, levels.categories, names)
+        return None
+
+    def new_values(self, frame: pd.DataFrame, finite: bool = True) -> tuple[coding.Values, Array]:
         """The factors on the complete rows of new data, and which rows those are."""
-        data = plain_data({v: columns.column_of(frame, v) for v in self.variables})
-        values, complete = {}, np.ones(len(frame), bool)
+        n = len(frame)
+        values, complete = {}, np.ones(n, bool)
         for code, factor in self.factors.items():
-            absent = np.zeros(len(frame), bool)
-            for name in factor.variables:
-                absent |= missing_rows(data[name])
-            rows = ~absent if factor.transforms else np.ones(len(frame), bool)
-            if absent.all() and (factor.transforms or not len(frame)):
-                return {}, ~absent
+            data = plain_data(factor.new_data(frame))
+            factor.refuse_other_rows(data)
+            absent = factor.absent(data, n)
+            rows = ~absent if factor.transforms else np.ones(n, bool)
+            if not rows.any():
+                return {}, rows
             value, contrast = factor.evaluate(take_rows(data, rows), int(rows.sum()))
             if factor.levels is not None:
                 value = factor.recoded(value, factor.levels)
             elif isinstance(value, pd.Categorical):
                 value = columns.to_numbers(pd.Series(np.asarray(value)), code)
-            else:
+            elif finite:
                 columns.refuse_infinite(value, code, frame.index[rows])
             usable = rows.copy()
-            usable[rows] = ~_missing_result(code, value, absent[rows])
+            usable[rows] = ~missing_result(code, value, absent[rows])
             complete &= usable
             values[code] = value, contrast, rows
         return {code: (v[complete[rows]], c) for code, (v, c, rows) in values.items()}, complete
 
-    def new_matrix(self, frame: pd.DataFrame) -> Array:
-        """The design of new data, with NaN in the rows that miss a value."""
-        values, complete = self.new_values(frame)
+    def new_matrix(self, frame: pd.DataFrame, finite: bool = True) -> Array:
+        """The design of new data, with NaN in the rows that miss a value.
+
+        An infinite value is an error unless ``finite`` is False.
+        """
+        values, complete = self.new_values(frame, finite)
+        if not complete.any():
+            return np.full((len(frame), len(self.names)), np.nan)
+        info = coding.design_info(self.terms, values)
+        built = coding.design_matrix(info, values, int(complete.sum()))
+        if complete.all():
+            return built
         matrix = np.full((len(frame), len(self.names)), np.nan)
-        if complete.any():
-            matrix[complete] = self.matrix(values, int(complete.sum()))
+        matrix[complete] = built
         return matrix
 
     def to_state(self) -> dict[str, Any]:
@@ -224,10 +157,9 @@ class Terms:
         return cls(**{**state, "factors": factors})
 
 
-def _missing_result(code: str, value: Any, absent: Array) -> Array:
+def missing_result(code: str, value: Any, absent: Array) -> Array:
     """The rows that a factor misses, given those that its variables miss."""
-    missing, nodes = missing_rows(value), list(ast.walk(ast.parse(code.strip())))
-    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    missing, used = columns.missing_rows(value), expressions.attributes(code)
     created = missing & ~absent
     categorical = isinstance(value, pd.Categorical)
     if created.any() and not categorical and not used & _MAKE_GAPS:
@@ -236,20 +168,5 @@ def _missing_result(code: str, value: Any, absent: Array) -> Array:
             "negative number. Drop those rows or change the transform."
         )
     # `x > 0` is False where x is missing, which is not an observation.
-    hides_gaps = categorical or any(isinstance(node, ast.Compare) for node in nodes)
+    hides_gaps = categorical or expressions.has_comparison(code)
     return missing | absent if hides_gaps and not used & _HANDLE_GAPS else missing
-
-
-def _refuse_twin_levels(code: str, levels: list[Any]) -> None:
-    """Stray spaces and blank cells would split a category in silence."""
-    if code.startswith("C("):
-        return
-    seen: dict[str, Any] = {"": "(nothing)"}
-    for level in levels:
-        key = str(level).strip()
-        if key in seen:
-            raise DataError(
-                f"{code!r} has the level {level!r}, which differs from {seen[key]!r} only in "
-                f"spaces. Clean it with .str.strip(), or write C({code}) to keep it as it is."
-            )
-        seen[key] = level

@@ -11,7 +11,6 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError
 from . import columns
-from .formula import Terms, Values, plain_data
 from .options import check_choice
 
 
@@ -91,25 +90,3 @@ class RowMask:
             raise DataError(f"No rows are left to fit: {cause}. Check the data and the selection.")
         self.n_missing = int(np.count_nonzero(absent))
         self.n_weightless = len(self.keep) - self.n - self.n_missing
-
-
-class Side:
-    """One side of a formula over the frame, from its names to the values of its factors."""
-
-    def __init__(self, mask: RowMask, termlist: list[Any], scope: Mapping[str, Any]) -> None:
-        found: dict[str, Any] = {}
-        self.mask = mask
-        self.terms = Terms.resolve(termlist, mask.frame, scope, found)
-        self.data = plain_data({name: mask.select(value) for name, value in found.items()})
-        self._first, missing = self.terms.first_pass(self.data, mask.index)
-        mask.missing.update(missing)
-
-    def values(self, finite: bool = True) -> Values:
-        """The factors on the rows that stay, once the mask has decided."""
-        mask = self.mask
-        return self.terms.second_pass(self._first, self.data, mask.keep, mask.index, finite)
-
-    def matrix(self, copies: int) -> Array:
-        values = self.values()
-        self.terms.check_size(values, self.mask.n, copies)
-        return self.terms.matrix(values, self.mask.n)

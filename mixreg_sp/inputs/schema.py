@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import DataError, SpecificationError
+from ..exceptions import DataError, SpecificationError, listing, suggest
 from . import columns
-from .censoring import Limit, sides
+from .censoring import Limit, clipped, limits_of, sides
 from .formula import Terms
 from .matrices import is_labelled, matching_matrix
 
@@ -49,6 +49,32 @@ class Schema:
             return {name: [i] for i, name in enumerate(self.xnames)}
         return {name: list(range(*span)) for name, span in self.design.slices.items()}
 
+    def columns_of(self, name: str, argument: str) -> list[int]:
+        """The columns of a term, or the one column of this name."""
+        choices = {**{x: [i] for i, x in enumerate(self.xnames)}, **self.term_columns}
+        by_squeezed = {"".join(key.split()): value for key, value in choices.items()}
+        found = choices.get(name) or by_squeezed.get("".join(name.split()))
+        if not found:
+            raise SpecificationError(
+                f"{argument} names {name!r}, which is not a term of the model."
+                f"{suggest(name, choices)} The terms are {listing(self.term_columns, 12)}."
+            )
+        return found
+
+    def new_censoring(
+        self, frame: pd.DataFrame, y: Array, given: Any = None
+    ) -> tuple[Array, Array | None]:
+        """The response of new rows within its limits, and those limits, as in `Table`."""
+        if given is None and self.limits is not None and "" in self.limits:
+            raise SpecificationError(
+                "The model's limits were an array, so new rows need theirs. Pass censored=."
+            )
+        censored = self.limits if given is None else given
+        if censored is None:
+            return y, None
+        limits = limits_of(censored, frame)
+        return clipped(y, limits, frame.index), limits
+
     def new_covariates(self, argument: str, frame: pd.DataFrame, given: Any = None) -> Array | None:
         """Z for ``"concomitant"`` or V for ``"scale"`` at new rows, with NaN where one is missing.
 
@@ -60,7 +86,7 @@ class Schema:
             return None
         source = frame if given is None else given
         if terms is not None:
-            matrix = terms.new_matrix(columns.as_frame(source, argument))
+            matrix = terms.new_matrix(columns.as_frame(source, argument, terms.variables))
             passed = terms.names
         else:
             adds_constant = self.adds_z_constant and not is_scale
@@ -88,7 +114,7 @@ class Table:
     Z: Array | None
     weights: Array | None
     groups: Array | None  # codes from 0
-    frame: pd.DataFrame  # a copy of all that was passed, for later arguments that name a column
+    frame: pd.DataFrame  # a copy of what was passed, for later arguments that name a column
     rows: Array  # positions in the frame
     V: Array | None = None  # (n, m), without a constant
     limits: Array | None = None  # (n, 2), infinite where there is none; y lies within them
@@ -103,7 +129,9 @@ class Table:
 
     @property
     def index(self) -> pd.Index:
-        return self.frame.index[self.rows]
+        index, rows = self.frame.index, self.rows
+        is_whole = len(rows) == len(index) and (rows[1:] > rows[:-1]).all()
+        return index if is_whole else index[rows]
 
     @property
     def counts(self) -> Array:
@@ -115,7 +143,7 @@ class Table:
 
     def codes(self, value: Any, name: str) -> Array:
         """A further column of identifiers as codes from 0, with none missing."""
-        codes = columns.to_categorical(self.extra(value, name)).remove_unused_categories().codes
+        codes = columns.drop_unused(columns.to_categorical(self.extra(value, name))).codes
         if (codes < 0).any():
             raise DataError(
                 f"{name} is missing in {(codes < 0).sum()} of the rows that the model uses. "

@@ -12,13 +12,15 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError, listing
 from . import columns
-from .extras import EXTRAS, Extras, checked_weights
-from .formula import frame_from_scope, parse
+from .extras import EXTRAS, Extras, checked_weights, columns_named
+from .formula import frame_from_scope, names_in, parse
 from .matrices import matching_matrix, numeric_matrix
 from .options import Options
 from .rounding import response_steps
-from .rows import RowMask, Side
+from .rows import RowMask
 from .schema import Schema, Table
+from .side import Side
+from .size import refuse_too_many_parameters
 
 __all__ = [
     "EXTRAS",
@@ -33,7 +35,8 @@ __all__ = [
 
 
 def _response(side: Side) -> Array:
-    ((name, (value, _)),) = side.values(finite=False).items()
+    side.learn()
+    ((name, (value, _)),) = side.whole_values().items()
     if isinstance(value, pd.Categorical):
         raise DataError(
             f"The response {name!r} must be numeric, but holds {listing(value.categories, 3)}. "
@@ -47,12 +50,13 @@ def _response(side: Side) -> Array:
 
 def _recorded(side: Side) -> Array | None:
     """The one variable that a transformed response is made from."""
-    if len(side.data) != 1 or side.data.keys() == side.terms.factors.keys():
+    variables = side.terms.variables
+    if len(variables) != 1 or variables == side.terms.names:
         return None
-    ((name, column),) = side.data.items()
+    column = side.data[variables[0]]
     if not isinstance(column, pd.Series) or columns.kind_of(column) != "number":
         return None
-    return side.mask.kept(columns.to_numbers(column, name))
+    return columns.to_numbers(column, variables[0])
 
 
 def _with_step(
@@ -81,13 +85,16 @@ def from_formula(
         raise SpecificationError(
             f"formula={formula!r} needs one response and at least one term, as in 'y ~ x'."
         )
-    frame = frame_from_scope(left + right, scope) if data is None else columns.as_frame(data)
+    if data is None:
+        frame = frame_from_scope(left + right, scope)
+    else:
+        frame = columns.as_frame(data, needed={*names_in(left + right), *columns_named(extras)})
     mask = RowMask(frame, subset)
     response, design = Side(mask, left, scope), Side(mask, right, scope)
     others = Extras(extras, mask, scope, options.k)
     mask.decide(missing)
     y = _response(response)
-    X = design.matrix(1 if options.common else options.k)
+    design.lay_out()
     factors = [*response.terms.factors.values(), *design.terms.factors.values()]
     schema = Schema(
         yname=response.terms.names[0],
@@ -100,7 +107,10 @@ def from_formula(
         design=design.terms,
         times=tuple(factor.code for factor in factors if factor.is_time),
     )
-    return _with_step(*others.finish(schema, y, X), _recorded(response), options.rounding)
+    schema = others.describe(schema)
+    refuse_too_many_parameters(schema, options)
+    table = others.table(schema, y, design.matrix())
+    return _with_step(schema, table, _recorded(response), options.rounding)
 
 
 def from_arrays(
@@ -128,7 +138,7 @@ def from_arrays(
             "endog and exog have different indexes. Align them, as with endog.align(exog)."
         )
     frame = (
-        exog
+        columns.as_frame(exog)
         if isinstance(exog, pd.DataFrame)
         else pd.DataFrame(index=(indexes or [response.index])[0])
     )
@@ -141,5 +151,6 @@ def from_arrays(
     for name, values in zip(xnames, X.T, strict=True):
         columns.refuse_infinite(values, name, index)
     times = tuple(str(c) for c, column in frame.items() if columns.kind_of(column) == "time")
-    schema = Schema(yname, xnames, [], bool(indexes) or named, named, times=times)
-    return _with_step(*others.finish(schema, y, X), None, options.rounding)
+    schema = others.describe(Schema(yname, xnames, [], bool(indexes) or named, named, times=times))
+    refuse_too_many_parameters(schema, options)
+    return _with_step(schema, others.table(schema, y, X), None, options.rounding)

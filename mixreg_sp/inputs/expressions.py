@@ -1,0 +1,49 @@
+"""What the text of a factor says, without running it."""
+
+from __future__ import annotations
+
+import ast
+from functools import lru_cache
+
+from ..exceptions import DataError
+from .r_syntax import hint_for_text
+
+
+@lru_cache(maxsize=1024)
+def nodes_of(code: str) -> tuple[ast.AST, ...]:
+    """Every node of the expression, the outermost first. They are shared: do not change them."""
+    try:
+        return tuple(ast.walk(ast.parse(code.strip(), mode="eval").body))
+    except SyntaxError:
+        hint = hint_for_text(code) or f"Write a name with spaces or signs as Q({code!r})."
+        raise DataError(f"{code!r} in the formula is not valid. {hint}") from None
+
+
+@lru_cache(maxsize=1024)
+def references(code: str) -> tuple[tuple[str, ...], frozenset[str]]:
+    """The free names in an expression, those in ``Q()`` too, and the ones that it calls."""
+    nodes = nodes_of(code)
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    free = [node.id for node in names if node.id not in bound]
+    called = set()
+    for call in nodes:
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
+            called.add(call.func.id)
+            if call.func.id == "Q" and call.args and isinstance(call.args[0], ast.Constant):
+                free.append(str(call.args[0].value))
+    return tuple(dict.fromkeys(free)), frozenset(called)
+
+
+def attributes(code: str) -> set[str]:
+    """The names after a dot."""
+    return {node.attr for node in nodes_of(code) if isinstance(node, ast.Attribute)}
+
+
+def literals(code: str) -> set[object]:
+    return {node.value for node in nodes_of(code) if isinstance(node, ast.Constant)}
+
+
+def has_comparison(code: str) -> bool:
+    return any(isinstance(node, ast.Compare) for node in nodes_of(code))
