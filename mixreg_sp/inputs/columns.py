@@ -56,7 +56,9 @@ def kind_of(column: pd.Series) -> str:
         return "time"
     if dtype.kind == "b":
         return "boolean"
-    if pd.api.types.infer_dtype(column) == "string" and (dtype == np.object_ or column.notna().any()):
+    if pd.api.types.infer_dtype(column) == "string" and (
+        dtype == np.object_ or column.notna().any()
+    ):
         return "text"
     inferred = pd.api.types.infer_dtype(column.dropna().astype(object))
     if inferred == "boolean":

@@ -23,10 +23,8 @@ def nodes_of(code: str) -> tuple[ast.AST, ...]:
 def references(code: str) -> tuple[tuple[str, ...], frozenset[str]]:
     """The free names in an expression, those in ``Q()`` too, and the ones that it calls."""
     nodes = nodes_of(code)
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    free = [node.id for node in names if node.id not in bound]
+    assigned = frozenset(node.target.id for node in nodes if isinstance(node, ast.NamedExpr))
+    free = _free_names(nodes[0], assigned)
     called = set()
     for call in nodes:
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
@@ -34,6 +32,19 @@ def references(code: str) -> tuple[tuple[str, ...], frozenset[str]]:
             if call.func.id == "Q" and call.args and isinstance(call.args[0], ast.Constant):
                 free.append(str(call.args[0].value))
     return tuple(dict.fromkeys(free)), frozenset(called)
+
+
+def _free_names(node: ast.AST, bound: frozenset[str]) -> list[str]:
+    if isinstance(node, ast.Name):
+        return [] if node.id in bound else [node.id]
+    outer = []
+    if isinstance(node, ast.Lambda):
+        bound |= {arg.arg for arg in ast.walk(node.args) if isinstance(arg, ast.arg)}
+    elif generators := getattr(node, "generators", None):
+        # In [f(x) for x in x], the last x is the column.
+        outer = _free_names(generators[0].iter, bound)
+        bound |= {name for loop in generators for name in _free_names(loop.target, frozenset())}
+    return outer + [n for child in ast.iter_child_nodes(node) for n in _free_names(child, bound)]
 
 
 def attributes(code: str) -> set[str]:

@@ -183,10 +183,9 @@ class Factor:
 
     def _run(self, code: str, data: Mapping[str, Any]) -> Any:
         """Evaluate the expression, or a part of it."""
-        environment = self._environment
-        return self._guarded(
-            data, lambda rows: environment.eval(code, inner_namespace={**rows, **self.transforms})
-        )
+        # As globals, the names are seen inside a lambda too.
+        names = {**_AMBIENT, **self.constants, **self.transforms}
+        return self._guarded(data, lambda rows: eval(code.strip(), {**names, **rows}))
 
     def evaluate(self, data: Mapping[str, Any], n: int) -> tuple[Any, Any]:
         """Floats (n,) or (n, columns), or a Categorical; and the contrast that ``C`` named."""

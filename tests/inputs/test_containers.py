@@ -34,7 +34,6 @@ TABLES = {
     "object": lambda c: pd.DataFrame({**c, "id": pd.Series(IDS, dtype=object)}),
     "decimal": lambda c: pd.DataFrame({**c, "id": [i and decimal.Decimal(i) for i in IDS]}),
     "masked": lambda c: {**c, "id": np.ma.masked_equal([i or 0 for i in IDS], 0)},
-    "shorter Series": lambda c: {**c, "y": pd.Series(c["y"]), "id": pd.Series(IDS[1:], range(1, 240))},
 }
 
 
@@ -46,6 +45,11 @@ def test_long_identifiers_beside_a_null(data, name):
     assert_array_equal(build(table, "y ~ 0 + C(id)")[1].X.argmax(axis=1), GROUP[1:])
     assert_array_equal(build(table, f"y ~ I(id == {IDS[8]})")[1].X[:, 1], GROUP[1:] == 1)
     assert_array_equal(build(table, "y ~ np.sqrt(id)")[1].X[:, 1], np.sqrt(np.array(IDS[1:])))
+
+
+def test_long_identifiers_in_a_series_that_lacks_a_row(data):
+    ids = pd.Series(IDS[1:], range(1, 240))
+    assert_array_equal(build(data, groups=ids)[1].groups, GROUP[1:])
 
 
 def test_polars_keeps_the_time_zone(data):

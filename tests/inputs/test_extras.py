@@ -80,6 +80,18 @@ def test_rows_at_or_beyond_a_limit_are_censored(data, dtype):
     assert build(data, censored=(None, None))[1].side is None
 
 
+def test_limits_of_new_rows(data):
+    data = data.assign(y=data["y"].clip(lower=0), lod=-1 + ROWS / 240)
+    schema, table = build(data, "np.log(y) ~ x", censored=("lod", 2))
+    y = schema.response.new_matrix(data, finite=False)[:, 0]
+    assert np.isinf(y).any()
+    y, limits = schema.new_censoring(data, y)
+    assert_array_equal(y, table.y)
+    assert_array_equal(limits, table.limits)
+    with pytest.raises(SpecificationError, match="Pass censored="):
+        build(data, censored=(data["lod"], None))[0].new_censoring(data, y)
+
+
 def test_limits_far_from_the_origin(data):
     table = build(data.assign(y=data["y"] + 1e9), censored=(1e9, None))[1]
     assert_array_equal(table.side == -1, data["y"] <= 0)
@@ -102,7 +114,7 @@ def test_one_known_row_labels_its_group(data):
         ({"censored": (3, 3)}, "lower limit is not below"),
         ({"censored": ("lod", None)}, "censored names 'lod'"),
         ({"censored": (50, None)}, r"Every row.*np.log\(50\)"),
-        ({"formula": "I(y / (x - x)) ~ z", "censored": (0, None)}, "infinite|Every row"),
+        ({"formula": "np.log(y * (y > 0) + 0) ~ x", "censored": (None, 1)}, "is infinite"),
         ({"sampling_weights": -np.ones(240)}, "sampling_weights is negative"),
         ({"sampling_weights": np.zeros(240)}, "sampling_weights is 0"),
         ({"sampling_weights": ROWS + 1, "groups": ROWS // 4}, "sampling_weights varies within"),

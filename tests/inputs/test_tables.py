@@ -75,6 +75,8 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_containers_and_dtypes(data, name):
+    if name == "arrow":
+        pytest.importorskip("pyarrow")
     data[["y", "x"]] = (data[["y", "x"]] * 1024).round() / 1024
     data = data.assign(count=np.arange(240) % 100, flag=np.arange(240) % 3 == 0)
     data.loc[1, "y"] = data.loc[2, "x"] = data.loc[4, "g"] = np.nan
