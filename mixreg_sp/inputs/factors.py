@@ -297,17 +297,25 @@ class Factor:
         modules = {
             k: v.__name__ for k, v in self.constants.items() if isinstance(v, types.ModuleType)
         }
-        others = {k: v for k, v in self.constants.items() if k not in modules}
+        # A pickled Series opens only under a like pandas, with pyarrow if it was there.
+        series = {
+            k: (v.tolist(), v.index.tolist())
+            for k, v in self.constants.items()
+            if isinstance(v, pd.Series) and v.dtype != "category"
+        }
+        others = {k: v for k, v in self.constants.items() if k not in {*modules, *series}}
         # patsy's transforms refuse to be pickled, but their attributes do not.
         transforms = {
             name: (type(learnt), vars(learnt)) for name, learnt in self.transforms.items()
         }
         code = cloudpickle.dumps((others, transforms), protocol=4)
-        return {**vars(self), "constants": modules, "transforms": code}
+        return {**vars(self), "constants": modules, "series": series, "transforms": code}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factor:
+        state = dict(state)
         constants, stored = cloudpickle.loads(state["transforms"])
+        constants.update({k: pd.Series(*v) for k, v in state.pop("series", {}).items()})
         constants.update({k: importlib.import_module(v) for k, v in state["constants"].items()})
         transforms = {name: kind.__new__(kind) for name, (kind, _) in stored.items()}
         for name, (_, attributes) in stored.items():

@@ -23,7 +23,9 @@ Run = Callable[[str], Any]  # evaluates a part of the expression, or raises a Va
 
 _SCALARS = numbers.Number | str | np.generic | datetime.date | datetime.timedelta | pd.Period
 _COLLECTIONS = np.ndarray | pd.Series | pd.Index | list | tuple | dict | set
-_BY_ROW = (np.where, np.clip, np.round, abs, *map(vars(patsy.builtins).get, patsy.builtins.__all__))
+# No transform is among these: patsy remembers ``center(x)``, but not ``patsy.center(x)``.
+_CODING = ("I", "Q", "C", "Treatment", "Sum", "Poly", "Helmert", "Diff")
+_BY_ROW = (np.where, np.clip, np.round, abs, *(getattr(patsy.builtins, name) for name in _CODING))
 _ARITHMETIC = (
     ast.Name | ast.Constant | ast.BinOp | ast.UnaryOp | ast.Compare | ast.List | ast.Tuple
     | ast.keyword | ast.operator | ast.unaryop | ast.cmpop | ast.expr_context

@@ -134,6 +134,7 @@ def test_summaries_of_a_column_are_remembered(panel, term):
         "x.cumsum()",
         "stats.zscore(x)",
         "centred(x)",
+        "patsy.center(x)",
         "center(centred(x))",
         "I(x - x.groupby(id).transform('mean'))",
         "g.astype('category').cat.codes",
@@ -141,7 +142,7 @@ def test_summaries_of_a_column_are_remembered(panel, term):
     ],
 )
 def test_other_terms_of_a_whole_column_refuse_new_rows(panel, term):
-    scope = {"stats": stats, "centred": lambda v: v - v.mean()}
+    scope = {"stats": stats, "patsy": patsy, "centred": lambda v: v - v.mean()}
     schema, table = build(panel, f"y ~ {term}", scope=scope)
     terms = stored(schema.design)
     assert_allclose(terms.new_matrix(panel), table.X)
