@@ -28,7 +28,7 @@ from .results import MixtureResults
 from .storage import current as storage
 from .storage import migration
 
-_EXTRAS = ("groups", "weights", "concomitant")
+_EXTRAS = tables.EXTRAS
 _KEYWORDS = (*(field.name for field in fields(Options)), *_EXTRAS, "missing")
 
 

@@ -39,14 +39,14 @@ def m_step(mixture: Mixture, chunks: list[Expectation], at: Parameters) -> Param
     sums = add_up(mixing.sums(e.sample, e.posterior, at.alpha) for e in chunks)
     alpha = mixing.update(sums, at.alpha)
 
-    sums = add_up(law.sums(e.points, e.mass, at.eta) for e in chunks)
+    sums = add_up(law.sums(e, at.eta) for e in chunks)
     eta = law.update(sums, at.eta)
 
     sums = add_up(loss.sums(law, e, eta) for e in chunks)
-    step = loss.step(law, mixture.layout, sums, np.exp(at.lines[..., -1]), eta)
-    if not law.parametric:
+    step = loss.step(law, mixture.layout, sums, at.lines, eta)
+    if law.follows_residuals:
         eta = law.follow(eta, *_mean_move(chunks, step, law.d))
-    return Parameters(_moved(at.lines, step), alpha, eta)
+    return Parameters(mixture.layout.restricted(_moved(at.lines, step)), alpha, eta)
 
 
 def em_step(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
@@ -65,10 +65,10 @@ def _moved(lines: Array, step: Array) -> Array:
 
 def _mean_move(chunks: list[Expectation], step: Array, d: int) -> tuple[Array, Array]:
     """The shift and the stretch, each (S, d), that a step gives a density's residuals."""
-    x, rows = add_up((e.sample.project(e.mass), e.mass.sum(-1)) for e in chunks)
-    totals = pool(rows, d) + TINY
-    shift = pool(rowdot(x, step[..., :-1]) / chunks[0].sigma[..., 0], d) / totals
-    return shift, 1 + pool(rows * step[..., -1], d) / totals
+    x, v = add_up((e.project(e.mass), e.scale_project(e.mass)) for e in chunks)
+    p, rows = x.shape[-1], pool(v[..., -1], d) + TINY
+    shift, stretch = rowdot(x, step[..., :p]), rowdot(v, step[..., p:])
+    return pool(shift, d) / rows, 1 + pool(stretch, d) / rows
 
 
 def iterate(
@@ -110,7 +110,7 @@ def converge(mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter
     """Take one fit to its fixed point, laying the grid again if the density outgrows it."""
     used = 0
     # A first round settles the bandwidth, so that most steps run on the final grid.
-    settled = mixture.law.parametric or len(sample.y) > SETTLED_ROWS
+    settled = not mixture.law.follows_residuals or len(sample.y) > SETTLED_ROWS
     early = [] if settled else [max(tol, BANDWIDTH_TOL)]
     for target in early + [tol] * GRID_ROUNDS:
         budget = maxiter - used if target == tol else min(maxiter - used, BANDWIDTH_STEPS)
@@ -120,12 +120,10 @@ def converge(mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter
         done = bool(run.converged[0]) and target == tol
         if mixture.law.parametric or used >= maxiter:
             break
-        posterior = mixture.posterior(sample, state)[0]
-        lines, _, eta = mixture.split(state)
-        if not mixture.law.is_current(
-            mixture.residuals(sample, lines), sample.mass(posterior), eta
-        ):
-            state = mixture.refresh(sample, state, posterior)
+        lines, alpha, eta = mixture.split(state)
+        at = mixture.weigh(sample, lines, mixture.posterior(sample, state)[0])
+        if not mixture.law.is_current(at, eta):
+            state = mixture.join(lines, alpha, mixture.law.start(at, eta))
         elif target == tol:
             break
     return Run(run.state, np.array([done]), np.array([used]))

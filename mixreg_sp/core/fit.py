@@ -10,32 +10,40 @@ import numpy as np
 from .arrays import Array
 from .em import iterate
 from .mixture import Mixture
+from .restrictions import Restrictions
 from .sample import Sample
 from .scaling import Scaling
-from .search.multistart import (
-    SEARCH_ROWS,
-    Settings,
-    Solution,
-    admissible,
-    held_out_loglike,
-    match,
-    search,
-)
+from .search.candidates import admissible, held_out_loglike, match
+from .search.finishing import SEARCH_ROWS, Settings, Solution
+from .search.multistart import search
 
 
 @dataclass(frozen=True)
 class Fit:
-    mixture: Mixture
+    model: Mixture  # as it was asked for, under any restrictions
     scaling: Scaling
     sample: Sample  # in the core's units
     settings: Settings
     solution: Solution
+    restrictions: Restrictions | None = None  # in the user's units
 
     @classmethod
-    def search(cls, mixture: Mixture, raw: Sample, settings: Settings) -> Fit:
+    def search(
+        cls,
+        mixture: Mixture,
+        raw: Sample,
+        settings: Settings,
+        restrictions: Restrictions | None = None,
+    ) -> Fit:
         scaling = Scaling.learn(raw, mixture.layout.n_own)
-        sample = scaling.apply(raw)
-        return cls(mixture, scaling, sample, settings, search(mixture, sample, settings))
+        sample, mixture = scaling.apply(raw), scaling.restrict(mixture, restrictions)
+        solution = search(mixture, sample, settings)
+        return cls(mixture, scaling, sample, settings, solution, restrictions)
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The mixture whose state the solution is."""
+        return self.model.as_fitted(self.solution.smoothed)
 
     @property
     def state(self) -> Array:
@@ -62,11 +70,16 @@ class Fit:
 
     @cached_property
     def params(self) -> Array:
-        return self.scaling.params(self.mixture, self.state)[0]
+        params = self.scaling.params(self.mixture, self.state)[0]
+        if self.restrictions is not None:
+            # A coefficient that was set to 0 must not print as 1e-17.
+            fixed = np.flatnonzero(self.is_fixed)
+            params[fixed] = self.restrictions.origin[fixed]
+        return params
 
     @property
     def _log_units(self) -> float:
-        return float(self.sample.nobs[0] * np.log(self.scaling.y_scale))
+        return float(self.scaling.log_units(self.sample) @ self.sample.counts[0])
 
     @cached_property
     def loglike(self) -> float:
@@ -89,6 +102,20 @@ class Fit:
     def admissible(self) -> Array:
         return admissible(self.mixture, self.sample, self.state, self._e_step[0])[0]
 
+    @property
+    def own_grams(self) -> Array:
+        """(k, n_own, n_own): each component's Gram matrix of its own columns over sigma."""
+        lines, X = self.mixture.split(self.state).lines, self.sample.X[: self.mixture.layout.n_own]
+        weights = self.mass * np.exp(-2 * self.mixture.log_scales(self.sample, lines))[0]
+        return np.array([(X * w) @ X.T for w in weights])
+
+    @property
+    def is_fixed(self) -> Array:
+        """Which coefficients the restrictions leave no freedom."""
+        if self.restrictions is None:
+            return np.zeros(self.mixture.layout.n_coefs, bool)
+        return self.restrictions.fixed
+
     def proportions(self, state: Array) -> Array:
         return self.mixture.proportions(self.sample, state)
 
@@ -104,10 +131,10 @@ class Fit:
     def last_component_pays(self) -> bool:
         """Whether the fit beats, by BIC's margin, those with one of its components removed."""
         mixture, k = self.mixture, self.mixture.k
-        layout = replace(mixture.layout, k=k - 1)
+        layout = replace(mixture.layout, k=k - 1, restrictions=None)
         smaller = mixture.resized(layout)
         price = (mixture.n_regular - smaller.n_regular) / 2 * np.log(self.sample.nobs[0])
-        part = self.sample.thin(SEARCH_ROWS, np.random.default_rng(0))
+        part = self.sample.thin(SEARCH_ROWS)
         for sample in [part] if part is self.sample else [part, self.sample]:
             posterior = mixture.posterior(sample, self.state)[0]
             score = held_out_loglike(mixture, sample, self.state, posterior)[0]

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .arrays import TINY, Array, pool, rowdot, solve_psd
+from .arrays import TINY, Array, pool, rowdot
 from .expectation import Expectation
 from .laws.kernel import KernelDensity
 from .layout import Layout
@@ -26,16 +26,31 @@ MOMENT_INFORMATION = np.diag([1.0, 2.0])
 
 
 class KernelSums(NamedTuple):
-    """Each component's sums over its rows, weighted by the posterior."""
+    """Each component's sums over its rows, weighted by the posterior.
 
-    gram: Array
-    x: Array
+    x is over sigma, and v is the scale's design, whose last entry is 1.
+    """
+
+    gram: Array  # x x'
+    cross_gram: Array  # x v'
+    scale_gram: Array  # v v'
     x_psi: Array
-    rows: Array
+    v_psi_r: Array
     psi: Array
-    psi_r: Array
     r: Array
     r_squared: Array
+
+    @property
+    def x(self) -> Array:
+        return self.cross_gram[..., -1]
+
+    @property
+    def v(self) -> Array:
+        return self.scale_gram[..., -1]
+
+    @property
+    def rows(self) -> Array:
+        return self.scale_gram[..., -1, -1]
 
 
 def coefficient_equation(sums: KernelSums, a: Array) -> Array:
@@ -44,8 +59,8 @@ def coefficient_equation(sums: KernelSums, a: Array) -> Array:
 
 
 def scale_equation(sums: KernelSums, b: Array) -> Array:
-    """Equation (3), (S, k): ``sum_i p_ij (psi(r_ij) r_ij - b)``."""
-    return sums.psi_r - sums.rows * b
+    """Equation (3), (S, k, m + 1): ``sum_i p_ij v_i (psi(r_ij) r_ij - b)``."""
+    return sums.v_psi_r - sums.v * b[..., None]
 
 
 class Multipliers(NamedTuple):
@@ -59,30 +74,29 @@ class Multipliers(NamedTuple):
 
 def multipliers(sums: KernelSums, d: int) -> Multipliers:
     """Equation (4), which holds each density at mean 0 and variance 1."""
-    totals = pool(np.stack([sums.psi, sums.psi_r, sums.r, sums.r_squared], -1), d)
+    totals = pool(np.stack([sums.psi, sums.v_psi_r[..., -1], sums.r, sums.r_squared], -1), d)
     psi, psi_r, r, r_squared = (totals / (pool(sums.rows, d)[..., None] + TINY)).transpose(2, 0, 1)
     # This has the root of <r^2> - 1, and one step along it restores the variance exactly.
     return Multipliers(psi, psi_r, r, 2 * (np.sqrt(r_squared) - 1))
 
 
-def _mean_effects(sums: KernelSums) -> Array:
-    """(S, k, p + 1, 2): how each parameter moves the sums of the rows' locations and log scales."""
-    size, k, p = sums.x.shape
-    effects = np.zeros((size, k, p + 1, 2))
-    effects[:, :, :p, 0] = sums.x
-    effects[:, :, p, 1] = sums.rows
-    return effects
+def _by_column(x: Array, v: Array) -> Array:
+    """(S, k, p + m + 1, 2), with x in the first column and v, below it, in the second."""
+    p = x.shape[-1]
+    columns = np.zeros((*x.shape[:2], p + v.shape[-1], 2))
+    columns[:, :, :p, 0], columns[:, :, p:, 1] = x, v
+    return columns
 
 
-def _scoring_matrix(
-    layout: Layout, sums: KernelSums, effects: Array, information: Array, sigma: Array
-) -> Array:
+def _scoring_matrix(layout: Layout, sums: KernelSums, information: Array) -> Array:
     """Minus the expected derivative of equations (2) and (3) in theta."""
-    d, p = information.shape[1], layout.p
-    blocks = np.empty((len(effects), layout.k, p + 1, p + 1))
-    blocks[..., :p, :p] = sums.gram * (information[..., :1, :1] / (sigma * sigma)[..., None, None])
-    blocks[..., p, :] = blocks[..., :, p] = (effects @ information)[..., 1]
-    matrix = layout.tie_blocks(blocks)
+    d, p, length = information.shape[1], layout.p, layout.slots.shape[1]
+    blocks = np.empty((len(information), layout.k, length, length))
+    blocks[..., :p, :p] = sums.gram * information[..., :1, :1]
+    blocks[..., :p, p:] = sums.cross_gram * information[..., :1, 1:]
+    blocks[..., p:, :p] = blocks[..., :p, p:].swapaxes(2, 3)
+    blocks[..., p:, p:] = sums.scale_gram * information[..., 1:, 1:]
+    matrix, effects = layout.tie_blocks(blocks), _by_column(sums.x, sums.v)
     # The density absorbs a move of all its rows together. There the mean and the variance of
     # the residuals take the place of the likelihood.
     swap = (MOMENT_INFORMATION - information) / (pool(sums.rows, d) + TINY)[..., None, None]
@@ -103,42 +117,39 @@ class KernelLikelihood(Squared):
         return False
 
     def sums(self, law: KernelDensity, at: Expectation, eta: Array) -> KernelSums:
-        psi, r = law.psi(at.points, eta), at.mass * at.r
+        psi, psi_r, r, r_squared = law.moment_terms(at.sample, at.r, at.points, eta)
         psi *= at.mass
+        psi_r *= at.mass
         return KernelSums(
-            gram=at.sample.gram(at.mass),
-            x=at.sample.project(at.mass),
-            x_psi=at.sample.project(psi),
-            rows=at.mass.sum(-1),
+            gram=at.gram(at.mass),
+            cross_gram=at.cross_gram(at.mass),
+            scale_gram=at.scale_gram(at.mass),
+            x_psi=at.project(psi),
+            v_psi_r=at.scale_project(psi_r),
             psi=psi.sum(-1),
-            psi_r=rowdot(psi, at.r),
-            r=r.sum(-1),
-            r_squared=rowdot(r, at.r),
+            r=rowdot(at.mass, r),
+            r_squared=rowdot(at.mass, r_squared),
         )
 
     def step(
-        self, law: KernelDensity, layout: Layout, sums: KernelSums, sigma: Array, eta: Array
+        self, law: KernelDensity, layout: Layout, sums: KernelSums, lines: Array, eta: Array
     ) -> Array:
-        sums = sums._replace(
-            x=sums.x / sigma[..., None],
-            x_psi=sums.x_psi / sigma[..., None],
-            psi_r=sums.psi_r + self.penalty_score(layout, np.log(sigma)),
-        )
-        means, effects = multipliers(sums, law.d), _mean_effects(sums)
+        sums.v_psi_r[..., -1] += self.penalty_score(layout, lines[..., -1])
+        means, p = multipliers(sums, law.d), layout.p
 
         # The equations are linear in a and b. So they split into a part from the likelihood and
         # a part from the moments, and only the first needs a limit on its step.
-        sides = np.empty_like(effects)
-        sides[:, :, :-1, 0] = coefficient_equation(sums, means.mean_psi)
-        sides[:, :, -1, 0] = scale_equation(sums, means.mean_psi_r)
-        sides[:, :, :-1, 1] = sums.x * means.mean_r[..., None]
-        sides[:, :, -1, 1] = sums.rows * means.excess_variance
-        matrix = _scoring_matrix(layout, sums, effects, law.information(eta), sigma)
-        steps = solve_psd(matrix, layout.tie(sides))[:, layout.slots]
+        sides = np.empty((*lines.shape, 2))
+        sides[:, :, :p, 0] = coefficient_equation(sums, means.mean_psi)
+        sides[:, :, p:, 0] = scale_equation(sums, means.mean_psi_r)
+        sides[:, :, :p, 1] = sums.x * means.mean_r[..., None]
+        sides[:, :, p:, 1] = sums.v * means.excess_variance[..., None]
+        matrix = _scoring_matrix(layout, sums, law.information(eta))
+        steps = layout.solve(matrix, layout.tie(sides))[:, layout.slots]
         by_likelihood, by_moments = steps[..., 0], steps[..., 1]
 
-        shift = np.abs(by_likelihood[..., :-1]).max(-1) / (sigma * law.width(eta))
-        stretch = np.abs(by_likelihood[..., -1])
+        shift = np.abs(by_likelihood[..., :p]).max(-1) / (np.exp(lines[..., -1]) * law.width(eta))
+        stretch = np.abs(by_likelihood[..., p:]).max(-1)
         length = np.maximum(shift / LONGEST_SHIFT, stretch / LONGEST_STRETCH).max(axis=1)
         step = by_likelihood / np.maximum(length, 1)[:, None, None] + by_moments
         step[..., -1] = np.maximum(step[..., -1], -MOST_SHRINKAGE)

@@ -8,19 +8,23 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, solve_psd
+from .restrictions import Restrictions
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The order of ``theta``: each component's own coefficients, the common ones, log scales.
+    """The order of ``theta``: own coefficients, common ones, log scales, and their slopes.
 
-    The common coefficients are the last ``n_common`` of a component's p.
+    A component's *line* is its p coefficients, the last ``n_common`` of them common, then the
+    m slopes of its log scale, then that log scale itself.
     """
 
     k: int
     p: int
     n_common: int = 0
     equal_scale: bool = False
+    m: int = 0
+    restrictions: Restrictions | None = None
 
     @property
     def n_own(self) -> int:
@@ -34,47 +38,90 @@ class Layout:
     def n_scales(self) -> int:
         return 1 if self.equal_scale else self.k
 
-    @property
+    @cached_property
     def size(self) -> int:
-        return self.n_coefs + self.n_scales
+        return self.n_coefs + self.n_scales * (1 + self.m)
+
+    @property
+    def n_restrictions(self) -> int:
+        return 0 if self.restrictions is None else len(self.restrictions.values)
 
     @cached_property
     def slots(self) -> Array:
-        """(k, p + 1): where each component's coefficients and scale stand in theta."""
-        slots = np.empty((self.k, self.p + 1), dtype=np.intp)
+        """(k, p + m + 1): where each component's line stands in theta."""
+        slots = np.empty((self.k, self.p + self.m + 1), dtype=np.intp)
         slots[:, : self.n_own] = np.arange(self.k * self.n_own).reshape(self.k, self.n_own)
         slots[:, self.n_own : self.p] = np.arange(self.k * self.n_own, self.n_coefs)
-        slots[:, self.p] = np.arange(self.n_coefs, self.size)
+        slopes = self.n_coefs + self.n_scales
+        slots[:, self.p : -1] = np.arange(slopes, self.size).reshape(self.n_scales, self.m)
+        slots[:, -1] = np.arange(self.n_coefs, slopes)
         return slots
 
-    def pack(self, full: Array) -> Array:
-        """theta from (S, k, p + 1) values that already agree where they are shared."""
-        theta = np.empty((len(full), self.size))
-        theta[:, self.slots] = full
+    @property
+    def coef_slots(self) -> Array:
+        """(k, p)"""
+        return self.slots[:, : self.p]
+
+    @property
+    def scale_slope_slots(self) -> Array:
+        """(k, m)"""
+        return self.slots[:, self.p : -1]
+
+    @property
+    def scale_slots(self) -> Array:
+        """(k,)"""
+        return self.slots[:, -1]
+
+    def pack(self, lines: Array) -> Array:
+        """theta from (S, k, p + m + 1) values that already agree where they are shared."""
+        theta = np.empty((len(lines), self.size))
+        theta[:, self.slots] = lines
         return theta
 
     def tie(self, vectors: Array) -> Array:
-        """Add (S, k, m, ...) gradients into theta's order; m is p, or p + 1 with the scale."""
-        m = vectors.shape[2]
-        tied = np.zeros(
-            (len(vectors), self.size if m > self.p else self.n_coefs, *vectors.shape[3:])
-        )
-        for j, slots in enumerate(self.slots[:, :m]):
+        """Add (S, k, length, ...) gradients into theta's order: of lines, or of coefficients."""
+        length = vectors.shape[2]
+        size = self.size if length > self.p else self.n_coefs
+        tied = np.zeros((len(vectors), size, *vectors.shape[3:]))
+        for j, slots in enumerate(self.slots[:, :length]):
             tied[:, slots] += vectors[:, j]
         return tied
 
     def tie_blocks(self, blocks: Array) -> Array:
-        """The same for (S, k, m, m) matrices."""
-        m = blocks.shape[2]
-        size = self.size if m > self.p else self.n_coefs
+        """The same for (S, k, length, length) matrices."""
+        length = blocks.shape[2]
+        size = self.size if length > self.p else self.n_coefs
         tied = np.zeros((len(blocks), size, size))
-        for j, slots in enumerate(self.slots[:, :m]):
+        for j, slots in enumerate(self.slots[:, :length]):
             tied[:, slots[:, None], slots] += blocks[:, j]
         return tied
 
+    def solve(self, matrix: Array, sides: Array) -> Array:
+        """Newton steps (S, size, columns) in theta's order that break no restriction."""
+        if self.restrictions is None:
+            return solve_psd(matrix, sides)
+        free = self.restrictions.free_directions(sides.shape[1])
+        return free @ solve_psd(free.T @ matrix @ free, free.T @ sides)
+
     def least_squares(self, grams: Array, moments: Array) -> Array:
-        """(S, k, p) coefficients from each component's normal equations."""
-        if not self.n_common:
+        """(S, k, p) steps of the coefficients, from each component's normal equations."""
+        if not self.n_common and self.restrictions is None:
             return solve_psd(grams, moments[..., None])[..., 0]
-        coefs = solve_psd(self.tie_blocks(grams), self.tie(moments)[..., None])[..., 0]
-        return coefs[:, self.slots[:, :-1]]
+        steps = self.solve(self.tie_blocks(grams), self.tie(moments)[..., None])
+        return steps[:, self.coef_slots, 0]
+
+    def restricted(self, lines: Array) -> Array:
+        """The nearest lines that satisfy the restrictions."""
+        if self.restrictions is None:
+            return lines
+        theta = self.pack(lines)
+        theta[:, : self.n_coefs] = self.restrictions.imposed(theta[:, : self.n_coefs])
+        return theta[:, self.slots]
+
+    def allows(self, order: Array) -> bool:
+        """Whether the restrictions say the same with the components in this order."""
+        if self.restrictions is None:
+            return True
+        permutation = np.empty(self.n_coefs, np.intp)
+        permutation[self.coef_slots] = self.coef_slots[order]
+        return self.restrictions.allow(permutation)

@@ -1,7 +1,7 @@
 """The M step of the coefficients and the scales, by reweighted least squares.
 
-A loss returns a step (S, k, p + 1): the change in each component's coefficients, then the
-relative change in its scale. `equations` gives the terms whose sums the steps drive to 0.
+A loss returns a step for each line: the change in its coefficients and in the slopes of its log
+scale, then the relative change in its scale.
 """
 
 from __future__ import annotations
@@ -13,13 +13,17 @@ import numpy as np
 from scipy import special
 from statsmodels.robust import norms
 
-from .arrays import TINY, Array, pool, rowdot
+from .arrays import TINY, Array, pool, solve_psd
 from .expectation import Expectation
+from .laws.parametric import Law
 from .layout import Layout
+from .sample import Sample
 from .scale_penalty import penalty_score
 
 # Keeps the step of a scale finite when a component fits its rows exactly.
 LEAST_VARIANCE_RATIO = 1e-8
+# Newton's step for log scales that vary is no longer than this, for one unit of a covariate.
+LONGEST_LOG_STEP = 1.0
 
 
 class LeastSquaresSums(NamedTuple):
@@ -27,8 +31,9 @@ class LeastSquaresSums(NamedTuple):
 
     gram: Array  # w x x' / sigma^2
     x_psi: Array  # w r x / sigma
-    chi: Array
-    rows: Array
+    v_chi: Array  # chi v, where v is the scale's design
+    v: Array
+    scale_gram: Array  # (chi + 1) v v', halfway between the observed and expected information
 
 
 @dataclass(frozen=True)
@@ -52,9 +57,19 @@ class Squared:
         """The function of r whose mean is 1 at the right scale."""
         return r * r
 
-    def equations(self, r: Array, eta: Array) -> list[Array]:
-        weights = self.weights(r, eta)
-        return [r if weights is None else weights * r, self.chi(r, eta) - 1]
+    def terms(
+        self, law: Law, sample: Sample, r: Array, eta: Array
+    ) -> tuple[Array | None, Array, Array]:
+        """Each row's weight, psi and chi. The steps drive the sums of psi x and chi - 1 to 0."""
+        weights, chi = self.weights(r, eta), self.chi(r, eta)
+        psi = r if weights is None else weights * r
+        if sample.side is not None:
+            rows, psi = (..., sample.censored), psi.copy()
+            psi[rows] = law.censored_psi(r[rows], sample.censored_side, eta)
+            chi[rows] = 1 + psi[rows] * r[rows]
+            if weights is not None:
+                weights[rows] = 1
+        return weights, psi, chi
 
     def penalty_score(self, layout: Layout, log_scales: Array) -> Array:
         """(S, k) terms of the scales' equation that belong to no row."""
@@ -63,20 +78,31 @@ class Squared:
         return penalty_score(layout.n_own, log_scales)
 
     def sums(self, law: Any, at: Expectation, eta: Array) -> Any:
-        weights = self.weights(at.r, eta)
-        mass = at.mass if weights is None else at.mass * weights
-        chi = rowdot(at.mass, self.chi(at.r, eta))
-        return LeastSquaresSums(at.gram(mass), at.project(mass * at.r), chi, at.mass.sum(-1))
+        weights, psi, chi = self.terms(law, at.sample, at.r, eta)
+        chi *= at.mass
+        return LeastSquaresSums(
+            gram=at.gram(at.mass if weights is None else at.mass * weights),
+            x_psi=at.project(at.mass * psi),
+            v_chi=at.scale_project(chi),
+            v=at.scale_project(at.mass),
+            scale_gram=np.empty(0) if at.sample.V is None else at.scale_gram(chi + at.mass),
+        )
 
-    def step(self, law: Any, layout: Layout, sums: Any, sigma: Array, eta: Array) -> Array:
-        step = np.empty((*sigma.shape, layout.p + 1))
-        step[..., :-1] = layout.least_squares(sums.gram, sums.x_psi)
-        chi, rows = sums.chi, sums.rows
+    def step(self, law: Any, layout: Layout, sums: Any, lines: Array, eta: Array) -> Array:
+        step = np.empty(lines.shape)
+        step[..., : layout.p] = layout.least_squares(sums.gram, sums.x_psi)
+        v_chi, v = sums.v_chi, sums.v
         if self.penalised:
-            penalty = self.penalty_score(layout, np.log(sigma))
-            chi, rows = chi + np.maximum(penalty, 0), rows + np.maximum(-penalty, 0)
-        chi, rows = pool(chi, layout.n_scales), pool(rows, layout.n_scales)
-        step[..., -1] = np.sqrt(chi / (rows + TINY) + LEAST_VARIANCE_RATIO) - 1
+            penalty = self.penalty_score(layout, lines[..., -1])
+            v_chi[..., -1] += np.maximum(penalty, 0)
+            v[..., -1] += np.maximum(-penalty, 0)
+        v_chi, v = pool(v_chi, layout.n_scales), pool(v, layout.n_scales)
+        if not layout.m:
+            step[..., -1:] = np.sqrt(v_chi / (v + TINY) + LEAST_VARIANCE_RATIO) - 1
+            return step
+        logs = solve_psd(pool(sums.scale_gram, layout.n_scales), (v_chi - v)[..., None])[..., 0]
+        logs /= np.maximum(np.abs(logs).max(axis=-1, keepdims=True) / LONGEST_LOG_STEP, 1)
+        step[..., layout.p : -1], step[..., -1] = logs[..., :-1], np.expm1(logs[..., -1])
         return step
 
 

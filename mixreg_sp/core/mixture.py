@@ -14,21 +14,21 @@ from .laws.adaptive import AdaptiveDensity
 from .laws.bandwidth import KERNELS
 from .laws.kernel import KernelDensity
 from .laws.parametric import Law, Normal, StudentT
+from .laws.wide import WideDensity
 from .layout import Layout
 from .losses import LOSSES, Squared, StudentLikelihood
 from .proportions import Logit, Proportions, mean_posterior
 from .sample import Sample
 
-# The response has been scaled to 1, so a smaller scale is an exact fit.
-MIN_LOG_SCALE = np.log(1e-12)
-# A run stops when one scale is this small beside another.
-HOPELESS_SCALE_RATIO = 1e-8
+# The response has been scaled to 1. So a scale below the first of these is an exact fit, and the
+# second keeps its likelihood finite.
+EXACT_SCALE, MIN_LOG_SCALE = 1e-8, np.log(1e-12)
 
 
 class Parameters(NamedTuple):
     """A batch of states, by part."""
 
-    lines: Array  # (S, k, p + 1): each component's coefficients, then its log scale
+    lines: Array  # (S, k, p + m + 1): as in `Layout`
     alpha: Array  # (S, ...): the proportions' parameters
     eta: Array  # (S, d, ...): the error law's
 
@@ -69,6 +69,17 @@ class Mixture:
             law, likelihood = density, KernelLikelihood(penalised=bandwidth == "auto")
         return cls(layout, mixing, law, likelihood if loss == "likelihood" else LOSSES[loss])
 
+    @property
+    def smoothed(self) -> Mixture | None:
+        """What the default estimator becomes where a free density does not pay; None for others."""
+        if not (isinstance(self.law, AdaptiveDensity) and self.loss.uses_density):
+            return None
+        law = WideDensity(self.law.d, self.law.kernel)
+        return replace(self, law=law, loss=Squared(penalised=True))
+
+    def as_fitted(self, smoothed: bool) -> Mixture:
+        return (self.smoothed if smoothed else None) or self
+
     def resized(self, layout: Layout) -> Mixture:
         """The same model with another number of components."""
         law = replace(self.law, d=min(self.law.d, layout.k))
@@ -82,6 +93,12 @@ class Mixture:
     def n_regular(self) -> int:
         """The length of theta and alpha together."""
         return self.layout.size + self.mixing.size
+
+    @property
+    def n_free(self) -> int:
+        """The parameters that are estimated, those of a kernel density aside."""
+        n_law = self.law.d * isinstance(self.law, StudentT)
+        return self.n_regular + n_law - self.layout.n_restrictions
 
     @property
     def maximises_likelihood(self) -> bool:
@@ -108,41 +125,84 @@ class Mixture:
     def metric(self, state: Array) -> Array:
         """Factors that free changes in the state of units: a line's are in its own scale."""
         lines, alpha, eta = self.split(state)
-        factors = np.ones_like(lines)
-        factors[..., :-1] = (np.exp(-lines[..., -1]) / self.law.width(eta))[..., None]
+        # In an exact fit, what still moves is the noise of the arithmetic.
+        scales, p = np.exp(lines[..., -1]), self.layout.p
+        factors = np.empty(lines.shape)
+        factors[..., p:] = np.minimum(scales / EXACT_SCALE, 1)[..., None]
+        factors[..., :p] = 1 / (np.maximum(scales, EXACT_SCALE) * self.law.width(eta))[..., None]
         return self.join(factors, 0.5 / np.maximum(np.abs(alpha), 1), self.law.metric(eta))
 
     def has_collapsed(self, sample: Sample, state: Array) -> Array:
         """Whether a scale or a proportion is too small beside another ever to recover."""
-        scales = state[:, self.layout.n_coefs : self.layout.size]
+        scales = state[:, self.layout.scale_slots]
         emptied = self.mixing.has_collapsed(sample, state[:, self.layout.size : self.n_regular])
-        return emptied | (np.ptp(scales, axis=1) > -np.log(HOPELESS_SCALE_RATIO))
+        # A kernel density cannot be made of residuals that are all 0.
+        return emptied | ((scales.min(axis=1) < np.log(EXACT_SCALE)) & self.law.follows_residuals)
 
-    def residuals(self, sample: Sample, lines: Array) -> Array:
+    def may_reorder(self, sample: Sample, order: Array) -> bool:
+        """Whether this order of the components respects known labels and restrictions."""
+        if not self.is_numbered(sample):
+            return True
+        moved = np.flatnonzero(order != np.arange(self.k))
+        named = sample.known is not None and np.isin(moved, sample.known).any()
+        return not named and self.layout.allows(order)
+
+    def is_numbered(self, sample: Sample) -> bool:
+        """Whether the components' numbers may carry a meaning."""
+        return sample.known is not None or self.layout.restrictions is not None
+
+    def log_scales(self, sample: Sample, lines: Array) -> Array:
+        """(S, k, 1), or (S, k, n) if they vary."""
+        if sample.V is None:
+            return lines[..., -1:]
+        return lines[..., self.layout.p :] @ sample.scale_design
+
+    def residuals(self, sample: Sample, lines: Array, precision: Array | None = None) -> Array:
         """Standardised residuals (S, k, n)."""
-        r = (lines[..., :-1].reshape(-1, self.layout.p) @ sample.X).reshape(*lines.shape[:2], -1)
+        p = self.layout.p
+        r = (lines[..., :p].reshape(-1, p) @ sample.X).reshape(*lines.shape[:2], -1)
         np.subtract(sample.y, r, out=r)
-        r *= np.exp(-lines[..., -1:])
+        r *= np.exp(-self.log_scales(sample, lines)) if precision is None else precision
         return r
+
+    def with_censored(self, sample: Sample, logpdf: Array, r: Array, eta: Array) -> Array:
+        """Overwrite the log density of each censored row with its log probability."""
+        if sample.side is not None:
+            rows = (..., sample.censored)
+            logpdf[rows] = self.law.log_probability(r[rows], sample.censored_side, eta)
+        return logpdf
 
     def classify(
         self, sample: Sample, logpdf: Array, lines: Array, alpha: Array
     ) -> tuple[Array, Array]:
         """The posterior (S, k, u) and each unit's log-likelihood. Overwrites ``logpdf``."""
         prior = self.mixing.log_prior(sample, alpha)
+        log_scales = sample.where_observed(self.log_scales(sample, lines))
         if sample.offsets is None:
-            logpdf += prior - lines[..., -1:]
-            return softmax(logpdf)
-        return softmax(sample.total(logpdf - lines[..., -1:]) + prior)
+            joint = np.add(logpdf, prior - log_scales, out=logpdf)
+        else:
+            joint = sample.total(logpdf - log_scales) + prior
+        if sample.known is not None:
+            joint[:, (sample.known >= 0) & (sample.known != np.arange(self.k)[:, None])] = -np.inf
+        return softmax(joint)
 
     def expect(self, sample: Sample, at: Parameters) -> Expectation:
         """The E step on one chunk: ``p_ij`` in proportion to ``pi_j g(r_ij) / sigma_j``."""
-        r = self.residuals(sample, at.lines)
+        precision = np.exp(-self.log_scales(sample, at.lines))
+        r = self.residuals(sample, at.lines, precision)
         points = self.law.locate(r, at.eta)
-        logpdf = self.law.logpdf(points, at.eta)
+        logpdf = self.with_censored(sample, self.law.logpdf(points, at.eta), r, at.eta)
         posterior, loglike = self.classify(sample, logpdf, at.lines, at.alpha)
-        sigma = np.exp(at.lines[..., -1:])
-        return Expectation(sample, r, points, sigma, posterior, sample.mass(posterior), loglike)
+        return Expectation(sample, r, precision, posterior, sample.mass(posterior), points, loglike)
+
+    def weigh(self, sample: Sample, lines: Array, posterior: Array) -> Expectation:
+        """Weighted residuals to start a law from. A censored row gets its mean under the normal."""
+        precision = np.exp(-self.log_scales(sample, lines))
+        r = self.residuals(sample, lines, precision)
+        if sample.side is not None:
+            rows = (..., sample.censored)
+            r[rows] = Normal().censored_psi(r[rows], sample.censored_side, np.empty(0))
+        return Expectation(sample, r, precision, posterior, sample.mass(posterior))
 
     def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
         """The posterior (S, k, u) and each unit's log-likelihood."""
@@ -162,10 +222,10 @@ class Mixture:
     def from_posterior(self, sample: Sample, posterior: Array) -> Array:
         """A state from a split of the units, by least squares within each part."""
         mass = sample.mass(posterior)
-        lines = np.zeros((*mass.shape[:2], self.layout.p + 1))
-        lines[..., :-1] = self.layout.least_squares(
-            sample.gram(mass), sample.project(mass * sample.y)
-        )
+        layout = self.layout
+        lines = layout.restricted(np.zeros((*mass.shape[:2], layout.slots.shape[1])))
+        moments = sample.project(mass * self.residuals(sample, lines))
+        lines[..., : layout.p] += layout.least_squares(sample.gram(mass), moments)
         r = self.residuals(sample, lines)
         squares, counts = (
             pool(a, self.layout.n_scales) for a in (rowdot(mass * r, r), mass.sum(-1))
@@ -179,7 +239,7 @@ class Mixture:
         """Complete a state from its lines and a split of the units."""
         if alpha is None:
             alpha = self.mixing.start(sample, mean_posterior(sample, posterior))
-        eta = self.law.start(self.residuals(sample, lines), sample.mass(posterior))
+        eta = self.law.start(self.weigh(sample, lines, posterior))
         return self.join(lines, alpha, eta)
 
     def refresh(self, sample: Sample, state: Array, posterior: Array | None = None) -> Array:
@@ -187,5 +247,6 @@ class Mixture:
         if self.law.parametric:
             return state
         lines, alpha, eta = self.split(state)
-        mass = sample.mass(self.posterior(sample, state)[0] if posterior is None else posterior)
-        return self.join(lines, alpha, self.law.start(self.residuals(sample, lines), mass, eta))
+        if posterior is None:
+            posterior = self.posterior(sample, state)[0]
+        return self.join(lines, alpha, self.law.start(self.weigh(sample, lines, posterior), eta))

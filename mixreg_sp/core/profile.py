@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .acceleration import Anderson
 from .arrays import TINY, Array, pool, rowdot
 from .laws.parametric import StudentT
-from .mixture import Mixture
+from .mixture import Mixture, Parameters
 from .sample import Sample
 
 
@@ -29,8 +31,8 @@ def _standardised(mixture: Mixture, r: Array, mass: Array, eta: Array, centre: b
 
 def first_posterior(mixture: Mixture, sample: Sample, lines: Array, alpha: Array) -> Array:
     """The posterior under t(5) errors, from which a first density is built."""
-    logpdf = StudentT().logpdf(mixture.residuals(sample, lines), np.log(np.full((1, 1, 1), 5.0)))
-    return mixture.classify(sample, logpdf, lines, alpha)[0]
+    at = Parameters(lines, alpha, np.log(np.full((1, 1, 1), 5.0)))
+    return replace(mixture, law=StudentT()).expect(sample, at).posterior
 
 
 def solve_density(
@@ -42,24 +44,25 @@ def solve_density(
     Otherwise it would absorb any common error in the intercepts or the scales.
     """
     law = mixture.law
-    r = mixture.residuals(sample, lines)
-    mass = sample.mass(first_posterior(mixture, sample, lines, alpha))
-    eta = law.start(_standardised(mixture, r, mass, np.empty(0), centre), mass)
+    at = mixture.weigh(sample, lines, first_posterior(mixture, sample, lines, alpha))
+    r, at.r = at.r, _standardised(mixture, at.r, at.mass, np.empty(0), centre)
+    eta = law.start(at)
     for tol in (1e-3, 1e-11, 1e-11, 1e-11):
         anderson = Anderson((1, eta.size), monotone=False)
         for _ in range(300):
             logpdf = law.logpdf(law.locate(r, eta), eta)
             posterior, loglike = mixture.classify(sample, logpdf, lines, alpha)
-            mass = sample.mass(posterior)
-            standard = _standardised(mixture, r, mass, eta, centre)
-            stepped = law.update(law.sums(law.locate(standard, eta), mass, eta), eta)
+            at.mass = sample.mass(posterior)
+            at.r = _standardised(mixture, r, at.mass, eta, centre)
+            at.points = law.locate(at.r, eta)
+            stepped = law.update(law.sums(at, eta), eta)
             metric = mixture.metric(mixture.join(lines, alpha, eta))[:, mixture.n_regular :]
             flat, target = eta.reshape(1, -1), stepped.reshape(1, -1)
             if not np.abs((target - flat) * metric).max() > tol:
                 break
             eta = anderson.propose(flat, target, loglike[:, 0], metric).reshape(eta.shape)
-        if not law.is_current(standard, mass, eta):
-            eta = law.start(standard, mass, eta)
+        if not law.is_current(at, eta):
+            eta = law.start(at, eta)
         elif tol < 1e-3:
             break
     return mixture.join(lines, alpha, eta), float(loglike[0] @ sample.counts[0])

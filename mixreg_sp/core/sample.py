@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from .arrays import Array
 
 MAX_CACHED_PRODUCTS = 1_000_000
 CHUNK_ROWS = 24_576
+
+
+def _part(values: Array | None, which: Any) -> Any:
+    """Some of the last axis. A slice gives a view, so chunks cost no memory."""
+    if values is None:
+        return None
+    return values[..., which] if isinstance(which, slice) else values.take(which, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -23,10 +31,17 @@ class Sample:
 
     y: Array  # (n,)
     X: Array  # (p, n)
-    counts: Array  # (1, u) or (S, u): how often each unit occurs
+    counts: Array  # (1, u) or (S, u): how often each unit occurs, times its sampling weight
     Z: Array | None = None  # (q, u): concomitant variables
     offsets: Array | None = None  # (u + 1,)
     repeats: Array | None = None  # (n,): how often each row occurs within its group
+    V: Array | None = None  # (m, n): covariates of the log scales
+    side: Array | None = None  # (n,): -1 or 1 where the response is only known to be beyond y
+    known: Array | None = None  # (u,): the component, or -1
+    sampling_weights: Array | None = None  # (u,): scaled to add up to the effective sample size
+    ties: Array | None = None  # (n,): a code for each value of y that several rows have, or -1
+    step: float = 0.0  # in which y was recorded
+    duplication: float = 1.0  # rows for each independent one, where rounding cannot explain ties
 
     @property
     def n_units(self) -> int:
@@ -34,12 +49,40 @@ class Sample:
 
     @cached_property
     def weights(self) -> Array:
-        """How often each row occurs, (1, n) or (S, n)."""
+        """The weight of each row, (1, n) or (S, n)."""
         return self.spread(self.counts)
 
     @cached_property
     def nobs(self) -> Array:
         return self.weights.sum(axis=1)
+
+    @property
+    def copies(self) -> Array:
+        """(u,): how often each unit occurs in the table."""
+        weights = self.sampling_weights
+        return self.counts[0] if weights is None else np.round(self.counts[0] / weights, 9)
+
+    @cached_property
+    def own_weights(self) -> Array:
+        """(S, n): what leaves with a row that is left out, in independent rows."""
+        if self.duplication > 1:
+            return self.weights / self.duplication
+        one = 1 if self.sampling_weights is None else self.expand(self.sampling_weights)
+        return np.minimum(self.weights, one)
+
+    @cached_property
+    def censored(self) -> Array:
+        """The positions of the censored rows."""
+        return np.empty(0, np.intp) if self.side is None else np.flatnonzero(self.side)
+
+    @property
+    def censored_side(self) -> Array:
+        assert self.side is not None
+        return self.side[self.censored]
+
+    def where_observed(self, values: Array) -> Array:
+        """These (..., n) values, with 0 in the censored rows."""
+        return values if self.side is None else values * (self.side == 0)
 
     def total(self, values: Array) -> Array:
         """Add (..., n) values of rows up to (..., u) values of units."""
@@ -57,9 +100,19 @@ class Sample:
         """The transpose of `total`: a unit's weight becomes its rows' weights."""
         return values if self.offsets is None else self.expand(values) * self.repeats
 
+    @cached_property
+    def _is_unweighted(self) -> bool:
+        return self.offsets is None and bool((self.counts == 1).all())
+
     def mass(self, posterior: Array) -> Array:
-        """The weight (S, k, n) of each row in each component."""
-        return self.spread(posterior * self.counts[:, None])
+        """The weight (S, k, n) of each row in each component. It may be ``posterior`` itself."""
+        return posterior if self._is_unweighted else self.spread(posterior * self.counts[:, None])
+
+    @cached_property
+    def scale_design(self) -> Array:
+        """(m + 1, n): the covariates of the log scales, and a constant."""
+        ones = np.ones((1, len(self.y)))
+        return ones if self.V is None else np.vstack([self.V, ones])
 
     @cached_property
     def _products(self) -> Array:
@@ -69,7 +122,7 @@ class Sample:
         """X'WX for each (..., n) vector of weights."""
         p, n = self.X.shape
         flat = mass.reshape(-1, n)
-        if p * p * n <= MAX_CACHED_PRODUCTS and len(flat) >= p:
+        if p * p * n <= MAX_CACHED_PRODUCTS and len(flat) >= p and n < CHUNK_ROWS / 2:
             grams = flat @ self._products
         else:
             grams = np.array([(self.X * weights) @ self.X.T for weights in flat])
@@ -82,17 +135,19 @@ class Sample:
     def with_counts(self, counts: Array) -> Sample:
         return replace(self, counts=np.atleast_2d(counts))
 
-    def take(self, units: Array) -> Sample:
+    def take(self, units: Array | slice) -> Sample:
         """The sample of these units alone."""
-        rows, offsets, repeats = units, None, None
-        if self.offsets is not None and self.repeats is not None:
-            sizes = np.diff(self.offsets)[units]
+        rows, offsets = units, None
+        if self.offsets is not None:
+            firsts, sizes = self.offsets[:-1][units], np.diff(self.offsets)[units]
             offsets = np.concatenate([[0], sizes.cumsum()])
-            rows = np.arange(offsets[-1]) + np.repeat(self.offsets[units] - offsets[:-1], sizes)
-            repeats = self.repeats[rows]
-        Z = None if self.Z is None else self.Z.take(units, axis=1)
-        counts = self.counts.take(units, axis=1)
-        return Sample(self.y[rows], self.X.take(rows, axis=1), counts, Z, offsets, repeats)
+            if isinstance(units, slice):
+                rows = slice(firsts[0], firsts[0] + offsets[-1])
+            else:
+                rows = np.arange(offsets[-1]) + np.repeat(firsts - offsets[:-1], sizes)
+        by_row = {name: _part(getattr(self, name), rows) for name in _BY_ROW}
+        by_unit = {name: _part(getattr(self, name), units) for name in _BY_UNIT}
+        return replace(self, offsets=offsets, **by_row, **by_unit)
 
     @property
     def is_one_chunk(self) -> bool:
@@ -105,35 +160,18 @@ class Sample:
     @cached_property
     def _chunks(self) -> list[Sample]:
         parts = min(self.n_units, -(-len(self.y) // CHUNK_ROWS))
-        return [self.take(units) for units in np.array_split(np.arange(self.n_units), parts)]
+        edges = np.arange(parts + 1) * self.n_units // parts
+        return [self.take(slice(*edges[i : i + 2])) for i in range(parts)]
 
-    def thin(self, rows: int, rng: np.random.Generator) -> Sample:
-        """A random subsample of whole units with about this many distinct rows."""
+    def thin(self, rows: int) -> Sample:
+        """About this many distinct rows, in whole units spread evenly over the sorted sample."""
         if len(self.y) <= 1.25 * rows:
             return self
         size = max(round(self.n_units * rows / len(self.y)), min(self.n_units, 100))
-        return self.take(np.sort(rng.choice(self.n_units, size, replace=False)))
+        # The golden ratio jitters each pick, so that no pattern in the order can repeat.
+        places = np.arange(size)
+        return self.take(((places + places * 0.6180339887 % 1) * (self.n_units / size)).astype(int))
 
 
-def distinct_rows(
-    y: Array, X: Array, weights: Array, Z: Array | None, groups: Array | None
-) -> tuple[Sample, Array]:
-    """The sample in a canonical order with equal rows merged, and where each row went.
-
-    So the order of the table cannot matter, and weights are exactly repeated rows.
-    """
-    order = y.argsort()
-    first = np.ones(len(y), bool)
-    if groups is not None or not np.diff(y[order]).all():
-        keys = [*(() if Z is None else Z), *X, y, *(() if groups is None else [groups])]
-        order = np.lexsort(keys)
-        first[1:] = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
-    places = np.empty(len(y), np.intp)
-    places[order] = first.cumsum() - 1
-    rows, totals = order[first], np.bincount(places, weights).astype(float)
-    leaders, counts, offsets, repeats = rows, totals, None, None
-    if groups is not None:
-        offsets = np.flatnonzero(np.diff(groups[rows], prepend=-1, append=-1))
-        leaders, counts, repeats = rows[offsets[:-1]], np.ones(len(offsets) - 1), totals
-    Z = None if Z is None else Z.take(leaders, axis=1)
-    return Sample(y[rows], X.take(rows, axis=1), counts[None], Z, offsets, repeats), places
+_BY_ROW = ("y", "X", "repeats", "V", "side", "ties")
+_BY_UNIT = ("counts", "Z", "known", "sampling_weights")

@@ -8,18 +8,20 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Array
+from .distinct import duplication
 from .laws.parametric import StudentT
 from .mixture import Mixture
 from .proportions import Logit
+from .restrictions import Restrictions
 from .sample import Sample
 
 
 class Degenerate(Exception):
     """A column is a linear function of these earlier ones. Column None is the response."""
 
-    def __init__(self, column: int | None, partners: list[int], concomitant: bool = False) -> None:
-        super().__init__(column, partners, concomitant)
-        self.column, self.partners, self.concomitant = column, partners, concomitant
+    def __init__(self, column: int | None, partners: list[int], design: str = "X") -> None:
+        super().__init__(column, partners, design)
+        self.column, self.partners, self.design = column, partners, design
 
 
 def constant_combination(X: Array) -> Array | None:
@@ -48,7 +50,7 @@ class Whitening:
     constant: Array  # as in `constant_combination`, or zeros
 
     @classmethod
-    def learn(cls, X: Array, weights: Array, n_own: int, concomitant: bool = False) -> Whitening:
+    def learn(cls, X: Array, weights: Array, n_own: int, design: str = "X") -> Whitening:
         shares = weights / weights.sum()
         constant = constant_combination(X)
         shift = np.zeros(len(X))
@@ -69,9 +71,15 @@ class Whitening:
                 np.abs(np.linalg.solve(root[:i, :i], root[:i, i])) * sizes[:i] > 1e-6 * sizes[i]
             )
             partners &= np.ptp(X[i]) > 0
-            raise Degenerate(i, np.flatnonzero(partners).tolist(), concomitant)
+            raise Degenerate(i, np.flatnonzero(partners).tolist(), design)
         root *= np.sign(np.diag(root))[:, None]
         return cls(shift, linalg.solve_triangular(root, np.eye(len(X))).T, constant)
+
+    @classmethod
+    def learn_centred(cls, V: Array, weights: Array) -> Whitening:
+        """For covariates whose constant is a parameter of its own."""
+        whole = cls.learn(np.vstack([np.ones(V.shape[1]), V]), weights, len(V) + 1, "V")
+        return cls(whole.shift[1:], whole.rotation[1:, 1:], whole.constant[1:])
 
     def apply(self, X: Array) -> Array:
         return self.rotation @ (X - self.shift[:, None])
@@ -95,34 +103,59 @@ class Scaling:
     y_shift: float
     line: Array
     y_scale: float
+    v: Whitening | None = None
 
     @classmethod
     def learn(cls, raw: Sample, n_own: int) -> Scaling:
         shares = raw.weights[0] / raw.nobs[0]
         x = Whitening.learn(raw.X, shares, n_own)
-        z = None if raw.Z is None else Whitening.learn(raw.Z, raw.counts[0], len(raw.Z), True)
+        z = None if raw.Z is None else Whitening.learn(raw.Z, raw.counts[0], len(raw.Z), "Z")
         shift = float(raw.y @ shares) if x.constant.any() else 0.0
         X, y = x.apply(raw.X), raw.y - shift
         line = X @ (y * shares)
         scale = float(np.sqrt((y - line @ X) ** 2 @ shares))
         if scale <= 1e-11 * np.linalg.norm(line) + 1e-15 * abs(shift):
             raise Degenerate(None, [])
-        return cls(x, z, shift, line, scale)
+        v = None if raw.V is None else Whitening.learn_centred(raw.V, shares)
+        return cls(x, z, shift, line, scale, v)
 
     def apply(self, raw: Sample) -> Sample:
         X = self.x.apply(raw.X)
         Z = None if self.z is None or raw.Z is None else self.z.apply(raw.Z)
-        return replace(raw, y=(raw.y - self.y_shift - self.line @ X) / self.y_scale, X=X, Z=Z)
+        V = None if self.v is None or raw.V is None else self.v.apply(raw.V)
+        y = (raw.y - self.y_shift - self.line @ X) / self.y_scale
+        sample = replace(raw, y=y, X=X, Z=Z, V=V, step=raw.step / self.y_scale)
+        return replace(sample, duplication=duplication(sample))
+
+    def log_units(self, sample: Sample) -> Array:
+        """(u,): what each unit's log-likelihood loses in the user's units."""
+        return sample.total(sample.where_observed(np.full(len(sample.y), np.log(self.y_scale))))
+
+    def restrict(self, mixture: Mixture, restrictions: Restrictions | None) -> Mixture:
+        """The mixture under restrictions that are stated in the user's units."""
+        if restrictions is None:
+            return mixture
+        layout, size = mixture.layout, mixture.layout.n_coefs
+        slopes, origin = np.zeros((size, size)), np.empty(size)
+        for slots in layout.coef_slots:
+            slopes[np.ix_(slots, slots)] = self.y_scale * self.x.to_original.T
+            origin[slots] = self.line @ self.x.to_original + self.y_shift * self.x.constant
+        matrix, values = restrictions.matrix, restrictions.values
+        whitened = Restrictions(matrix @ slopes, values - matrix @ origin)
+        return replace(mixture, layout=replace(layout, restrictions=whitened))
 
     def fitted(self, lines: Array, X: Array) -> Array:
-        """Each of (k, p + 1) lines at the whitened X, in the units of the response."""
-        return (self.y_scale * lines[:, :-1] + self.line) @ X + self.y_shift
+        """Each of k lines at the whitened X, in the units of the response."""
+        return (self.y_scale * lines[:, : len(X)] + self.line) @ X + self.y_shift
 
     def params(self, mixture: Mixture, state: Array) -> Array:
         """(S, ...) parameters as users see them."""
         lines, alpha, eta = mixture.split(state)
-        lines[..., :-1] = (self.y_scale * lines[..., :-1] + self.line) @ self.x.to_original
-        lines[..., :-1] += self.y_shift * self.x.constant
+        p = mixture.layout.p
+        lines[..., :p] = (self.y_scale * lines[..., :p] + self.line) @ self.x.to_original
+        lines[..., :p] += self.y_shift * self.x.constant
+        if self.v is not None:
+            lines[..., p:-1] = lines[..., p:-1] @ self.v.to_original
         lines[..., -1] = self.y_scale * np.exp(lines[..., -1])
         logits = mixture.mixing.padded(alpha)
         if self.z is None:
@@ -137,8 +170,11 @@ class Scaling:
         """The derivative of `params` in theta, alpha and the log degrees of freedom."""
         layout, mixing = mixture.layout, slice(mixture.layout.size, mixture.n_regular)
         jacobian = np.diag(params)
-        for slots in layout.slots[:, :-1]:
+        for slots in layout.coef_slots:
             jacobian[np.ix_(slots, slots)] = self.y_scale * self.x.to_original.T
+        if self.v is not None:
+            for slots in layout.scale_slope_slots:
+                jacobian[np.ix_(slots, slots)] = self.v.to_original.T
         if self.z is None:
             shares = np.append(params[mixing], 1 - params[mixing].sum())
             jacobian[mixing, mixing] = (np.diag(shares) - np.outer(shares, shares))[:-1, 1:]
@@ -148,9 +184,11 @@ class Scaling:
 
     def unpack(self, mixture: Mixture, params: Array) -> tuple[Array, Array, Array]:
         """Lines, alpha and a parametric law's eta, for a batch of one: `params` undone."""
-        lines = params[mixture.layout.slots]
-        coefs = self.x.from_original(lines[:, :-1] - self.y_shift * self.x.constant)
-        lines[:, :-1] = (coefs - self.line) / self.y_scale
+        lines, p = params[mixture.layout.slots], mixture.layout.p
+        coefs = self.x.from_original(lines[:, :p] - self.y_shift * self.x.constant)
+        lines[:, :p] = (coefs - self.line) / self.y_scale
+        if self.v is not None:
+            lines[:, p:-1] = self.v.from_original(lines[:, p:-1])
         lines[:, -1] = np.log(lines[:, -1] / self.y_scale)
         mixing = params[mixture.layout.size : mixture.n_regular]
         if self.z is not None and isinstance(mixture.mixing, Logit):

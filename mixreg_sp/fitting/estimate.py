@@ -9,7 +9,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.fit import Fit
-from ..core.search.multistart import Settings, finish, search
+from ..core.restrictions import Restrictions
+from ..core.search.multistart import Settings, search, search_from
 from ..diagnostics.checks import examine
 from ..exceptions import EstimationError
 from ..inference.covariance import Request
@@ -20,14 +21,20 @@ from .problem import Problem
 from .record import Record
 
 
-def optimum(problem: Problem, settings: Settings, start: Array | None = None) -> Fit:
+def optimum(
+    problem: Problem,
+    settings: Settings,
+    start: Array | None = None,
+    restrictions: Restrictions | None = None,
+) -> Fit:
     """The best fit that the search finds, or the one that the state ``start`` leads to."""
-    mixture, rows = problem.design.mixture, problem.rows
+    rows = problem.rows
+    mixture = rows.scaling.restrict(problem.design.mixture, restrictions)
     if start is None:
         solution = search(mixture, rows.sample, settings)
     else:
-        solution = finish(mixture, rows.sample, start, settings)
-    fit = Fit(mixture, rows.scaling, rows.sample, settings, solution)
+        solution = search_from(mixture, rows.sample, start, settings)
+    fit = Fit(mixture, rows.scaling, rows.sample, settings, solution, restrictions)
     if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglike)):
         raise EstimationError(
             f"No start gave finite estimates with k={mixture.k}. Use a smaller k, and look "
@@ -41,6 +48,7 @@ def estimate(
     settings: Settings,
     *,
     start_params: Any = None,
+    restrictions: Restrictions | None = None,
     order: str = "size",
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
@@ -54,7 +62,7 @@ def estimate(
     # Lost starts overflow on their way out; what matters is checked on the result.
     with np.errstate(all="ignore"):
         start = None if start_params is None else Likelihood(design, rows).start(start_params)
-        fit, notices = numbering.apply(optimum(problem, settings, start), start)
+        fit, notices = numbering.apply(optimum(problem, settings, start, restrictions), start)
         covariance = request.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]
         return Record(problem, Estimates.of(fit), covariance, findings)

@@ -11,7 +11,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.mixture import Mixture
-from ..core.search.multistart import Solution, match
+from ..core.search.candidates import match
+from ..core.search.multistart import Solution
 from ..diagnostics.checks import Finding
 from ..exceptions import ComponentWarning, SpecificationError, listing
 from ..inference.intervals import parameter_labels
@@ -40,7 +41,7 @@ class Numbering:
             return _renumbered_fit(fit, np.argsort(fit.params[self.slots], kind="stable")), []
         if start is None:
             return fit, []
-        at_start = np.nan_to_num(fit.mixture.posterior(fit.sample, start)[0][0])
+        at_start = np.nan_to_num(fit.model.posterior(fit.sample, start)[0][0])
         order = match(at_start, np.nan_to_num(fit.posterior), fit.sample.counts[0])
         if (order == np.arange(len(order))).all():
             return fit, []
@@ -91,7 +92,7 @@ def renumbered(record: Record, order: Any) -> Record:
         padded = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
         return padded[..., source] - padded[..., reference]
 
-    slots = design.mixture.layout.slots[:, :-1]
+    slots = design.mixture.layout.coef_slots
     coefs = np.arange(len(covariance.whitened))
     coefs[slots] = slots[order]
     df = np.append(covariance.df, np.inf)

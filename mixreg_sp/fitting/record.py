@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.fit import Fit
+from ..core.restrictions import Restrictions
 from ..diagnostics.checks import Finding
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
@@ -40,8 +41,10 @@ class Record:
     def fit(self) -> Fit:
         """The core's fit. It is not kept, because it caches several arrays as long as the data."""
         estimates, sample = self.estimates, self.problem.rows.sample
+        restrictions = estimates.restrictions and Restrictions(*estimates.restrictions)
+        model = estimates.scaling.restrict(self.design.mixture, restrictions)
         return Fit(
-            self.design.mixture, estimates.scaling, sample, estimates.settings, estimates.solution
+            model, estimates.scaling, sample, estimates.settings, estimates.solution, restrictions
         )
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.laws.parametric import StudentT
 from ..core.sandwich.equations import Equations
-from ..core.sandwich.jacobian import Jacobian
+from ..core.sandwich.influence import influences, inverse_jacobian
 from ..exceptions import SpecificationError, listing, suggest
 from ..inputs.design import Design, Rows
 from ..inputs.options import check_choice, check_flag, check_integer
@@ -63,12 +63,17 @@ class Request:
     ) -> None:
         likelihood = design.options.is_maximum_likelihood
         if cov_type is None:
-            cov_type = "nonrobust" if likelihood else "sandwich"
+            cov_type = "nonrobust" if likelihood and table.sampling_weights is None else "sandwich"
         self.cov_type = check_choice("cov_type", cov_type, KEYWORDS)
         if cov_type == "nonrobust" and not likelihood:
             raise SpecificationError(
                 "cov_type='nonrobust' is the observed information, which is not valid with a "
                 "kernel density or a robust loss. Use cov_type='sandwich'."
+            )
+        if cov_type == "nonrobust" and table.sampling_weights is not None:
+            raise SpecificationError(
+                "cov_type='nonrobust' is the observed information, which is not valid with "
+                "sampling_weights. Use cov_type='sandwich' or 'cluster'."
             )
         if not isinstance(cov_kwds, Mapping | None):
             raise SpecificationError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
@@ -101,56 +106,74 @@ class Request:
             return self._jackknife(fit, df, n_jobs, progress)
         if self.cov_type == "bootstrap":
             return self._bootstrap(fit, df, n_jobs, progress)
-        jacobian = Jacobian(Equations(fit.mixture, fit.sample, fit.state), fit.sample)
-        wanted = np.arange(len(fit.params))
-        delta = _delta(fit)
-        if self.cov_type == "sandwich" or self.cov_type == "cluster":
-            inner, df, description = self._sandwich(
-                jacobian.influence(wanted, self.correct), delta, df
+        system, delta = Equations(fit.mixture, fit.sample, fit.state), _delta(fit)
+        inverse = inverse_jacobian(system, fit.sample, len(fit.params))
+        if self.cov_type == "nonrobust":
+            inner, description = (
+                (inverse + inverse.T) / 2,
+                "the inverse of the observed information",
             )
-            if self.correct and not fit.mixture.law.parametric:
-                # HC3 for the density: its effective parameters are leverage too.
-                inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
-                df = limited_by_density(fit, df, self.blocks.copies.sum())
-            if not fit.mixture.law.parametric:
-                description += ", and counts the estimation of the density"
         else:
-            inner = jacobian.inverse(wanted)
-            inner, description = (inner + inner.T) / 2, "the inverse of the observed information"
+            inner, df, description = self._sandwich(fit, system, inverse, delta, df)
         if _is_singular(fit, inner):
             inner = np.full_like(inner, np.nan)
         return self._finish(fit, description, delta @ inner @ delta.T, df, inner)
 
-    def _sandwich(self, influence: Array, delta: Array, df: Array) -> tuple[Array, Array, str]:
-        copies, size = self.rows.sample.counts[0], self.blocks.copies.sum()
+    def _block_influences(
+        self, fit: Fit, system: Equations, inverse: Array, by_leverage: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """In parts, the (estimates, blocks) influence of each block, and how many copies it has."""
+        parts = influences(system, fit.sample, inverse, fit.own_grams if by_leverage else None)
         if self.clustered:
-            influence, copies = self.blocks.removed @ influence, self.blocks.copies
-        inner = (influence.T * copies) @ influence
-        description = f"a sandwich over {size:,.0f} {self.unit}" if self.clustered else "a sandwich"
-        if not self.correct:
-            return inner, df, description
-        # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
-        squares = (delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)) @ influence.T
-        squares *= squares
-        second = squares @ copies
-        squares *= squares
-        df = np.fmin(df, 2 * second**2 / np.maximum(squares @ copies - second**2 / size, 0))
-        if self.clustered:
-            inner *= size / (size - 1)
-        return inner, df, description + " corrected for leverage (HC3)"
+            yield (self.blocks.removed @ np.hstack(list(parts)).T).T, self.blocks.copies
+            return
+        for influence, chunk in zip(parts, fit.sample.chunks(), strict=True):
+            if chunk.sampling_weights is not None:
+                influence *= chunk.sampling_weights
+            yield influence, chunk.copies
+
+    def _sandwich(
+        self, fit: Fit, system: Equations, inverse: Array, delta: Array, df: Array
+    ) -> tuple[Array, Array, str]:
+        size, is_survey = self.blocks.copies.sum(), fit.sample.sampling_weights is not None
+        # A survey's likelihood fit has the standard errors that survey software reports.
+        by_leverage = self.correct and not (is_survey and self.design.options.is_maximum_likelihood)
+        rescaled = delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)
+        inner, second, fourth = np.zeros((len(inverse),) * 2), 0.0, 0.0
+        for influence, copies in self._block_influences(fit, system, inverse, by_leverage):
+            inner += (influence * copies) @ influence.T
+            squares = (rescaled @ influence) ** 2
+            second, fourth = second + squares @ copies, fourth + (squares * squares) @ copies
+        description = f"a {'design-based ' * is_survey}sandwich"
+        description += f" over {size:,.0f} {self.unit}" * self.clustered
+        description += " corrected for leverage (HC3)" * by_leverage
+        if self.correct:
+            # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
+            df = np.fmin(df, 2 * second**2 / np.maximum(fourth - second**2 / size, 0))
+            inner *= size / (size - 1) if self.clustered or is_survey else 1
+        if not fit.mixture.law.parametric:
+            description += ", and counts the estimation of the density"
+            if self.correct:
+                # HC3 for the density: its effective parameters are leverage too.
+                inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
+                df = limited_by_density(fit, df, min(size, fit.sample.nobs[0]))
+        return inner, df, description
 
     def _counted_df(self, fit: Fit) -> Array:
         """Each component's rows less its coefficients, and at most its clusters less one."""
         layout, total = fit.mixture.layout, self.blocks.copies.sum()
-        own = fit.mass.sum(axis=1) - layout.n_own - layout.n_common / layout.k
+        rows = fit.posterior @ (fit.sample.copies * fit.sample.total(np.ones(len(fit.sample.y))))
+        own = rows - layout.n_own - layout.n_common / layout.k
         shared = own.sum()
         if self.clustered:
-            held = np.minimum(self.blocks.removed @ fit.posterior.T, 1).sum(axis=0)
+            held = np.minimum(
+                self.blocks.removed @ (fit.posterior * fit.sample.copies / fit.sample.counts).T, 1
+            ).sum(axis=0)
             own, shared = np.minimum(own, held - 1), min(shared, total - 1)
         df = np.full(len(fit.params) + layout.k, shared)
         df[layout.slots[:, : layout.n_own]] = own[:, None]
         if not layout.equal_scale:
-            df[layout.slots[:, -1]] = own
+            df[layout.slots[:, layout.p :]] = own[:, None]
         return df
 
     def _jackknife(
@@ -229,6 +252,8 @@ class Request:
         if isinstance(law, StudentT):
             held = self.design.df_slots[law.at_bound(fit.mixture.split(fit.state)[2])[0]]
             matrix[held] = matrix[:, held] = np.nan
+        fixed = np.flatnonzero(fit.is_fixed)
+        matrix[fixed] = matrix[:, fixed] = 0
         size = float(self.blocks.copies.sum())
         return Covariance(
             self.cov_type,
@@ -271,7 +296,13 @@ def _is_singular(fit: Fit, inner: Array) -> bool:
     """Whether the lines have a direction of negative, no, or unbounded variance."""
     size = fit.mixture.layout.size
     metric = fit.mixture.metric(fit.state)[0, :size]
-    variances = np.diag(inner)
-    if not np.isfinite(inner).all() or (variances[: fit.mixture.n_regular] <= 0).any():
+    free, restrictions = (
+        inner[: fit.mixture.n_regular, : fit.mixture.n_regular],
+        fit.mixture.layout.restrictions,
+    )
+    if restrictions is not None:
+        directions = restrictions.free_directions(len(free))
+        free = directions.T @ free @ directions
+    if not np.isfinite(inner).all() or (np.diag(free) <= 0).any():
         return True
     return bool(np.linalg.eigvalsh(inner[:size, :size] * np.outer(metric, metric))[-1] > 1e8)

@@ -33,8 +33,8 @@ def limited_by_density(fit: Fit, df: Array, n_blocks: float) -> Array:
     """The df of the parameters and of all k proportions, after heavy tails and overlap."""
     layout = fit.mixture.layout
     on_tails = np.arange(len(df)) < layout.size
-    on_tails[layout.slots[:, :-1]] = fit.scaling.x.constant != 0
-    best = df[layout.slots[:, -1]].max()
+    on_tails[layout.coef_slots] = fit.scaling.x.constant != 0
+    best = df[layout.scale_slots].max()
     best /= np.clip(n_blocks / (NORMAL_ROWS * best), 1, MOST_UNDERSTATED)
     limited = np.where(on_tails, np.minimum(df, best), df)
 

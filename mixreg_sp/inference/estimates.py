@@ -12,6 +12,10 @@ from ..core.fit import Fit
 from ..core.scaling import Scaling
 from ..core.search.multistart import Settings, Solution
 
+# A further peak of the density does the work of a parallel line, so BIC charges it as one: for a
+# location, a scale and a proportion.
+PEAK_PARAMETERS = 3
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -26,10 +30,14 @@ class Estimates:
     entropy: float
     nobs: float
     n_groups: int | None
+    restrictions: tuple[Array, Array] | None = None  # a matrix over the coefficients, and values
+    effective_nobs: float | None = None  # under sampling weights
+    n_extra_peaks: int = 0  # of the kernel densities
 
     @classmethod
     def of(cls, fit: Fit) -> Estimates:
-        sample = fit.sample
+        sample, restrictions = fit.sample, fit.restrictions
+        rows = sample.spread(sample.copies).sum()
         return cls(
             fit.scaling,
             fit.settings,
@@ -40,17 +48,27 @@ class Estimates:
             fit.loglike,
             fit.df_density,
             float(special.entr(fit.posterior).sum(axis=0) @ sample.counts[0]),
-            float(sample.nobs[0]),
+            float(rows),
             None if sample.offsets is None else sample.n_units,
+            None if restrictions is None else (restrictions.matrix, restrictions.values),
+            None if sample.sampling_weights is None else float(sample.nobs[0]),
+            fit.mixture.law.extra_peaks(fit.mixture.split(fit.state).eta),
         )
 
     @property
+    def n_free(self) -> int:
+        """The parameters that no restriction takes."""
+        return len(self.params) - (0 if self.restrictions is None else len(self.restrictions[1]))
+
+    @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * (len(self.params) + self.df_density)
+        return -2 * self.llf + 2 * (self.n_free + self.df_density)
 
     @property
     def bic(self) -> float:
-        return float(self.aic + (np.log(self.nobs) - 2) * len(self.params))
+        log_n = np.log(self.effective_nobs or self.nobs)
+        peaks = PEAK_PARAMETERS * self.n_extra_peaks * log_n
+        return float(self.aic + (log_n - 2) * self.n_free + peaks)
 
     @property
     def icl(self) -> float:

@@ -21,6 +21,9 @@ def parameter_labels(design: Design) -> list[tuple[str, str, int | None]]:
             labels[slot] = ("coef", name, None if i in design.common_columns else j)
     for j, slot in enumerate(design.scale_slots):
         labels[slot] = ("sigma", "sigma", None if options.equal_scale else j)
+    for j, slots in enumerate(design.mixture.layout.scale_slope_slots):
+        for name, slot in zip(schema.vnames, slots, strict=True):
+            labels[slot] = ("log_sigma", name, None if options.equal_scale else j)
     logits = [("logit", z, j) for j in range(1, k) for z in schema.znames]
     shares = [("proportion", "proportion", j) for j in range(k)]
     labels.update(zip(design.mixing_slots, logits or shares, strict=False))
@@ -41,7 +44,7 @@ def inference_table(
     share = np.isin(kinds, "proportion") & (values > 0) & (values < 1)
     with np.errstate(all="ignore"):
         se = np.sqrt(np.diag(covariance.matrix))
-        statistic = np.where(np.isin(kinds, ["coef", "logit"]), values / se, np.nan)
+        statistic = np.where(np.isin(kinds, ["coef", "log_sigma", "logit"]), values / se, np.nan)
         margins = se * (special.stdtrit(df, levels) if use_t else special.ndtri(levels))
         limits = values + margins
         # On the log and logit scales, intervals cannot leave their ranges.

@@ -64,21 +64,25 @@ class Likelihood:
                     @ sample.counts[0]
                 )
             else:
+                if sample.side is not None:
+                    raise SpecificationError(
+                        "loglike and its derivatives are not available for error='kde' with "
+                        "censored=. Use the results' llf, or error='normal' or 't'."
+                    )
                 # A fit has residuals of mean 0 only if the intercepts can absorb a shift.
                 constant, layout = scaling.x.constant, mixture.layout
                 free = layout.equal_scale or layout.k == 1 or not constant[layout.n_own :].any()
+                free = free and not layout.m
                 total = solve_density(mixture, sample, lines, alpha, bool(free and constant.any()))[
                     1
                 ]
-        return float(total - sample.nobs[0] * np.log(scaling.y_scale))
+        return float(total - scaling.log_units(sample) @ sample.counts[0])
 
     def _directions(self, params: Array) -> Array:
         """Columns that each move the fit by about one unit, whatever the data's units."""
         mixture, scaling = self.design.mixture, self.rows.scaling
         lengths = np.ones(len(params))
-        lengths[mixture.layout.slots[:, :-1]] = (
-            params[self.design.scale_slots, None] / scaling.y_scale
-        )
+        lengths[mixture.layout.coef_slots] = params[self.design.scale_slots, None] / scaling.y_scale
         return scaling.jacobian(mixture, params) * lengths
 
     def gradient(self, params: Any) -> Array:

@@ -114,7 +114,7 @@ class Prediction:
 def prediction_at(
     predictor: Predictor, covariance: Covariance, X: Array, index: pd.Index, use_t: bool
 ) -> Prediction:
-    slots, whitened = predictor.design.mixture.layout.slots[:, :-1], predictor.whitened(X)
+    slots, whitened = predictor.design.mixture.layout.coef_slots, predictor.whitened(X)
     variances = [((covariance.whitened[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
     se = predictor.estimates.scaling.y_scale * np.sqrt(variances).T
     df = covariance.df[slots].min(axis=1)

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Array
+from ..core.distinct import distinct_rows
 from ..core.laws.quantiles import error_pdf, error_quantiles
-from ..core.sample import Sample, distinct_rows
+from ..core.mixture import Mixture
+from ..core.sample import Sample
 from ..exceptions import DataError, SpecificationError
 from ..inputs.design import Design
 from ..inputs.options import check_choice
@@ -26,8 +28,12 @@ class Predictor:
     estimates: Estimates
 
     @property
+    def mixture(self) -> Mixture:
+        return self.design.mixture.as_fitted(self.estimates.solution.smoothed)
+
+    @property
     def parts(self) -> tuple[Array, Array, Array]:
-        return self.design.mixture.split(self.estimates.solution.state)
+        return self.mixture.split(self.estimates.solution.state)
 
     def whitened(self, X: Array) -> Array:
         return self.estimates.scaling.x.apply(self.design.columns_first(X))
@@ -39,7 +45,7 @@ class Predictor:
         whitening = self.estimates.scaling.z
         if Z is None or whitening is None:
             return np.tile(self.estimates.proportions, (n, 1))
-        logits = self.design.mixture.mixing.padded(self.parts[1])[0] @ whitening.apply(Z.T)
+        logits = self.mixture.mixing.padded(self.parts[1])[0] @ whitening.apply(Z.T)
         return special.softmax(logits.T, axis=1) if n else logits.T
 
     def posterior(
@@ -74,7 +80,7 @@ class Predictor:
     def _classify(self, raw: Sample) -> Array:
         with np.errstate(all="ignore"):
             sample = self.estimates.scaling.apply(raw)
-            return self.design.mixture.posterior(sample, self.estimates.solution.state)[0][0].T
+            return self.mixture.posterior(sample, self.estimates.solution.state)[0][0].T
 
     def of_design(self, X: Array, Z: Array | None, which: str) -> Array:
         if which == "components":
@@ -85,15 +91,15 @@ class Predictor:
     def error_pdf(self, t: Array) -> Array:
         """Each distinct density of the standardised error at the points t, one in a row."""
         with np.errstate(all="ignore"):
-            return error_pdf(self.design.mixture.law, self.parts[2], t)
+            return error_pdf(self.mixture.law, self.parts[2], t)
 
     def error_quantiles(self, component: int, levels: Array) -> Array:
-        return error_quantiles(self.design.mixture.law, self.parts[2], component, levels)
+        return error_quantiles(self.mixture.law, self.parts[2], component, levels)
 
     @property
     def bandwidths(self) -> Array | None:
         """One for each distinct kernel density, or None without a kernel."""
-        law: Any = self.design.mixture.law
+        law: Any = self.mixture.law
         if law.parametric:
             return None
         values, rule = law.reported_bandwidth(self.parts[2])[0], self.design.options.bandwidth

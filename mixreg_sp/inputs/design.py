@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.distinct import distinct_rows
 from ..core.layout import Layout
 from ..core.mixture import Mixture
-from ..core.sample import Sample, distinct_rows
+from ..core.sample import Sample
 from ..core.scaling import Degenerate, Scaling
 from ..exceptions import DataError, SpecificationError, listing, suggest
 from .options import Options, refuse_wide
@@ -49,11 +50,19 @@ class Design:
     @cached_property
     def mixture(self) -> Mixture:
         options, p = self.options, len(self.schema.xnames)
-        layout = Layout(options.k, p, len(self.common_columns), options.equal_scale)
+        layout = Layout(
+            options.k, p, len(self.common_columns), options.equal_scale, len(self.schema.vnames)
+        )
         if options.k > 1 and not layout.n_own and options.equal_scale:
             raise SpecificationError(
                 "With every term in common= and equal_scale=True, the components are the same. "
                 "Let a term or the scale differ."
+            )
+        is_likelihood = options.loss == "likelihood" or options.is_maximum_likelihood
+        if self.schema.limits is not None and not is_likelihood:
+            raise SpecificationError(
+                f"censored= cannot be combined with loss={options.loss!r}, because only a "
+                "likelihood says where a censored row lies. Leave loss out."
             )
         mixture = Mixture.build(
             layout,
@@ -71,11 +80,11 @@ class Design:
     @cached_property
     def coef_slots(self) -> Array:
         """(p, k): where each column's coefficient in each component stands in ``params``."""
-        return self.mixture.layout.slots[:, :-1].T[np.argsort(self.column_order)]
+        return self.mixture.layout.coef_slots.T[np.argsort(self.column_order)]
 
     @cached_property
     def scale_slots(self) -> Array:
-        return self.mixture.layout.slots[:, -1]
+        return self.mixture.layout.scale_slots
 
     @cached_property
     def mixing_slots(self) -> Array:
@@ -93,6 +102,8 @@ class Design:
             return [name] if shared else [f"{name}[{j}]" for j in range(k)]
 
         others = numbered("sigma", self.options.equal_scale)
+        slopes = [numbered(f"log_sigma.{v}", self.options.equal_scale) for v in schema.vnames]
+        others += [name for component in zip(*slopes, strict=True) for name in component]
         if schema.znames:
             others += [f"logit.{z}[{j}]" for j in range(1, k) for z in schema.znames]
         else:
@@ -123,7 +134,16 @@ class Rows:
     def __init__(self, design: Design, table: Table) -> None:
         Z = None if table.Z is None else table.Z.T
         self.raw, self.places = distinct_rows(
-            table.y, design.columns_first(table.X), table.counts, Z, table.groups
+            table.y,
+            design.columns_first(table.X),
+            table.counts,
+            Z,
+            table.groups,
+            V=None if table.V is None else table.V.T,
+            side=table.side,
+            known=table.known,
+            sampling_weights=table.sampling_weights,
+            step=table.step,
         )
         self.units = self.places if table.groups is None else table.groups
         _refuse_too_few(design, self.raw)
@@ -160,8 +180,12 @@ def _explain(fault: Degenerate, design: Design) -> str:
             f"The response {schema.yname!r} is an exact linear function of the covariates, so "
             "there is no error to model. Remove the covariate that repeats it."
         )
-    names = schema.znames if fault.concomitant else [schema.xnames[i] for i in design.column_order]
-    column = f"The {'concomitant ' * fault.concomitant}column {names[fault.column]!r}"
+    kind, names = {
+        "X": ("column", [schema.xnames[i] for i in design.column_order]),
+        "Z": ("concomitant column", schema.znames),
+        "V": ("scale's column", ["Intercept", *schema.vnames]),
+    }[fault.design]
+    column = f"The {kind} {names[fault.column]!r}"
     if not fault.partners:
         return (
             f"{column} is constant, or an empty cell of an interaction, and so collinear with "

@@ -36,8 +36,10 @@ class Blocks:
     def of_units(cls, rows: Rows) -> Blocks:
         """Each group, or each row. One copy of a repeated row leaves, as in the long table."""
         counts = rows.sample.counts[0]
-        leaving = np.minimum(counts, 1)
-        return cls(rows.units, sparse.diags(leaving, format="csr"), counts / leaving)
+        leaving = counts / np.maximum(rows.sample.copies, 1)
+        return cls(
+            rows.units, sparse.diags(leaving, format="csr"), np.maximum(rows.sample.copies, 1)
+        )
 
     @classmethod
     def of_clusters(cls, table: Table, rows: Rows, codes: Array, name: str) -> Blocks:
@@ -52,6 +54,8 @@ class Blocks:
                 raise DataError(
                     f"{name} splits some of the model's groups. Each must lie within one."
                 )
+        if rows.sample.sampling_weights is not None:
+            amounts = amounts * rows.sample.sampling_weights[units]
         removed = sparse.csr_matrix((amounts, (blocks, units)), (size, rows.sample.n_units))
         return cls(codes, removed, np.ones(size))
 
@@ -126,7 +130,7 @@ def refit_without(
     if start == "warm":
         refits, size = WarmRefits.of(fit, len(blocks)), batch_size(fit.mixture, fit.sample)
     else:
-        refits, size = SearchRefits(fit.mixture, rows.raw, fit.settings), 1 + (len(blocks) > 40) * 3
+        refits, size = SearchRefits.of(fit, rows.raw), 1 + (len(blocks) > 40) * 3
     extras = [None] * len(blocks) if extras is None else extras
     tasks = [
         (blocks.removed[i : i + size], extras[i : i + size]) for i in range(0, len(blocks), size)

@@ -13,9 +13,11 @@ from ..core.fit import Fit
 from ..core.laws.kernel import KernelDensity
 from ..core.laws.kernel_state import KernelState
 from ..core.mixture import Mixture
+from ..core.restrictions import Restrictions
 from ..core.sample import Sample
-from ..core.scaling import Degenerate
-from ..core.search.multistart import Settings, match
+from ..core.scaling import Degenerate, Scaling
+from ..core.search.candidates import match
+from ..core.search.multistart import Settings
 
 # Elements in a batch: enough to hide numpy's overhead, few enough for the cache.
 BATCH_ELEMENTS = 40_000
@@ -34,8 +36,12 @@ def batch_size(mixture: Mixture, sample: Sample) -> int:
     return int(np.clip(BATCH_ELEMENTS // (mixture.k * len(sample.y)), 1, 64))
 
 
-def _log_units(sample: Sample, y_scale: float) -> Array:
-    return sample.total(np.full(len(sample.y), np.log(y_scale)))
+def _evaluated(
+    mixture: Mixture, scaling: Scaling, sample: Sample, state: Array
+) -> tuple[Array, Array]:
+    """The posterior and the log-likelihood of every unit, with no known label to help it."""
+    posterior, loglike = mixture.posterior(replace(sample, known=None), state)
+    return posterior, loglike - scaling.log_units(sample)
 
 
 def newton_preconditioner(fit: Fit) -> Array | None:
@@ -66,7 +72,7 @@ class WarmRefits:
     sample: Sample
     state: Array
     settings: Settings
-    y_scale: float
+    scaling: Scaling
     reference: Array
     preconditioner: Array | None = None
 
@@ -83,7 +89,7 @@ class WarmRefits:
             fit.sample,
             fit.state,
             fit.settings,
-            fit.scaling.y_scale,
+            fit.scaling,
             fit.posterior,
             preconditioner,
         )
@@ -104,11 +110,12 @@ class WarmRefits:
         # Without its only row, a category has no coefficient, and EM would keep the old one.
         spread = np.linalg.eigvalsh(sample.gram(sample.weights))
         converged &= spread[:, 0] > 1e-10 * spread[:, -1]
-        posterior, loglike = mixture.posterior(sample, state)
-        loglike -= _log_units(sample, self.y_scale)
+        posterior, loglike = _evaluated(mixture, self.scaling, sample, state)
         refits: list[Refit | None] = [None] * len(counts)
         for i in np.flatnonzero(converged):
             order = match(self.reference, posterior[i], self.sample.counts[0])
+            if not mixture.may_reorder(sample, order):
+                order = np.arange(mixture.k)
             refits[i] = Refit(
                 posterior[i, order], loglike[i], mixture.reorder(state[[i]], order)[0]
             )
@@ -122,6 +129,11 @@ class SearchRefits:
     mixture: Mixture
     raw: Sample
     settings: Settings
+    restrictions: Restrictions | None
+
+    @classmethod
+    def of(cls, fit: Fit, raw: Sample) -> SearchRefits:
+        return cls(fit.model, raw, fit.settings, fit.restrictions)
 
     def __call__(self, counts: Array) -> list[Refit | None]:
         return [self._one(row) for row in counts]
@@ -131,11 +143,12 @@ class SearchRefits:
         if len(kept.y) <= self.mixture.layout.size or kept.n_units < self.mixture.k:
             return None
         try:
-            fit = Fit.search(self.mixture, kept, self.settings)
+            fit = Fit.search(self.mixture, kept, self.settings, self.restrictions)
         except (Degenerate, np.linalg.LinAlgError):
             return None
         if not fit.solution.converged:
             return None
-        sample = fit.scaling.apply(self.raw)
-        posterior, loglike = self.mixture.posterior(sample, fit.state)
-        return Refit(posterior[0], loglike[0] - _log_units(sample, fit.scaling.y_scale), None)
+        posterior, loglike = _evaluated(
+            fit.mixture, fit.scaling, fit.scaling.apply(self.raw), fit.state
+        )
+        return Refit(posterior[0], loglike[0], None)

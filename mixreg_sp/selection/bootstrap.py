@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.distinct import distinct_rows
 from ..core.fit import Fit
 from ..core.laws.quantiles import error_quantiles
 from ..core.mixture import Mixture
-from ..core.sample import distinct_rows
 from ..core.scaling import Degenerate
 from ..exceptions import RefitWarning, SpecificationError, warn
 from ..fitting.estimate import optimum

@@ -25,8 +25,8 @@ FORMAT_VERSION = 1
 
 State = dict[str, Any]
 
-_SIDES = ("response", "design", "concomitant")
-_SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum")
+_SIDES = ("response", "design", "concomitant", "scale")
+_SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum", "smoothed")
 
 
 def _fields(value: Any) -> State:
@@ -47,7 +47,7 @@ def dump_model(problem: Problem) -> State:
 
 def load_model(state: State) -> Problem:
     schema = dict(state["schema"])
-    schema.update({side: schema[side] and Terms.from_state(schema[side]) for side in _SIDES})
+    schema.update({side: schema.get(side) and Terms.from_state(schema[side]) for side in _SIDES})
     table = state["table"] and Table(**state["table"])
     return Problem.of(Options(**state["options"]), Schema(**schema), table)
 
@@ -64,6 +64,7 @@ def dump_results(model: object, record: Record, use_t: bool) -> State:
                 **_fields(scaling),
                 "x": _fields(scaling.x),
                 "z": scaling.z and _fields(scaling.z),
+                "v": scaling.v and _fields(scaling.v),
             },
             "settings": _fields(estimates.settings),
             "solution": {name: getattr(estimates.solution, name) for name in _SOLUTION},
@@ -77,7 +78,7 @@ def dump_results(model: object, record: Record, use_t: bool) -> State:
 def load_estimates(state: State) -> Estimates:
     stored = dict(state["estimates"])
     scaling = dict(stored["scaling"])
-    scaling.update({side: scaling[side] and Whitening(**scaling[side]) for side in "xz"})
+    scaling.update({side: scaling.get(side) and Whitening(**scaling[side]) for side in "xzv"})
     stored.update(
         scaling=Scaling(**scaling),
         settings=Settings(**stored["settings"]),

@@ -5,7 +5,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModel
 
 from mixreg_sp import MixtureOLS
-from mixreg_sp.exceptions import ConvergenceWarning
+from mixreg_sp.exceptions import ComponentWarning, ConvergenceWarning
 from mixreg_sp.simulation import CASES, ESTIMATORS, Scenario
 
 from ..helpers import assert_same_fit, doubts_ignored, fit, lines
@@ -37,8 +37,6 @@ def test_each_estimator_recovers_equal_scales(name):
     assert ("sigma" in results.params) == (name in ("KDEEM.H", "KDEEM.LSE"))
 
 
-# One row of the 2% component is 7 scales from its line, and may pass for the other's far tail.
-@pytest.mark.filterwarnings("ignore::mixreg_sp.exceptions.HeavyTailWarning")
 @pytest.mark.parametrize(
     ("coefs", "proportions", "n"),
     [
@@ -110,7 +108,8 @@ def test_estimate_does_not_depend_on_the_path_to_it(data, results):
     assert_same_fit(
         fit(data, fit_options={"rng": np.random.default_rng(5), "n_starts": 7}), results, 1e-4
     )
-    started = fit(data, fit_options={"start_params": [5, 0, 1, 1, 1, 1, 0.5]})
+    with pytest.warns(ComponentWarning, match="renumbered"):
+        started = fit(data, fit_options={"start_params": [5, 0, 1, 1, 1, 1, 0.5]})
     assert_same_fit(started, results, 1e-4)
     assert (started.n_starts, results.n_starts) == (1, 20)
     assert 1 < results.n_starts_at_optimum <= 20

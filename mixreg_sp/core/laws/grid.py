@@ -18,6 +18,8 @@ BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) /
 # Turns values at three nodes into the middle one's spline coefficient, exactly for cubics.
 PREFILTER = np.array([-1, 8, -1]) / 6
 _POLYNOMIAL = np.array([np.convolve(column, PREFILTER) for column in BASIS.T])
+_SLOPE = _POLYNOMIAL[1:] * [[1], [2], [3]]
+_AVERAGE = np.pad(BASIS.T, [(0, 0), (1, 1)])
 # Positions beyond the grid land on this many nodes at either end.
 BORDER = 6
 
@@ -60,8 +62,14 @@ class Cells:
 
     def interpolate(self, table: Array, derivative: bool = False) -> Array:
         """The spline through the table's values at the nodes, or its slope."""
+        return self._evaluate(_SLOPE if derivative else _POLYNOMIAL, table)
+
+    def average(self, table: Array) -> Array:
+        """The table's values averaged with the binning weights: the transpose of `bin`."""
+        return self._evaluate(_AVERAGE, table)
+
+    def _evaluate(self, matrix: Array, table: Array) -> Array:
         size = self.shape[2]
-        matrix = _POLYNOMIAL[1:] * [[1], [2], [3]] if derivative else _POLYNOMIAL
         windows = table.reshape(-1, size).take(_neighbours(size), axis=1)
         coefs = (matrix @ windows).transpose(1, 0, 2).reshape(len(matrix), -1)
         value = coefs[-1].take(self.cell, mode="clip")

@@ -10,19 +10,27 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache, reduce
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.fft import next_fast_len
 from scipy.linalg import circulant
 
-from ..arrays import TINY, Array, Sums, pool, rowdot, weighted_quantiles
+from ..arrays import TINY, Array, pool, rowdot, weighted_quantiles
+from ..expectation import Expectation
+from ..sample import Sample
 from .bandwidth import KERNELS, Kernel, reference_scale, sheather_jones_step, silverman
+from .censoring import Redistribution, probability_beyond
 from .grid import BORDER, Cells
 from .kernel_state import KernelState
 from .parametric import Law
 
 MAX_NODES = 2048
+# A dip of less than this share of the density's height is noise, and divides no two peaks.
+LEAST_DIP = 0.1
+# In u. Residuals that are tied by an exact fit would otherwise drive the bandwidth to 0.
+BANDWIDTH_RANGE = 1e-3, 1e3
 # The frame is the location and scale of a t law with these degrees of freedom, and the
 # spread is this many of its scales: about two standard deviations of normal errors.
 FRAME_DF = 2.0
@@ -32,6 +40,8 @@ ROUNDING_NOISE = 1e-15
 REFERENCE_BANDWIDTH = 0.4
 # An empty component's density must stay finite.
 FEWEST_ROWS = 2.0
+# The rule's bandwidth is at least this many steps of a rounded response, or its ties would show.
+LEAST_BANDWIDTH_IN_STEPS = 0.75
 # The frame and the log bandwidth move by at most this in one step, so the grid still suits them.
 LONGEST_TUNING_STEP = 0.3
 
@@ -51,6 +61,19 @@ class Points(NamedTuple):
     q: Array  # 1 + z^2
     cells: Cells
     spread: Array
+
+
+class DensitySums(NamedTuple):
+    """Sums over each density's rows."""
+
+    masses: Array  # (S, d, nodes)
+    squared_steps: Array  # (S, d, 1): of the recorded response, in standardised residuals
+    independent_rows: Array  # (S, d, 1)
+
+    @property
+    def rounding_step(self) -> Array:
+        """The root mean square of those steps."""
+        return np.sqrt(self.squared_steps / (self.masses.sum(-1, keepdims=True) + TINY))
 
 
 class Table(NamedTuple):
@@ -93,6 +116,7 @@ class KernelDensity(Law):
     refine: float = 1.0
     phase: float = 0.0
     parametric: ClassVar[bool] = False
+    follows_residuals: ClassVar[bool] = True
 
     # The warp, which is the identity here.
 
@@ -128,6 +152,15 @@ class KernelDensity(Law):
     def width(self, eta: Array) -> Array:
         return np.minimum(np.exp(KernelState(eta).log_spread[..., 0]), 1.0)
 
+    def extra_peaks(self, eta: Array) -> int:
+        table, count = self.table(eta, Use.COMPARE), 0
+        for density in (table.masses / np.gradient(table.z, axis=-1))[0]:
+            # How far each node lies below the lower of the highest points on its two sides.
+            left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+            in_dip = np.minimum(left, right) - density > LEAST_DIP * density.max()
+            count += int((np.diff(in_dip.astype(int)) == 1).sum())
+        return count
+
     def metric(self, eta: Array) -> Array:
         state, factors = KernelState(eta), KernelState(np.ones_like(eta))
         factors.nobs = 1 / state.nobs
@@ -136,23 +169,25 @@ class KernelDensity(Law):
 
     # Laying the grid.
 
-    def start(self, r: Array, mass: Array, eta: Array | None = None) -> Array:
+    def start(self, at: Expectation, eta: Array | None = None) -> Array:
+        r, mass = at.r, at.mass
+        rows = pool(mass.sum(-1), self.d)[..., None]
         new = KernelState(np.zeros((len(r), self.d, KernelState.HEADER_SIZE)))
-        new.nobs = np.maximum(pool(mass.sum(-1), self.d), FEWEST_ROWS)[..., None]
+        new.nobs = np.maximum(rows / at.sample.duplication, FEWEST_ROWS)
         if eta is not None:
             old = KernelState(eta)
             new.tuning = old.tuning
-            if isinstance(self.rule, str):
+            if isinstance(self.rule, str) and self.follows_residuals:
                 new.log_bandwidth += 0.2 * np.log(old.nobs / new.nobs)
             return self._lay_grid(r, mass, new.header)
-        new.centre, new.log_spread = self._first_frame(r, mass)
-        new.log_bandwidth = np.log(REFERENCE_BANDWIDTH * new.nobs**-0.2)
+        new.tuning = self._first_tuning(r, mass, new.nobs)
         new = KernelState(self._lay_grid(r, mass, new.header))
+        rounding = np.sqrt(self._squared_steps(at) / (rows + TINY))
         for _ in range(3):
-            new.log_bandwidth = self._bounded(self.next_bandwidth(new.masses, new.eta))
+            new.log_bandwidth = self._next_log_bandwidth(new.masses, new.eta, rounding)
         return self._lay_grid(r, mass, new.header)
 
-    def _first_frame(self, r: Array, mass: Array) -> tuple[Array, Array]:
+    def _first_tuning(self, r: Array, mass: Array, nobs: Array) -> Array:
         stride = 1 + r.shape[-1] // 20_000
         r, mass = (a[..., ::stride].reshape(len(r), self.d, -1) for a in (r, mass))
         lower, centre, upper = weighted_quantiles(r, mass, (0.25, 0.5, 0.75))[..., None]
@@ -160,12 +195,15 @@ class KernelDensity(Law):
         for _ in range(2):
             shift, stretch = _frame_step((r - centre) * np.exp(-log_spread), mass, self.d)
             centre, log_spread = centre + shift * np.exp(log_spread), log_spread + stretch
-        return centre, log_spread
+        return np.concatenate([centre, log_spread, np.log(REFERENCE_BANDWIDTH * nobs**-0.2)], -1)
 
-    @staticmethod
-    def _bounded(bandwidth: Array) -> Array:
-        """The log bandwidth. Tied residuals would otherwise drive it to 0."""
-        return np.log(np.clip(bandwidth, 1e-3, 1e3))
+    def _next_log_bandwidth(self, masses: Array, eta: Array, rounding: Array) -> Array:
+        """By the rule, but never so narrow that the ties of a rounded response show."""
+        bandwidth = self.next_bandwidth(masses, eta)
+        if isinstance(self.rule, str):
+            least = LEAST_BANDWIDTH_IN_STEPS * rounding / np.exp(KernelState(eta).log_spread)
+            bandwidth = np.maximum(bandwidth, least)
+        return np.log(np.minimum(np.maximum(bandwidth, BANDWIDTH_RANGE[0]), BANDWIDTH_RANGE[1]))
 
     def extra_steps(self, eta: Array) -> Array | float:
         """The slope of psi needs a finer grid than the density, where they share a bandwidth."""
@@ -206,9 +244,9 @@ class KernelDensity(Law):
         state.root_masses = np.sqrt(masses / (masses.sum(-1, keepdims=True) + TINY))
         return state.eta
 
-    def is_current(self, r: Array, mass: Array, eta: Array) -> bool:
+    def is_current(self, at: Expectation, eta: Array) -> bool:
         state = KernelState(eta)
-        low, high = self._extent(r, mass, eta, margin=0.85)
+        low, high = self._extent(at.r, at.mass, eta, margin=0.85)
         size = state.n_nodes
         covered = (low >= state.origin) & (high <= state.origin + size)
         same_step = np.allclose(self._grid_step(eta), state.step)
@@ -288,6 +326,31 @@ class KernelDensity(Law):
         logs += self._log_tail(points, eta, table.total if use is Use.CLASSIFY else 1.0)
         return logs
 
+    def log_probability(self, r: Array, side: Array, eta: Array, use: Use = Use.CLASSIFY) -> Array:
+        points, table, nobs = self.locate(r, eta), self.table(eta, use), KernelState(eta).nobs
+        kernels = probability_beyond(
+            points.cells, side, table.masses - self.tail_masses(eta, table.z)
+        )
+        tail = special.stdtr(3, -side * np.sqrt(3) * points.z)
+        return np.log((nobs * kernels + tail + TINY) / (nobs * table.total + 1))
+
+    def redistribution(self, sample: Sample, r: Array, eta: Array) -> Redistribution:
+        """Where the sample's censored rows lie on the grid."""
+        state, cells = KernelState(eta), self.locate(r[..., sample.censored], eta).cells
+        return Redistribution(cells, sample.censored_side, state.masses, state.nobs)
+
+    def moment_terms(self, sample: Sample, r: Array, points: Points, eta: Array) -> list[Array]:
+        """psi, psi r, r and r^2 in each row; in a censored one, their conditional means."""
+        psi = self.psi(points, eta)
+        terms = [psi, psi * r, r, r * r]
+        if sample.side is not None:
+            state, terms[2] = KernelState(eta), r.copy()
+            t = state.centre + np.exp(state.log_spread) * self.nodes(eta)
+            psi, beyond = self.psi(self.locate(t, eta), eta), self.redistribution(sample, r, eta)
+            for term, at_nodes in zip(terms, (psi, psi * t, t, t * t), strict=True):
+                term[..., sample.censored] = beyond.mean(at_nodes)
+        return terms
+
     def position_slope(self, points: Points, eta: Array) -> Array:
         """Grid steps in one unit of r."""
         return self.warp_slope(points.q) / (points.spread * KernelState(eta).step)
@@ -313,29 +376,37 @@ class KernelDensity(Law):
         scores[:, :, 1] = scores[:, :, 0] * (state.centre + spread * z) - 1
         return (scores * masses[:, :, None]) @ scores.transpose(0, 1, 3, 2)
 
+    def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
+        """What each row's own kernels add to the sum over rows at its z."""
+        u, own = self.warp(points.z), np.zeros_like(points.z)
+        for part, bandwidth in self.blend(points.z, eta, Use.COMPARE):
+            # In a shared density, the row's residual from each other line adds a kernel too.
+            for lag in range(u.shape[1] if self.d == 1 else 1):
+                gap = (u - np.roll(u, lag, 1)) / bandwidth
+                own += np.roll(share * part, lag, 1) * self.kernel.of_square(gap * gap) / bandwidth
+        return own * self.warp_slope(points.q)
+
     def held_out_logpdf(self, r: Array, share: Array, eta: Array) -> Array:
         """The density at the wider bandwidth, without the row's own kernels."""
         points = self.locate(r, eta)
-        u, own = self.warp(points.z), np.zeros_like(r)
-        for part, bandwidth in self.blend(points.z, eta, Use.COMPARE):
-            # In a shared density, the row's residual from each other line adds a kernel too.
-            for lag in range(r.shape[1] if self.d == 1 else 1):
-                gap = (u - np.roll(u, lag, 1)) / bandwidth
-                own += np.roll(share * part, lag, 1) * self.kernel.of_square(gap * gap) / bandwidth
-        own *= self.warp_slope(points.q) / (points.spread * (KernelState(eta).nobs + 1))
+        own = self.own_kernels(points, share, eta) / (points.spread * (KernelState(eta).nobs + 1))
         rest = np.exp(self.logpdf(points, eta, Use.COMPARE)) - own
         # Under 2% of a lone row's own kernel is interpolation error, not other rows.
         return np.maximum(
             np.log(np.where(rest > 0.02 * own, rest, TINY)), self._log_tail(points, eta)
         )
 
+    def is_lone(self, r: Array, share: Array, eta: Array) -> Array:
+        """Whether no other row's kernel reaches these residuals."""
+        return self.held_out_logpdf(r, share, eta) <= self._log_tail(self.locate(r, eta), eta)
+
     # Updating.
 
-    def tuning_step(self, masses: Array, eta: Array) -> Array:
+    def tuning_step(self, masses: Array, eta: Array, rounding: Array) -> Array:
         """The next change in the centre, the log spread and the log bandwidth."""
         state = KernelState(eta)
         shift, stretch = _frame_step(self.nodes(eta), masses, self.d)
-        change = self._bounded(self.next_bandwidth(masses, eta)) - state.log_bandwidth
+        change = self._next_log_bandwidth(masses, eta, rounding) - state.log_bandwidth
         if self.hold_bandwidth:
             change[:] = 0
         moves = np.concatenate(np.broadcast_arrays(shift, stretch, change), -1)
@@ -343,16 +414,27 @@ class KernelDensity(Law):
         moves[..., :1] *= np.exp(state.log_spread)
         return moves
 
-    def sums(self, points: Points, mass: Array, eta: Array) -> Sums:
-        return (points.cells.bin(mass),)
+    def _squared_steps(self, at: Expectation) -> Array:
+        if not at.sample.step:
+            return np.zeros((len(at.r), self.d, 1))
+        squares = (at.mass * (at.sample.step * at.precision) ** 2).sum(-1, keepdims=True)
+        return pool(squares, self.d)
 
-    def update(self, sums: Sums, eta: Array) -> Array:
-        total = sums[0].sum(-1, keepdims=True)
-        masses, new = sums[0] / (total + TINY), eta.copy()
-        KernelState(new).nobs = np.maximum(total, FEWEST_ROWS)
-        KernelState(new).tuning += self.tuning_step(masses, new)
-        KernelState(new).root_masses = np.sqrt(masses)
-        return new
+    def sums(self, at: Expectation, eta: Array) -> DensitySums:
+        sample = at.sample
+        masses = at.points.cells.bin(sample.where_observed(at.mass))
+        if sample.side is not None:
+            masses += self.redistribution(sample, at.r, eta).bin(at.mass[..., sample.censored])
+        rows = masses.sum(-1, keepdims=True) / sample.duplication
+        return DensitySums(masses, self._squared_steps(at), rows)
+
+    def update(self, sums: Any, eta: Array) -> Array:
+        masses = sums.masses / (sums.masses.sum(-1, keepdims=True) + TINY)
+        new = KernelState(eta.copy())
+        new.nobs = np.maximum(sums.independent_rows, FEWEST_ROWS)
+        new.tuning += self.tuning_step(masses, new.eta, sums.rounding_step)
+        new.root_masses = np.sqrt(masses)
+        return new.eta
 
     def follow(self, eta: Array, shift: Array, stretch: Array) -> Array:
         state = KernelState(eta)

@@ -14,11 +14,14 @@ kernel          centre, log spread, log bandwidth
 
 from __future__ import annotations
 
+import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, pool, rowdot
+from ..arrays import Array, add_up
+from ..kernel_likelihood import multipliers
 from ..laws.grid import prefilter
 from ..laws.kernel import ROUNDING_NOISE, KernelDensity, Use
 from ..laws.kernel_state import KernelState
@@ -27,6 +30,10 @@ from ..mixture import Mixture
 from ..sample import Sample
 
 STEP = 1e-6
+# A node with less is empty, and no unknown.
+LEAST_ROOT_MASS = 1e-7
+# The functions that `Equations.slopes` differentiates. The last are the equations of nu.
+LOGPDF, POSITION, LOCATION, SCALE, OTHERS = range(5)
 
 
 class Terms(NamedTuple):
@@ -42,31 +49,49 @@ class Equations:
     """The stacked equations of one fitted state."""
 
     def __init__(self, mixture: Mixture, sample: Sample, state: Array) -> None:
-        self.mixture = mixture
+        self.mixture, self.state = mixture, state
         self.lines, self.alpha, self.eta = mixture.split(state)
         law = mixture.law
         self.density = law if isinstance(law, KernelDensity) else None
         self.scores_density = mixture.loss.uses_density
         self.nu = self.eta[0] if self.density is None else KernelState(self.eta[0]).tuning
-        if self.scores_density:
-            self.nu = np.concatenate([np.zeros((law.d, 2)), self.nu], axis=1)
-            self.nu[:, :2] = self._multipliers(sample)
+        self.n_grid, occupied = 0, np.empty(0, np.intp)
+        if self.density is not None:
+            self._take_sums(self.density, sample)
+            roots = KernelState(self.eta).root_masses
+            self.n_grid, occupied = roots.size, np.flatnonzero(roots > LEAST_ROOT_MASS)
         self.n_dense = mixture.n_regular + self.nu.size
-        self.n_grid = 0 if self.density is None else KernelState(self.eta).root_masses.size
+        self.unknowns = np.concatenate([np.arange(self.n_dense), self.n_dense + occupied])
 
-    def _multipliers(self, sample: Sample) -> Array:
-        d = self.mixture.law.d
-        sums = np.zeros((1, d, 3))
-        for part in sample.chunks():
-            terms = self.terms(self.residuals(part))
-            mass = part.mass(self.posterior(part, terms))
-            columns = [rowdot(mass, e[None]) for e in terms.equations[2:]] + [mass.sum(-1)]
-            sums += pool(np.stack(columns, axis=-1), d)
-        sums[..., 1] += pool(self.penalty_score(self.lines[..., -1]), d)
-        return sums[0, :, :2] / (sums[0, :, 2:] + TINY)
+    def _take_sums(self, density: KernelDensity, sample: Sample) -> None:
+        """What the M step derives from the rows, and the state therefore does not hold."""
+        mixture, at = self.mixture, self.mixture.split(self.state)
+        parts = [
+            (density.sums(e, self.eta), mixture.loss.sums(density, e, self.eta))
+            for e in (mixture.expect(chunk, at) for chunk in sample.chunks())
+        ]
+        of_density, of_loss = (add_up(sums) for sums in zip(*parts, strict=True))
+        self.rows, self.rounding = of_density.masses[0].sum(-1), of_density.rounding_step
+        if self.scores_density:
+            of_loss.v_psi_r[..., -1] += self.penalty_score(self.lines[..., -1])
+            means = multipliers(of_loss, density.d)
+            a, b = means.mean_psi - means.mean_r, means.mean_psi_r - means.excess_variance
+            self.nu = np.column_stack([a[0], b[0], self.nu])
+
+    def moved(self, state: Array, nu: Array) -> Equations:
+        """The same equations at other values of the unknowns."""
+        other = copy.copy(self)
+        other.state, other.nu = state, nu
+        other.lines, other.alpha, other.eta = self.mixture.split(state)
+        return other
 
     def penalty_score(self, log_scales: Array) -> Array:
         return self.mixture.loss.penalty_score(self.mixture.layout, log_scales)
+
+    def penalised_slots(self, j: int) -> list[int]:
+        """The equations to which component j's penalty is added: its scale's, and that of b."""
+        scale = self.mixture.layout.scale_slots[j]
+        return [scale, self.nu_slots(j)[1]] if self.scores_density else [scale]
 
     def penalty_jacobian(self) -> Array:
         """(k, k): how each component's `penalty_score` depends on the log scales."""
@@ -85,8 +110,8 @@ class Equations:
         width = self.nu.shape[1]
         return self.mixture.n_regular + j % len(self.nu) * width + np.arange(width)
 
-    def terms(self, r: Array, nu: Array | None = None) -> Terms:
-        law, loss = self.mixture.law, self.mixture.loss
+    def terms(self, sample: Sample, r: Array, nu: Array | None = None) -> Terms:
+        mixture, law = self.mixture, self.mixture.law
         nu = self.nu if nu is None else nu
         eta = self.eta.copy()
         if self.density is None:
@@ -95,21 +120,20 @@ class Equations:
             KernelState(eta).tuning = nu[:, -3:]
         points = law.locate(r, eta)
         if self.density is not None and self.scores_density:
-            psi = self.density.psi(points, eta)
-            location, scale = psi - nu[:, :1], psi * r - nu[:, 1:2]
-            equations = [location, scale, location - r, scale - (r * r - 1)]
+            psi, psi_r, first, second = self.density.moment_terms(sample, r, points, eta)
+            location, scale = psi - nu[:, :1], psi_r - nu[:, 1:2]
+            equations = [location, scale, location - first, scale - (second - 1)]
         else:
-            equations = loss.equations(r, eta)
+            _, psi, chi = mixture.loss.terms(law, sample, r, eta)
+            equations = [psi, chi - 1]
         if isinstance(law, StudentT):
-            equations.append(law.df_score(r, eta))
+            equations.append(law.df_score(sample, r, eta))
         position = r if self.density is None else points.cells.cell + points.cells.offset
-        return Terms(law.logpdf(points, eta)[0], [e[0] for e in equations], position[0], points)
+        logpdf = mixture.with_censored(sample, law.logpdf(points, eta), r, eta)
+        return Terms(logpdf[0], [e[0] for e in equations], position[0], points)
 
-    def slopes(self, r: Array, terms: Terms) -> Array:
-        """Derivatives (1 + len(nu), functions, k, n) in r and then in nu.
-
-        The functions are the log density, the grid position, and the equations.
-        """
+    def slopes(self, sample: Sample, r: Array, terms: Terms) -> Array:
+        """Derivatives (1 + len(nu), functions, k, n) in r and then in nu."""
 
         def stack(at: Terms) -> Array:
             return np.stack([at.logpdf, at.position, *at.equations])
@@ -118,16 +142,16 @@ class Equations:
         step = 10 * STEP * width
         base = stack(terms)
         slopes = np.zeros((1 + self.nu.shape[1], *base.shape))
-        slopes[0] = stack(self.terms(r + step))
-        slopes[0] -= stack(self.terms(r - step))
+        slopes[0] = stack(self.terms(sample, r + step))
+        slopes[0] -= stack(self.terms(sample, r - step))
         slopes[0] *= 0.5 / step
         for i in range(self.nu.shape[1]):
             if self.scores_density and i < 2:
-                slopes[1 + i, [2 + i, 4 + i]] = -1
+                slopes[1 + i, [LOCATION + i, OTHERS + i]] = -1
                 continue
             is_centre = self.density is not None and i == self.nu.shape[1] - 3
             step = STEP * (width if is_centre else np.ones_like(width))
-            moved = self.terms(r, self.nu + step * (np.arange(self.nu.shape[1]) == i))
+            moved = self.terms(sample, r, self.nu + step * (np.arange(self.nu.shape[1]) == i))
             np.subtract(stack(moved), base, out=slopes[1 + i])
             slopes[1 + i] *= 1 / step
         return slopes
@@ -153,11 +177,12 @@ class Equations:
         eta = self.eta[:, [j]]
         masses = KernelState(eta).masses
         size = masses.shape[-1]
-        base = self.density.tuning_step(masses, eta)[:, 0]
+        tuning_step = partial(self.density.tuning_step, rounding=self.rounding[:, [j]])
+        base = tuning_step(masses, eta)[:, 0]
         moved = np.repeat(eta, 3, axis=0)
         # With the masses held, the centre appears in none of these equations.
         KernelState(moved[:, 0]).tuning += STEP * np.eye(3)
-        own = (self.density.tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
+        own = (tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
         step = STEP / 10
         nudged = masses + step * ((occupied[:, None, None] == np.arange(size)) - masses)
-        return own.T, ((self.density.tuning_step(nudged, eta)[:, 0] - base) / step).T
+        return own.T, ((tuning_step(nudged, eta)[:, 0] - base) / step).T

@@ -1,4 +1,4 @@
-"""The Jacobian A of the stacked equations, and each unit's influence on the estimate.
+"""The Jacobian A of the stacked equations.
 
 Unit i adds ``sum_j p_ij T_ij`` to the equations, and the posterior p_ij is a softmax of log
 joint densities L_ij. So A is the posterior mean of dT plus the posterior covariance of T
@@ -7,61 +7,19 @@ and dL. This is Louis's (1982) formula, with the density's grid among the unknow
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import TINY, Array
+from ..arrays import Array
 from ..laws.kernel import Use
-from ..laws.kernel_state import KernelState
 from ..laws.parametric import StudentT
 from ..proportions import Logit
 from ..sample import Sample
-from .equations import Equations, Terms
-
-
-class _Chunk:
-    """Some units of the sample, with their terms at the estimate."""
-
-    def __init__(self, system: Equations, sample: Sample) -> None:
-        self.system, self.sample = system, sample
-        self.r = system.residuals(sample)
-        self.terms: Terms = system.terms(self.r)
-        self.posterior = system.posterior(sample, self.terms)[0]
-        self.mass = sample.mass(self.posterior[None])[0]
-        mixing = system.mixture.mixing
-        self.Z = np.broadcast_to(mixing.design(sample), (mixing.q, sample.n_units))
-        prior = np.exp(mixing.log_prior(sample, system.alpha))[0, 1:]
-        self.prior = np.broadcast_to(prior, (mixing.k - 1, sample.n_units))
-
-    def design(self, j: int) -> Array:
-        return self.sample.X * np.exp(-self.system.lines[0, j, -1])
-
-    def equations(self, j: int) -> tuple[Array, Array]:
-        """Component j's terms for each row, and the equations that they belong to."""
-        location, *others = (e[j] for e in self.terms.equations)
-        slots = np.concatenate(
-            [self.system.mixture.layout.slots[j], self.system.nu_slots(j)[: len(others) - 1]]
-        )
-        return np.vstack([self.design(j) * location, *others]), slots
-
-    def with_mixing(self, j: int, values: Array, slots: Array) -> tuple[Array, Array]:
-        """Total the rows by unit, and append what component j adds for the proportions."""
-        values = self.sample.total(values)
-        if j == 0:
-            return values, slots
-        first = self.system.mixture.layout.size + (j - 1) * len(self.Z)
-        return np.vstack([values, self.Z]), np.concatenate([slots, first + np.arange(len(self.Z))])
-
-    def unit_basis(self, j: int) -> sparse.csr_matrix:
-        basis = self.terms.points.cells.basis(j)
-        if self.sample.offsets is None:
-            return basis
-        n = len(self.sample.y)
-        return sparse.csr_matrix((self.sample.repeats, np.arange(n), self.sample.offsets)) @ basis
+from .chunk import Chunk
+from .equations import LOCATION, LOGPDF, OTHERS, POSITION, SCALE, Equations
 
 
 class _Component(NamedTuple):
@@ -89,31 +47,20 @@ class Jacobian:
     """A, accumulated in chunks of rows so that memory does not grow with the sample."""
 
     def __init__(self, system: Equations, sample: Sample) -> None:
-        self.system, self.sample = system, sample
+        self.system = system
         self.dense = slice(0, system.n_dense)
         self.grid = slice(system.n_dense, None)
         size = system.n_dense + system.n_grid
         # Until `_close`, the grid columns are for the spline of the E step's table.
         self.matrix = np.zeros((size, size))
         self._by_score_table = np.zeros((system.n_dense, system.n_grid))
-        # An empty node is no unknown.
-        occupied = np.flatnonzero(KernelState(system.eta).root_masses > 1e-7)
-        self.kept = np.concatenate([np.arange(system.n_dense), system.n_dense + occupied])
-        self._only_chunk = _Chunk(system, sample) if sample.is_one_chunk else None
-        self._grams = np.zeros((system.mixture.k, len(sample.X), len(sample.X)))
-        for chunk in self._chunks():
-            self._add(chunk)
-            self._grams += chunk.sample.gram(chunk.mass)
+        for part in sample.chunks():
+            self._add(Chunk(system, part))
         self._close()
 
-    def _chunks(self) -> Iterable[_Chunk]:
-        if self._only_chunk is not None:
-            return [self._only_chunk]
-        return (_Chunk(self.system, part) for part in self.sample.chunks())
-
-    def _add(self, chunk: _Chunk) -> None:
+    def _add(self, chunk: Chunk) -> None:
         mixture, counts = self.system.mixture, chunk.sample.counts[0]
-        slopes = self.system.slopes(chunk.r, chunk.terms)
+        slopes = self.system.slopes(chunk.sample, chunk.r, chunk.terms)
         parts = [self._add_mean(chunk, j, slopes[:, :, j]) for j in range(mixture.k)]
         # A covariance is a sum over pairs, and only the units in doubt between the two count.
         for a, b in combinations(range(mixture.k), 2):
@@ -125,33 +72,37 @@ class Jacobian:
             logits = slice(mixture.layout.size, mixture.n_regular)
             self.matrix[logits, logits] -= Logit.information(chunk.Z, chunk.prior[None], counts)[0]
 
-    def _add_mean(self, chunk: _Chunk, j: int, slopes: Array) -> _Component:
+    def _add_mean(self, chunk: Chunk, j: int, slopes: Array) -> _Component:
         """Add component j's share of the posterior mean of dT."""
         system, layout = self.system, self.system.mixture.layout
         x, r, mass, p = chunk.design(j), chunk.r[0, j], chunk.mass[j], layout.p
         columns = np.concatenate([layout.slots[j], system.nu_slots(j)])
-        r_slopes = -np.vstack([x, r])
+        v = chunk.sample.scale_design
+        r_slopes = -np.vstack([x, v * r])
 
         def weighted_gradient(function: int, weights: Array) -> Array:
             by_line = (weights * slopes[0, function]) @ r_slopes.T
             return np.hstack([by_line, weights @ slopes[1:, function].T])
 
         terms, rows = chunk.equations(j)
-        others = [weighted_gradient(i, mass) for i in range(3, slopes.shape[1])]
-        block = np.vstack([weighted_gradient(2, x * mass), *others])
-        block[:p, p] -= terms[:p] @ mass
+        others = [weighted_gradient(i, mass) for i in range(OTHERS, slopes.shape[1])]
+        by_line = [weighted_gradient(LOCATION, x * mass), weighted_gradient(SCALE, v * mass)]
+        block = np.vstack(by_line + others)
+        block[:p, p : p + len(v)] -= terms[:p] @ (v * mass).T
         self.matrix[np.ix_(rows, columns)] += block
         basis = None
         if system.density is not None:
             basis = chunk.unit_basis(j)
             slope = chunk.terms.points.cells.basis(j, derivative=True).T
-            position_slopes = np.vstack([slopes[0, 1] * r_slopes, slopes[1:, 1]]) * mass
+            position_slopes = (
+                np.vstack([slopes[0, POSITION] * r_slopes, slopes[1:, POSITION]]) * mass
+            )
             self.matrix[self.grid, columns] += slope @ position_slopes.T
             if system.scores_density:
-                by_psi = np.vstack([x, r, np.ones_like(r), r]) * (mass * slopes[0, 1])
+                by_psi = np.vstack([x, v * r, np.ones_like(r), r]) * (mass * slopes[0, POSITION])
                 self._by_score_table[rows] -= (slope @ by_psi.T).T
-        scores = np.vstack([slopes[0, 0] * r_slopes, slopes[1:, 0]])
-        scores[p] -= 1
+        scores = np.vstack([slopes[0, LOGPDF] * r_slopes, slopes[1:, LOGPDF]])
+        scores[p : p + len(v)] -= chunk.sample.where_observed(v)
         return _Component(
             *chunk.with_mixing(j, terms, rows), *chunk.with_mixing(j, scores, columns), basis
         )
@@ -182,18 +133,18 @@ class Jacobian:
             A[held, held] = -1e30
         if system.density is None:
             return
-        if system.scores_density:
-            scales = mixture.layout.slots[:, -1]
-            for j, slopes in enumerate(system.penalty_jacobian()):
-                np.add.at(A, np.ix_([scales[j], system.nu_slots(j)[1]], scales), slopes)
+        for j, slopes in enumerate(system.penalty_jacobian()):
+            np.add.at(
+                A, np.ix_(np.array(system.penalised_slots(j)), mixture.layout.scale_slots), slopes
+            )
         size = system.n_grid // law.d
-        reduced = np.zeros((len(self.kept), len(self.kept)))
-        rows = A[self.kept]
+        reduced = np.zeros((len(system.unknowns), len(system.unknowns)))
+        rows = A[system.unknowns]
         reduced[:, self.dense] = rows[:, self.dense]
         for j in range(law.d):
             own = slice(j * size, (j + 1) * size)
-            nodes = np.flatnonzero((self.kept - system.n_dense) // size == j)
-            occupied = self.kept[nodes] - system.n_dense - own.start
+            nodes = np.flatnonzero((system.unknowns - system.n_dense) // size == j)
+            occupied = system.unknowns[nodes] - system.n_dense - own.start
             reduced[:, nodes] = rows[:, self.grid][:, own] @ system.table_jacobian(
                 j, Use.CLASSIFY, occupied
             )
@@ -201,55 +152,9 @@ class Jacobian:
                 reduced[self.dense, nodes] += self._by_score_table[:, own] @ system.table_jacobian(
                     j, Use.SCORE, occupied
                 )
-            reduced[nodes, nodes] -= KernelState(system.eta[0, j]).nobs
+            reduced[nodes, nodes] -= system.rows[j]
             tuning = system.nu_slots(j)[-3:]
             reduced[np.ix_(tuning, tuning)], reduced[np.ix_(tuning, nodes)] = (
                 system.tuning_jacobian(j, occupied)
             )
         self.matrix = reduced
-
-    def inverse(self, wanted: Array) -> Array:
-        """These rows of the inverse of -A; NaN if it is singular."""
-        scale = 1 / (np.abs(self.matrix).max(axis=1) + TINY)
-        picks = np.arange(len(scale))[:, None] == wanted
-        inverse = np.zeros((len(wanted), self.system.n_dense + self.system.n_grid))
-        try:
-            inverse[:, self.kept] = (
-                -np.linalg.solve((self.matrix * scale[:, None]).T, picks).T * scale
-            )
-        except np.linalg.LinAlgError:
-            inverse[:] = np.nan
-        return inverse
-
-    def influence(self, wanted: Array, leverage_power: float = 0.0) -> Array:
-        """(u, wanted): the derivative of the estimate in each unit's count.
-
-        A row's terms are divided by ``(1 - leverage) ** leverage_power``, as in HC2 and HC3.
-        """
-        system, sample = self.system, self.sample
-        mixture = system.mixture
-        inverse = self.inverse(wanted)
-        own = mixture.layout.n_own
-        inverse_grams = np.linalg.pinv(self._grams[:, :own, :own]) if leverage_power else None
-        influence = np.zeros((sample.n_units, len(wanted)), order="F")
-        by_node, done = np.ascontiguousarray(inverse[:, self.grid].T), 0
-        for chunk in self._chunks():
-            part = chunk.sample
-            by_logit = inverse[:, mixture.layout.size : mixture.n_regular]
-            logit_score = (chunk.posterior[1:] - chunk.prior)[:, None] * chunk.Z
-            total = by_logit @ logit_score.reshape(mixture.mixing.size, part.n_units)
-            for j in range(mixture.k):
-                terms, rows = chunk.equations(j)
-                effect = inverse[:, rows] @ terms
-                if system.density is not None:
-                    effect += (chunk.terms.points.cells.basis(j) @ by_node).T
-                share = chunk.posterior[j]
-                if inverse_grams is not None:
-                    X = part.X[:own]
-                    hat = part.total(((inverse_grams[j] @ X) * X).sum(axis=0)) * share
-                    hat /= 1 if part.offsets is None else max(len(X), 1)
-                    share = share * np.maximum(1 - hat, 0.01) ** -leverage_power
-                total += part.total(effect) * share
-            influence[done : done + part.n_units] = total.T
-            done += part.n_units
-        return influence

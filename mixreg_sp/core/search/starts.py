@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Array, softmax, solve_psd, weighted_quantiles
 from ..layout import Layout
+from ..mixture import Mixture
 from ..sample import Sample
 
 ELEMENTAL_TRIALS = 100
 TRIMMED_SHARE = 0.8
 SCORED_ROWS = 400
-# The one of `planned_splits` that peels off the farthest 2% of the rows.
-FARTHEST_FEW = 5
+# Of any starts beyond these, a third also start the real model directly.
+PLAIN_STARTS = 20
+# The weight that a split leaves in the other components, which keeps each of their fits regular.
+TRACE = 1e-9
 
 
 def _split(labels: Array, k: int) -> Array:
-    """(S, k, u) weights from (S, u) labels. The trace left elsewhere keeps each fit regular."""
-    return np.where(labels[:, None] == np.arange(k)[:, None], 1.0, 1e-9)
+    """(S, k, u) weights from (S, u) labels."""
+    return np.where(labels[:, None] == np.arange(k)[:, None], 1.0, TRACE)
 
 
 def _ranks(values: Array, counts: Array) -> Array:
@@ -55,6 +61,13 @@ def planned_splits(sample: Sample, layout: Layout) -> Array:
     return _split(np.minimum(np.array(labels).astype(int), k - 1), k)
 
 
+def bands_of_x(sample: Sample, k: int) -> Array:
+    """A split along each of the first two concomitant variables after the constant."""
+    assert sample.Z is not None
+    labels = [(_ranks(z, sample.counts[0]) * k).astype(int) for z in sample.Z[1:3]]
+    return _split(np.minimum(np.reshape(labels, (-1, sample.n_units)), k - 1), k)
+
+
 def random_splits(sample: Sample, k: int, size: int, rng: np.random.Generator) -> Array:
     """Splits along which lines cross: by the residual's sign times a random covariate's."""
     sizes = sample.total(np.ones_like(sample.y))
@@ -72,7 +85,9 @@ def elemental_lines(
     rows = rng.integers(n, size=(trials, k, p))
     X = sample.X.T[rows]
     grams = X.transpose(0, 1, 3, 2) @ X + 1e-6 * np.eye(p)
-    coefs = layout.least_squares(grams, (sample.y[rows][:, :, None] @ X)[:, :, 0])
+    coefs = replace(layout, restrictions=None).least_squares(
+        grams, (sample.y[rows][:, :, None] @ X)[:, :, 0]
+    )
 
     scored = slice(None, None, 1 + n // SCORED_ROWS)
     fitted = (coefs.reshape(-1, p) @ sample.X[:, scored]).reshape(trials, k, -1)
@@ -84,4 +99,50 @@ def elemental_lines(
     scale = 1.5 * weighted_quantiles(distance.min(axis=1), sample.weights, (0.6,))[0] + 1e-6
     logs = -2.5 * np.log1p((distance / scale[:, None, None]) ** 2 / 4)
     log_scales = np.broadcast_to(np.log(scale)[:, None, None], (size, k, 1))
-    return np.concatenate([coefs, log_scales], axis=-1), softmax(sample.total(logs))[0]
+    lines = np.concatenate([coefs, np.zeros((size, k, layout.m)), log_scales], axis=-1)
+    return layout.restricted(lines), softmax(sample.total(logs))[0]
+
+
+class Starts(NamedTuple):
+    state: Array
+    posterior: Array
+    is_direct: Array  # whether it also starts the real model without the pilot
+
+    def pick(self, which: Array) -> Starts:
+        return Starts(*(part[which] for part in self))
+
+
+def _with_known(sample: Sample, splits: Array) -> Array:
+    """The splits with every known unit in its own component."""
+    if sample.known is None:
+        return splits
+    return np.where(sample.known >= 0, _split(sample.known[None], splits.shape[1]), splits)
+
+
+def first_states(mixture: Mixture, sample: Sample, size: int, seed: int) -> Starts:
+    """Up to half are planned splits. Of the rest, a third are random splits, the others lines."""
+    layout, rng = mixture.layout, np.random.default_rng(seed)
+    splits = planned_splits(sample, layout)
+    if sample.known is not None:
+        # With next to no weight on the other units, this is the fit to the known ones.
+        splits = np.concatenate([np.full_like(splits[:1], np.sqrt(TRACE)), splits])
+    splits = splits[: (size + 1) // 2]
+    n_planned = len(splits)
+    n_random = (size - len(splits)) // 3
+    n_elemental = size - len(splits) - n_random
+    if sample.Z is not None:
+        bands = bands_of_x(sample, layout.k)[: n_elemental // 2]
+        splits, n_elemental = np.concatenate([splits, bands]), n_elemental - len(bands)
+    if n_random:
+        splits = np.concatenate([splits, random_splits(sample, layout.k, n_random, rng)])
+    splits = _with_known(sample, splits)
+    state = mixture.from_posterior(sample, splits)
+    # The pilot can lead every start away from the right split, or take a small component for the
+    # tail of a skewed law. So the planned splits also bypass it, and so do some of a wider search.
+    is_direct = np.arange(size) < n_planned
+    is_direct[PLAIN_STARTS::3] = True
+    if n_elemental:
+        lines, nearest = elemental_lines(sample, layout, n_elemental, rng)
+        state = np.concatenate([state, mixture.from_lines(sample, lines, nearest)])
+        splits = np.concatenate([splits, nearest])
+    return Starts(state, splits, is_direct)

@@ -1,0 +1,76 @@
+"""From the Jacobian A to each unit's influence on the estimate, ``-A^-1 T_i``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import TINY, Array
+from ..sample import Sample
+from .chunk import Chunk
+from .equations import Equations
+from .jacobian import Jacobian
+from .numerical import numerical_jacobian
+
+# A row that alone determines a coefficient has leverage 1, and must not divide by 0.
+MOST_LEVERAGE = 0.99
+
+
+def inverse_jacobian(system: Equations, sample: Sample, size: int) -> Array:
+    """The first rows of ``-A^-1``, with a column for every equation; NaN if A is singular."""
+    if system.density is not None and sample.side is not None:
+        matrix = numerical_jacobian(system, sample)
+    else:
+        matrix = Jacobian(system, sample).matrix
+    picks, restrictions = np.eye(len(matrix), size), system.mixture.layout.restrictions
+    if restrictions is not None:
+        free = restrictions.free_directions(len(matrix))
+        matrix, picks = free.T @ matrix @ free, free.T @ picks
+    scale = 1 / (np.abs(matrix).max(axis=1) + TINY)
+    inverse = np.zeros((size, system.n_dense + system.n_grid))
+    try:
+        rows = -np.linalg.solve((matrix * scale[:, None]).T, picks).T * scale
+    except np.linalg.LinAlgError:
+        return inverse + np.nan
+    inverse[:, system.unknowns] = rows if restrictions is None else rows @ free.T
+    return inverse
+
+
+def influences(
+    system: Equations, sample: Sample, inverse: Array, grams: Array | None
+) -> Iterator[Array]:
+    """For each chunk, (estimates, units): their derivative in each unit's count.
+
+    Given each component's Gram matrix of its own columns, a unit's terms are divided by one
+    less its leverage there (HC3).
+    """
+    mixture = system.mixture
+    by_logit = inverse[:, mixture.layout.size : mixture.n_regular]
+    by_node = np.ascontiguousarray(inverse[:, system.n_dense :].T)
+    inverse_grams = None if grams is None else np.linalg.pinv(grams, hermitian=True)
+    for part in sample.chunks():
+        chunk = Chunk(system, part)
+        total = by_logit @ chunk.logit_score()
+        for j, share in enumerate(chunk.posterior):
+            terms, rows = chunk.equations(j)
+            effect = inverse[:, rows] @ terms
+            if system.density is not None:
+                effect += chunk.on_grid(j, by_node)
+            if inverse_grams is not None:
+                share = share / (1 - _leverage(chunk, j, inverse_grams[j]))
+            effect = part.total(effect)
+            effect *= share
+            total += effect
+        yield total
+
+
+def _leverage(chunk: Chunk, j: int, inverse_gram: Array) -> Array:
+    sample = chunk.sample
+    X = sample.X[: len(inverse_gram)] * chunk.precision[j]
+    leverage = sample.total(((inverse_gram @ X) * X).sum(axis=0)) * chunk.posterior[j]
+    if sample.offsets is not None:
+        leverage /= max(len(X), 1)
+    if sample.sampling_weights is not None:
+        leverage *= sample.sampling_weights
+    return np.minimum(leverage, MOST_LEVERAGE)

@@ -1,0 +1,129 @@
+"""Comparing fits: which are sound, which are the same, and which is best."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..arrays import Array, rowdot
+from ..em import iterate
+from ..mixture import EXACT_SCALE, Mixture
+from ..sample import Sample
+from ..scale_penalty import scale_penalty
+
+# A scale this small beside another is an accident, unless it has this many rows per parameter.
+MIN_SCALE_RATIO, AMPLE_ROWS = 0.02, 10
+# A component with this share of its rows on one value of the response is a spike on the ties.
+MOST_TIED = 0.8
+# The standard deviation of rounding, in steps. A line that fits better runs along the ties.
+ROUNDING_SCALE = 12**-0.5
+# Two candidates have met if no component's posterior weights differ by more than this share.
+SAME_OPTIMUM = 0.03
+# A candidate that moves less in one step is close enough to its optimum to be compared.
+SEARCH_TOL = 1e-3
+
+
+class Candidates(NamedTuple):
+    """Distinct fits, the sound ones first and then by score."""
+
+    state: Array
+    posterior: Array
+    score: Array
+    sound: Array
+    n_starts: Array  # how many starts have led to each
+
+    def pick(self, which: Array | slice) -> Candidates:
+        return Candidates(*(part[which] for part in self))
+
+
+def _largest_tie(sample: Sample, mass: Array) -> Array:
+    """(S, k): the most weight that a component has on one value of the response."""
+    if sample.ties is None:
+        return np.zeros(mass.shape[:2])
+    tied = np.flatnonzero(sample.ties >= 0)
+    codes = sample.ties[tied]
+    return np.array([[np.bincount(codes, m, 1).max() for m in one] for one in mass[..., tied]])
+
+
+def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
+    """(S, k): whether each component is more than a spike in the unbounded likelihood."""
+    p, mass = mixture.layout.n_own + mixture.layout.m, sample.mass(posterior)
+    rows = sample.where_observed(mass).sum(-1)
+    distinct = sample.where_observed(sample.expand(posterior)).sum(-1)
+    log_scales = mixture.log_scales(sample, mixture.split(state).lines)
+    # Scales that vary count where the component's rows are.
+    scales = np.exp(
+        log_scales[..., 0] if sample.V is None else rowdot(mass, log_scales) / mass.sum(-1)
+    )
+    is_wide = scales >= np.maximum(MIN_SCALE_RATIO * scales.max(axis=1, keepdims=True), EXACT_SCALE)
+    is_precise = distinct >= AMPLE_ROWS * (p + 1)
+    is_exact = (scales < EXACT_SCALE).all(axis=1, keepdims=True) & (distinct > p + 1.5)
+    return (
+        # The penalty gives a scale back the rows that its coefficients took.
+        (rows >= p + (0 if mixture.loss.penalised else 0.9))
+        & (_largest_tie(sample, mass) <= MOST_TIED * rows)
+        & (is_exact | ((is_wide | is_precise) & (scales >= 0.9 * ROUNDING_SCALE * sample.step)))
+    )
+
+
+def held_out_loglike(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
+    """(S,): the log-likelihood with no row helped by its own kernel."""
+    lines, alpha, eta = mixture.split(state)
+    total, done = np.zeros(len(state)), 0
+    for chunk in sample.chunks():
+        own = posterior[..., done : done + chunk.n_units]
+        r = mixture.residuals(chunk, lines)
+        logpdf = mixture.law.held_out_logpdf(r, chunk.expand(own) * chunk.own_weights[:, None], eta)
+        logpdf = mixture.with_censored(chunk, logpdf, r, eta)
+        total += rowdot(mixture.classify(chunk, logpdf, lines, alpha)[1], chunk.counts)
+        done += chunk.n_units
+    return total
+
+
+def match(reference: Array, posterior: Array, counts: Array) -> Array:
+    """The order of a (k, u) posterior's components that agrees best with the reference's."""
+    return linear_sum_assignment((reference * counts) @ posterior.T, maximize=True)[1]
+
+
+def _same(mixture: Mixture, sample: Sample, a: Array, b: Array) -> bool:
+    """Whether every component holds nearly the same units in both posteriors."""
+    counts = sample.counts[0]
+    order = match(a, b, counts)
+    if mixture.is_numbered(sample) and not mixture.may_reorder(sample, order):
+        return False
+    return bool((np.abs(a - b[order]) @ counts <= SAME_OPTIMUM * ((a + b[order]) @ counts)).all())
+
+
+def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: int) -> Candidates:
+    """Score the candidates, merge those that have met, and keep the best."""
+    posterior, loglike = mixture.posterior(sample, state)
+    if mixture.law.parametric:
+        score = rowdot(loglike, sample.counts)
+    else:
+        score = held_out_loglike(mixture, sample, state, posterior)
+    score /= sample.duplication
+    if mixture.loss.penalised:
+        score -= scale_penalty(state[:, mixture.layout.scale_slots])
+    finite, posterior = np.isfinite(score), np.nan_to_num(posterior)
+    score = np.where(finite, score, -np.inf)
+    sound = admissible(mixture, sample, state, posterior).all(axis=1) & finite
+    kept: list[int] = []
+    n_starts = n_starts.copy()
+    for i in np.lexsort((-np.round(score, 6), ~sound)):
+        twin = next((j for j in kept if _same(mixture, sample, posterior[j], posterior[i])), None)
+        if twin is not None:
+            n_starts[twin] += n_starts[i]
+        elif len(kept) < keep and (not kept or finite[i]):
+            kept.append(i)
+    return Candidates(state, posterior, score, sound, n_starts).pick(np.array(kept))
+
+
+def advance(
+    mixture: Mixture, sample: Sample, state: Array, n_starts: Array, steps: int, keep: int
+) -> Candidates:
+    """A few EM steps for each candidate, after which the best are kept."""
+    return rank(
+        mixture, sample, iterate(mixture, sample, state, SEARCH_TOL, steps).state, n_starts, keep
+    )

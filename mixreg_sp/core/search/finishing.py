@@ -1,0 +1,112 @@
+"""From a candidate to a converged fit on all rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..em import converge, iterate
+from ..laws.kernel import KernelDensity
+from ..mixture import Mixture
+from ..sample import Sample
+from .candidates import SEARCH_TOL, admissible
+
+# Starts are compared on this many rows, which is enough to show a component of 2%.
+SEARCH_ROWS = 2000
+# A sample this large is first fitted on a tenth of its rows, for this many steps.
+LARGE_SAMPLE, TENTH_STEPS = 50_000, 30
+# Only a row this many scales from every line is asked whether it has neighbours.
+FAR = 3.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    n_starts: int = 20
+    maxiter: int = 1000
+    tol: float = 1e-7
+    seed: int = 0
+
+    @property
+    def breadth(self) -> int:
+        """How many distinct candidates go on from a round."""
+        return max(self.n_starts // 5, 2)
+
+
+class Solution(NamedTuple):
+    """One fit, with its components in order of size unless their numbers mean something."""
+
+    state: Array  # (1, ...)
+    converged: bool
+    iterations: int
+    n_starts: int = 1
+    n_at_optimum: int = 1
+    rivals: tuple[Array, ...] = ()  # the states of other optima that fit about as well
+    smoothed: bool = False  # whether the state is that of `Mixture.smoothed`
+
+
+def search_rows(mixture: Mixture, sample: Sample) -> Sample:
+    """The part of the sample on which starts are compared."""
+    rows = max(SEARCH_ROWS, 50 * mixture.layout.n_coefs)
+    return sample.thin(rows)
+
+
+def by_size(mixture: Mixture, sample: Sample, state: Array) -> Array:
+    """The largest component first, as far as labels and restrictions allow."""
+    sizes, order = np.round(mixture.proportions(sample, state)[0], 9), np.arange(mixture.k)
+    for a, b in combinations(range(mixture.k), 2):
+        swapped = order.copy()
+        swapped[[a, b]] = order[[b, a]]
+        if sizes[order[b]] > sizes[order[a]] and mixture.may_reorder(sample, swapped):
+            order = swapped
+    return mixture.reorder(state, order)
+
+
+def _with_lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> Array:
+    """The state on this sample, with each row that is far from every line at the nearest one.
+
+    The density knows nothing there but the row's own kernel, which would hold it in whichever
+    component had it first.
+    """
+    law, (lines, _, eta) = mixture.law, mixture.split(state)
+    if not isinstance(law, KernelDensity):
+        return state
+    posterior = mixture.posterior(sample, state)[0]
+    if sample.offsets is None:
+        r = mixture.residuals(sample, lines)
+        far = sample.where_observed(np.abs(r[0]).min(axis=0) > FAR)
+        rows = np.flatnonzero(far if sample.known is None else far & (sample.known < 0))
+        if len(rows):
+            share = posterior[..., rows] * sample.own_weights[0, rows]
+            rows = rows[law.is_lone(r[..., rows], share, eta)[0].all(axis=0)]
+            posterior[0][:, rows] = np.eye(mixture.k)[:, np.abs(r[0][:, rows]).argmin(axis=0)]
+    return mixture.refresh(sample, state, posterior)
+
+
+def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
+    """Converge from one state, which may come from a part of the rows."""
+    if len(sample.y) >= LARGE_SAMPLE:
+        rows = max(len(sample.y) // 10, 100 * mixture.layout.n_coefs)
+        tenth = sample.thin(rows)
+        state = iterate(
+            mixture, tenth, mixture.refresh(tenth, state), SEARCH_TOL, TENTH_STEPS
+        ).state
+    run = converge(
+        mixture,
+        sample,
+        _with_lone_rows_placed(mixture, sample, state),
+        settings.tol,
+        settings.maxiter,
+    )
+    state = by_size(mixture, sample, run.state)
+    return Solution(state, bool(run.converged[0]), int(run.iterations[0]))
+
+
+def is_sound(mixture: Mixture, sample: Sample, solution: Solution) -> bool:
+    if not solution.converged:
+        return False
+    posterior = mixture.posterior(sample, solution.state)[0]
+    return bool(admissible(mixture, sample, solution.state, posterior).all())
