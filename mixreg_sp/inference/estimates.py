@@ -33,11 +33,17 @@ class Estimates:
     restrictions: tuple[Array, Array] | None = None  # a matrix over the coefficients, and values
     effective_nobs: float | None = None  # under sampling weights
     n_extra_peaks: int = 0  # of the kernel densities
+    effective_groups: float | None = None  # under sampling weights
+    n_censored: tuple[float, float] = (0.0, 0.0)  # rows at the lower and at the upper limit
+    n_known: float = 0.0  # rows whose component was given
+    step: float = 0.0  # of the response's rounding, in its units
 
     @classmethod
     def of(cls, fit: Fit) -> Estimates:
         sample, restrictions = fit.sample, fit.restrictions
-        rows = sample.spread(sample.copies).sum()
+        rows = sample.spread(sample.copies)
+        side = np.zeros(len(rows)) if sample.side is None else sample.side
+        has_weighted_groups = sample.offsets is not None and sample.sampling_weights is not None
         return cls(
             fit.scaling,
             fit.settings,
@@ -48,11 +54,15 @@ class Estimates:
             fit.loglike,
             fit.df_density,
             float(special.entr(fit.posterior).sum(axis=0) @ sample.counts[0]),
-            float(rows),
+            float(rows.sum()),
             None if sample.offsets is None else sample.n_units,
             None if restrictions is None else (restrictions.matrix, restrictions.values),
             None if sample.sampling_weights is None else float(sample.nobs[0]),
             fit.mixture.law.extra_peaks(fit.mixture.split(fit.state).eta),
+            float(sample.counts.sum()) if has_weighted_groups else None,
+            (float(rows @ (side < 0)), float(rows @ (side > 0))),
+            0.0 if sample.known is None else float(rows @ sample.expand(sample.known >= 0)),
+            sample.step * fit.scaling.y_scale,
         )
 
     @property
