@@ -13,16 +13,17 @@ import patsy
 from statsmodels.base.model import LikelihoodModel
 
 from .core.arrays import Array
-from .core.search.multistart import Settings
+from .core.restrictions import Restrictions
 from .exceptions import SpecificationError, warn
-from .fitting.estimate import estimate
+from .fitting.estimate import checked_settings, estimate
 from .fitting.problem import Problem
 from .inference.likelihood import Likelihood
 from .inference.new_rows import NewRows
 from .inference.predictor import predict_at
+from .inference.restrictions import checked_restrictions
 from .inputs import table as tables
 from .inputs.design import Design
-from .inputs.options import Options, check_between, check_integer, refuse_keywords, seed_from
+from .inputs.options import Options, refuse_keywords
 from .resampling.parallel import check_workers
 from .results import MixtureResults
 from .storage import current as storage
@@ -64,6 +65,18 @@ class MixtureOLS(LikelihoodModel):
         All rows of a group belong to one component.
     weights : str, Series or array, optional
         Frequency weights: how often each row occurs.
+    scale : str or array_like, optional
+        Variables in which each component's log scale is linear, such as ``"~ x + z"``.
+        ``sigma`` is then the scale at their means. ``equal_scale=True`` shares all of it.
+    censored : (lower, upper), optional
+        A response at or beyond a limit is known only to lie there or beyond. Each limit is
+        None, a number or a column, on the scale of the response as the model sees it.
+    sampling_weights : str, Series or array, optional
+        Survey weights, constant within any groups. Only their ratios matter. Standard errors
+        are design-based, and the bandwidth and the criteria use the effective sample size.
+    known : str, Series or array, optional
+        A row's component number where it is known, and missing elsewhere. The components
+        keep these numbers.
     rounding : "auto" or float
         The step in which the response was recorded. ``"auto"`` detects it, and 0 means none.
     missing : {"none", "raise", "drop"}
@@ -91,6 +104,10 @@ class MixtureOLS(LikelihoodModel):
         concomitant: Any = None,
         groups: Any = None,
         weights: Any = None,
+        scale: Any = None,
+        censored: tuple[Any, Any] | None = None,
+        sampling_weights: Any = None,
+        known: Any = None,
         rounding: str | float = "auto",
         missing: str = "none",
         **unknown: Any,
@@ -108,7 +125,15 @@ class MixtureOLS(LikelihoodModel):
             rounding,
         )
         options = Options(*chosen)
-        extras = {"groups": groups, "weights": weights, "concomitant": concomitant}
+        extras = {
+            "groups": groups,
+            "weights": weights,
+            "concomitant": concomitant,
+            "scale": scale,
+            "censored": censored,
+            "sampling_weights": sampling_weights,
+            "known": known,
+        }
         scope = patsy.EvalEnvironment.capture(1).namespace
         schema, table = tables.from_arrays(endog, exog, scope, options, missing, extras)
         self._set_up(Problem.of(options, schema, table))
@@ -177,33 +202,36 @@ class MixtureOLS(LikelihoodModel):
         self.data.param_names = list(problem.design.param_names)
         self.__dict__.update(asdict(options), formula=schema.formula)
         self.groups = self.weights = self.concomitant = None
+        self.scale = self.censored = self.sampling_weights = self.known = None
         self._init_keys = list(_KEYWORDS[:-1])
         if table is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
             self.data.orig_endog = self.data.orig_exog = None
         else:
             self.groups, self.weights, self.concomitant = table.groups, table.weights, table.Z
+            self.scale, self.sampling_weights = table.V, table.sampling_weights
+            if table.limits is not None:
+                self.censored = tuple(table.limits.T)
+            if table.known is not None:
+                self.known = np.where(table.known < 0, np.nan, table.known)
             self.nobs = float(table.counts.sum())
 
     @property
     def _design(self) -> Design:
         return self._problem.design
 
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of all parameters, as in statsmodels' models with more than coefficients.
-
-        ``data.xnames`` has those of the design's columns.
-        """
-        return list(self._design.param_names)
-
     def __repr__(self) -> str:
         schema, options, defaults = self._design.schema, self._design.options, asdict(Options())
         shown = [repr(schema.formula or f"{schema.yname} ~ {' + '.join(schema.xnames)}")]
         shown += [f"{n}={v!r}" for n, v in asdict(options).items() if n == "k" or v != defaults[n]]
-        if schema.znames:
-            shown.append(f"concomitant={schema.znames}")
-        for role, name in (("groups", schema.groups_name), ("weights", schema.weights_name)):
+        for role, names in (("concomitant", schema.znames), ("scale", schema.vnames)):
+            if names:
+                shown.append(f"{role}={names}")
+        if schema.limits is not None:
+            limits = ("..." if limit == "" else repr(limit) for limit in schema.limits)
+            shown.append(f"censored=({', '.join(limits)})")
+        for role in ("groups", "weights", "sampling_weights", "known"):
+            name = getattr(schema, f"{role}_name")
             if name is not None:
                 shown.append(f"{role}={name!r}" if name else f"{role}=...")
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -239,7 +267,8 @@ class MixtureOLS(LikelihoodModel):
             How the components are numbered. ``"size"`` puts the largest first, ``"start"``
             keeps the numbers of ``start_params``, and the name of a term sorts by its rising
             coefficient. With ``start_params=None``, which is how statsmodels' MICE begins its
-            chain of fits, ``"start"`` numbers by size.
+            chain of fits, ``"start"`` numbers by size. Numbers that ``known`` or restrictions
+            give always stay.
         n_starts : int
             How many starts the search tries.
         maxiter : int
@@ -249,7 +278,7 @@ class MixtureOLS(LikelihoodModel):
             ``tol`` of its scale, and nothing else by more than ``tol`` either.
         cov_type : {"nonrobust", "sandwich", "cluster", "jackknife", "bootstrap"}, optional
             By default the observed information for a maximum-likelihood fit, and
-            otherwise the sandwich.
+            otherwise, or with sampling weights, the sandwich.
         cov_kwds : dict, optional
             ``groups`` for clusters, ``use_correction`` for the sandwiches, ``folds`` for
             the jackknife, and ``n_boot`` for the bootstrap.
@@ -273,19 +302,78 @@ class MixtureOLS(LikelihoodModel):
         [-3.0, 3.0]
         """
         refuse_keywords("fit", unknown, inspect.signature(self.fit).parameters)
+        return self._estimate(
+            None,
+            start_params,
+            order,
+            n_starts,
+            maxiter,
+            tol,
+            cov_type,
+            cov_kwds,
+            rng,
+            n_jobs,
+            progress,
+        )
+
+    def fit_constrained(
+        self, constraints: Any, start_params: Any = ..., **fit_kwds: Any
+    ) -> MixtureResults:
+        """Estimate the model under linear restrictions on its coefficients.
+
+        The search finds which group of rows takes which restriction, and the components keep
+        the numbers that the restrictions give them. A coefficient that they fix has a standard
+        error of 0 and no test.
+
+        Parameters
+        ----------
+        constraints : str or tuple
+            Text in the names of ``params``, such as ``"x[1] = 0, z[0] = z[1]"``, or a pair
+            (R, q) for ``R @ params == q``. Those that follow from the others are dropped.
+        start_params : array_like, optional
+            As in `fit`. They are first moved to the nearest lines that satisfy the restrictions.
+        **fit_kwds
+            The keywords of `fit`.
+
+        Returns
+        -------
+        MixtureResults
+
+        Examples
+        --------
+        >>> from mixreg_sp.simulation import Scenario
+        >>> simulated = Scenario([[0, 0], [3, 4]], [0.5, 0.5], [0.7, 0.3]).draw(300, rng=0)
+        >>> results = MixtureOLS.from_formula("y ~ x", simulated).fit_constrained("x[1] = 0")
+        >>> results.coefs.loc["x"].round().tolist()
+        [4.0, 0.0]
+        """
+        keywords = {"start_params": ..., **(MixtureOLS.fit.__kwdefaults__ or {})}
+        refuse_keywords("fit_constrained", fit_kwds.keys() - keywords.keys(), keywords)
+        keywords.update(fit_kwds, start_params=start_params)
+        return self._estimate(checked_restrictions(self._design, constraints), **keywords)
+
+    def _estimate(
+        self,
+        restrictions: Restrictions | None,
+        start_params: Any,
+        order: str,
+        n_starts: int,
+        maxiter: int,
+        tol: float,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        rng: int | np.random.Generator | None,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> MixtureResults:
         check_workers(n_jobs, progress)
         if start_params is ... and isinstance(order, str) and order == "start":
             raise SpecificationError("order='start' needs start_params. Pass them, or a term.")
-        settings = Settings(
-            check_integer("n_starts", n_starts),
-            check_integer("maxiter", maxiter),
-            check_between("tol", tol, 0, 1),
-            seed_from(rng),
-        )
         record = estimate(
             self._problem,
-            settings,
+            checked_settings(n_starts, maxiter, tol, rng),
             start_params=None if start_params is ... else start_params,
+            restrictions=restrictions,
             order=order,
             cov_type=cov_type,
             cov_kwds=cov_kwds,

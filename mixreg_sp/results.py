@@ -18,13 +18,13 @@ from .core.fit import Fit
 from .exceptions import SpecificationError, suggest
 from .fitting import summaries
 from .fitting.numbering import renumbered
-from .fitting.predict import predict
+from .fitting.predict import Given, predict, prediction
 from .fitting.problem import Problem
 from .fitting.record import Record
 from .inference.contrasts import WaldTests
 from .inference.margins import MarginalEffects, marginal_effects
 from .inference.new_rows import NewRows
-from .inference.prediction import Prediction, prediction_at
+from .inference.prediction import Prediction
 from .inputs.options import check_choice
 from .report.summary import MixtureSummary, MixtureSummary2
 from .resampling.leave_one_out import LeaveOneOut, leave_one_out
@@ -46,14 +46,14 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
     Attributes
     ----------
     params, bse, tvalues, pvalues
-        The coefficients of each component, the common ones, the scales, the proportions
-        but the last (or their logit), and the degrees of freedom of t errors.
+        The coefficients of each component, the common ones, the scales and the slopes of their
+        logs, the proportions but the last (or their logit), and the degrees of freedom of t errors.
     llf, aic, bic, icl : float
         With ``error="kde"``, the criteria also pay for ``df_density``.
     df_density : float
         The effective number of parameters in the kernel density.
     nobs : float
-        The rows that were used, counted with their weights.
+        The rows that were used, counted with their frequency weights.
     converged : bool
         Whether the fit reached a fixed point, after ``n_iter`` steps.
     n_starts, n_starts_at_optimum : int
@@ -90,8 +90,8 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         self.cov_type: str = covariance.cov_type
         self.cov_kwds = {"description": f"The covariance is {covariance.description}."}
         self.nobs: float = estimates.nobs
-        self.df_model = float(size - bool(estimates.scaling.x.constant.any()))
-        self.df_resid: float = estimates.nobs - size
+        self.df_model = float(estimates.n_free - bool(estimates.scaling.x.constant.any()))
+        self.df_resid: float = estimates.nobs - estimates.n_free
         self.df_density: float = estimates.df_density
         self.aic: float = estimates.aic
         self.bic: float = estimates.bic
@@ -177,7 +177,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     @property
     def sigma(self) -> pd.Series:
-        """The scale of each component."""
+        """The scale of each component; with ``scale=``, at the means of its variables."""
         return self._by_component(self._estimates.params[self._design.scale_slots], "sigma")
 
     @property
@@ -190,6 +190,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         """How sharply the rows are classified, from 0 (not at all) to 1; NaN with k=1.
 
         It is 1 less the posterior's entropy over ``n log k``. With groups, n counts those.
+        With sampling weights it is a weighted average.
         """
         return self._record.entropy
 
@@ -213,7 +214,8 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         ----------
         order : sequence of int
             The present numbers in their new order: ``[2, 0, 1]`` makes component 2 the new
-            component 0, which is the reference of the concomitant model.
+            component 0, which is the reference of the concomitant model. The restrictions of
+            `fit_constrained` move with their components. Numbers from ``known`` cannot change.
 
         Returns
         -------
@@ -255,9 +257,9 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
-        with np.errstate(all="ignore"):
-            return self.params / self.bse
+        """`params` over `bse`; NaN for a coefficient that restrictions fix."""
+        errors = np.asarray(self.bse)
+        return self.params / np.where(errors == 0, np.nan, errors)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -337,7 +339,8 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         cov = self._cov if cov_p is None else np.asarray(cov_p)
         if cov.shape != self._cov.shape:
             raise SpecificationError(f"cov_p must have shape {self._cov.shape}, not {cov.shape}.")
-        return WaldTests(self._design, self._params, cov, self._covariance.df[: len(names)])
+        df = self._covariance.df[: len(names)]
+        return WaldTests(self._design, self._params, cov, df, self._estimates.restrictions)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -401,6 +404,9 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         scalar: bool = True,
     ) -> WaldTestResults:
         """For each term, test that it is 0 in every component.
+
+        After `fit_constrained`, only what the restrictions leave open is tested, and a term
+        that they decide has NaN.
 
         Parameters
         ----------
@@ -521,7 +527,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
+        """The response less `fittedvalues`. A censored row's response is its limit."""
         return self._by_row(self._record.problem.table.y - np.asarray(self.fittedvalues))
 
     def predict(
@@ -532,6 +538,9 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         endog: Any = None,
         groups: Any = None,
         concomitant: Any = None,
+        scale: Any = None,
+        censored: tuple[Any, Any] | None = None,
+        known: Any = None,
         transform: bool = True,
     ) -> Any:
         """Predict new rows, or by default the fitted ones. A row that misses a value gives NaN.
@@ -540,14 +549,16 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         ----------
         exog : DataFrame, dict or array, optional
             The formula's variables, or the design of a model that was made from arrays.
-        which : {"mean", "components", "proportions", "posterior", "conditional"}
+        which : {"mean", "components", "proportions", "posterior", "conditional", "sigma"}
             The mixture's mean; each component's line; each component's probability before
             the response is seen, and after; and the lines weighted by that posterior.
             With groups, a row without a response takes the posterior of its group's other
             rows in ``exog``, so ``"conditional"`` forecasts later visits from earlier ones.
             Where there is no response to go by, ``"conditional"`` is the mean.
-        endog, groups, concomitant : optional
-            The new rows' values of these, where ``exog`` does not hold them.
+            ``"sigma"`` is each component's scale. All are of the response without censoring.
+        endog, groups, concomitant, scale, censored, known : optional
+            The new rows' values of these, where ``exog`` does not hold them. If it holds the
+            model's column of known components, the posterior obeys it: drop it to classify.
         transform : bool
             If False, ``exog`` is a design matrix even though the model has a formula.
 
@@ -557,26 +568,28 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
             A value for each row, or rows by components.
         """
         new = None if exog is None else NewRows(self._design, exog, transform)
-        values = predict(self._record, new, which, endog, groups, concomitant)
+        given = Given(endog, groups, concomitant, scale, censored, known)
+        values = predict(self._record, new, which, given)
         if new is None:
             return self._by_row(values)
         return _labelled(values, new.index, self._components, new.is_pandas)
 
-    def get_prediction(self, exog: Any = None, *, transform: bool = True) -> Prediction:
+    def get_prediction(
+        self, exog: Any = None, *, scale: Any = None, transform: bool = True
+    ) -> Prediction:
         """Each component's line at these rows, with confidence and prediction intervals.
 
         Parameters
         ----------
-        exog, transform
+        exog, scale, transform
             As in `predict`.
 
         Returns
         -------
         Prediction
         """
-        record = self._record
-        rows = record.problem.table if exog is None else NewRows(self._design, exog, transform)
-        return prediction_at(record.predictor, record.covariance, rows.X, rows.index, self.use_t)
+        new = None if exog is None else NewRows(self._design, exog, transform)
+        return prediction(self._record, new, scale, self.use_t)
 
     def loo(
         self,
@@ -589,6 +602,8 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         progress: bool | None = None,
     ) -> LeaveOneOut:
         """Classify each row by a fit without it, and compare with its known label.
+
+        A row that is left out loses its ``known`` component too. Sampling weights weight the score.
 
         Parameters
         ----------

@@ -117,7 +117,9 @@ def gappy():
 @pytest.mark.parametrize("order", ["x1", "start"])
 def test_mice_pools_like_with_like(gappy, order):
     options = {"init_kwds": {"error": "normal"}, "fit_kwds": {"order": order}, "n_skip": 0}
-    pooled = mice.MICE("y ~ x1 + x2", MixtureOLS, mice.MICEData(gappy), **options).fit(1, 6)
+    chain = mice.MICE("y ~ x1 + x2", MixtureOLS, mice.MICEData(gappy), **options)
+    pooled = chain.fit(1, 6)
+    chain.exog_names = list(chain.results_list[0].params.index)
     slopes = pooled.summary().tables[1].loc[["x1[0]", "x1[1]"], "Coef."]
     assert_allclose(sorted(slopes), [-4, 4], atol=0.5)
 

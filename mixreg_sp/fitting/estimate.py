@@ -16,9 +16,19 @@ from ..exceptions import EstimationError
 from ..inference.covariance import Request
 from ..inference.estimates import Estimates
 from ..inference.likelihood import Likelihood
+from ..inputs.options import check_between, check_integer, seed_from
 from .numbering import Numbering
 from .problem import Problem
 from .record import Record
+
+
+def checked_settings(n_starts: int, maxiter: int, tol: float, rng: Any) -> Settings:
+    return Settings(
+        check_integer("n_starts", n_starts),
+        check_integer("maxiter", maxiter),
+        check_between("tol", tol, 0, 1),
+        seed_from(rng),
+    )
 
 
 def optimum(
@@ -57,11 +67,13 @@ def estimate(
 ) -> Record:
     """Find the optimum, number its components, estimate the covariance, and check the fit."""
     design, table, rows = problem.design, problem.table, problem.rows
-    numbering = Numbering(design, order)
+    numbering = Numbering(design, order, restrictions)
     request = Request(cov_type, cov_kwds, design, table, rows)
     # Lost starts overflow on their way out; what matters is checked on the result.
     with np.errstate(all="ignore"):
-        start = None if start_params is None else Likelihood(design, rows).start(start_params)
+        start = None
+        if start_params is not None:
+            start = Likelihood(design, rows).start(start_params, restrictions)
         fit, notices = numbering.apply(optimum(problem, settings, start, restrictions), start)
         covariance = request.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]

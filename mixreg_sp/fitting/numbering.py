@@ -11,6 +11,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.mixture import Mixture
+from ..core.restrictions import Restrictions
 from ..core.search.candidates import match
 from ..core.search.multistart import Solution
 from ..diagnostics.checks import Finding
@@ -26,7 +27,7 @@ _MENTION = r"\b[Cc]omponent \d+|\b[Cc]omponents \d+(?:, \d+)* and \d+"
 class Numbering:
     """A checked ``order=`` of `MixtureOLS.fit`."""
 
-    def __init__(self, design: Design, rule: str) -> None:
+    def __init__(self, design: Design, rule: str, restrictions: Restrictions | None = None) -> None:
         if not isinstance(rule, str):
             raise SpecificationError(
                 f"order must be 'size', 'start' or the name of a term, not {rule!r}. "
@@ -34,6 +35,9 @@ class Numbering:
             )
         self.rule = rule
         self.slots = None if rule in ("size", "start") else _slots_of(design, rule)
+        if self.slots is not None:
+            _refuse_known(design, f"order={rule!r}")
+            _refuse_asymmetric(design, restrictions, rule)
 
     def apply(self, fit: Fit, start: Array | None) -> tuple[Fit, list[Finding]]:
         """The core's fit, which is in order of size, under this rule; and any notice of that."""
@@ -43,7 +47,7 @@ class Numbering:
             return fit, []
         at_start = np.nan_to_num(fit.model.posterior(fit.sample, start)[0][0])
         order = match(at_start, np.nan_to_num(fit.posterior), fit.sample.counts[0])
-        if (order == np.arange(len(order))).all():
+        if (order == np.arange(len(order))).all() or not fit.model.may_reorder(fit.sample, order):
             return fit, []
         if self.rule == "start":
             return _renumbered_fit(fit, order), []
@@ -53,6 +57,27 @@ class Numbering:
             "numbers, or order= a term, before you compare or pool fits."
         )
         return fit, [Finding(ComponentWarning, notice)]
+
+
+def _refuse_known(design: Design, request: str) -> None:
+    if design.schema.known_name is not None:
+        raise SpecificationError(
+            f"{request} cannot be combined with known=, whose labels number the components. "
+            "For other numbers, recode that column."
+        )
+
+
+def _refuse_asymmetric(design: Design, restrictions: Restrictions | None, rule: str) -> None:
+    """Sorting may ask for any order, and swaps of neighbours make up all of them."""
+    layout = replace(design.mixture.layout, restrictions=restrictions)
+    for j in range(layout.k - 1):
+        swapped = np.arange(layout.k)
+        swapped[[j, j + 1]] = j + 1, j
+        if not layout.allows(swapped):
+            raise SpecificationError(
+                f"order={rule!r} cannot be combined with these constraints, which number the "
+                "components. Leave order out, or call reorder on the results."
+            )
 
 
 def _slots_of(design: Design, term: str) -> Array:
@@ -85,6 +110,8 @@ def renumbered(record: Record, order: Any) -> Record:
     """The same fit under other numbers. It needs no data and no refit."""
     design, estimates, covariance = record.design, record.estimates, record.covariance
     order = _checked(order, design.options.k)
+    if (order != np.arange(len(order))).any():
+        _refuse_known(design, "reorder")
     source, reference = _sources(design, order)
 
     def moved(values: Array) -> Array:
@@ -112,6 +139,9 @@ def renumbered(record: Record, order: Any) -> Record:
         proportions=estimates.proportions[order],
         sizes=estimates.sizes[order],
     )
+    if estimates.restrictions is not None:
+        matrix, targets = estimates.restrictions
+        estimates = replace(estimates, restrictions=(matrix[:, coefs], targets))
     findings = [
         finding._replace(message=_reworded(finding.message, design, np.argsort(order)))
         for finding in record.findings

@@ -2,49 +2,90 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..exceptions import MixtureWarning, SpecificationError, listing, warn
 from ..inference.new_rows import NewRows
+from ..inference.prediction import Prediction, prediction_at
 from ..inputs.options import check_choice
 from .record import Record
 
 _GIVEN_RESPONSE = ("posterior", "conditional")
-_KINDS = ("mean", "components", "proportions", *_GIVEN_RESPONSE)
+_KINDS = ("mean", "components", "proportions", "sigma", *_GIVEN_RESPONSE)
 
 
-def predict(
-    record: Record, new: NewRows | None, which: str, endog: Any, groups: Any, concomitant: Any
-) -> Array:
+class Given(NamedTuple):
+    """What the caller says of the new rows, beside ``exog``."""
+
+    endog: Any
+    groups: Any
+    concomitant: Any
+    scale: Any
+    censored: Any
+    known: Any
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, value in self._asdict().items() if value is not None]
+
+
+def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Array:
     """(n,) or (n, k) values at the new rows, or else at the fitted ones."""
     check_choice("which", which, _KINDS)
     predictor = record.predictor
     if new is None:
-        if not (endog is None and groups is None and concomitant is None):
-            raise SpecificationError(
-                "endog, groups and concomitant describe new rows. Pass exog too."
-            )
-        X, Z = record.problem.table.X, record.problem.table.Z
+        _refuse_without_rows(given.names)
+        X = record.problem.table.X
     else:
-        _warn_of_unused(record, which, endog, groups, concomitant)
-        X, Z = new.X, None if which == "components" else new.concomitant(concomitant)
+        _warn_of_unused(record, which, given)
+        X = new.X
+    if which == "components":
+        return predictor.components(X)
+    if which == "sigma":
+        V = record.problem.table.V if new is None else new.scale(given.scale)
+        return predictor.scales(V, len(X))
+    Z = record.problem.table.Z if new is None else new.concomitant(given.concomitant)
     if which not in _GIVEN_RESPONSE:
         return predictor.of_design(X, Z, which)
 
-    if new is None:
-        posterior = record.posterior.copy()
-    else:
-        posterior = predictor.posterior(new.response(endog), X, Z, *new.grouping(groups))
-        if which == "conditional":
-            _warn_of_fitted_groups(record, new, groups, np.isnan(posterior[:, 0]))
+    posterior = record.posterior.copy() if new is None else _posterior(record, new, Z, given)
     if which == "posterior":
         return posterior
+    if new is not None:
+        _warn_of_fitted_groups(record, new, given.groups, np.isnan(posterior[:, 0]))
     # Where no response has been seen, the posterior is the prior.
     shares = np.where(np.isnan(posterior), predictor.proportions(Z, len(X)), posterior)
     return (shares * predictor.components(X)).sum(axis=1)
+
+
+def prediction(record: Record, new: NewRows | None, scale: Any, use_t: bool) -> Prediction:
+    """The lines with their intervals, at the new rows or else at the fitted ones."""
+    if new is None:
+        _refuse_without_rows(["scale"] * (scale is not None))
+        table = record.problem.table
+        X, V, index = table.X, table.V, table.index
+    else:
+        if scale is not None and not record.design.schema.vnames:
+            warn(MixtureWarning, "get_prediction ignores scale, because the model has none.")
+        X, V, index = new.X, new.scale(scale), new.index
+    return prediction_at(record.predictor, record.covariance, X, V, index, use_t)
+
+
+def _posterior(record: Record, new: NewRows, Z: Array | None, given: Given) -> Array:
+    y, side = new.censoring(new.response(given.endog), given.censored)
+    groups, weights = new.grouping(given.groups)
+    V, known = new.scale(given.scale), new.known(given.known, groups)
+    posterior = record.predictor.posterior(y, new.X, Z, groups, weights, V, side)
+    posterior[known >= 0] = np.eye(new.k)[known[known >= 0]]
+    return posterior
+
+
+def _refuse_without_rows(names: list[str]) -> None:
+    if names:
+        raise SpecificationError(f"{listing(names, 6)} can only describe new rows. Pass exog too.")
 
 
 def _warn_of_fitted_groups(record: Record, new: NewRows, given: Any, unseen: Array) -> None:
@@ -62,17 +103,22 @@ def _warn_of_fitted_groups(record: Record, new: NewRows, given: Any, unseen: Arr
         )
 
 
-def _warn_of_unused(record: Record, which: str, endog: Any, groups: Any, concomitant: Any) -> None:
-    unused = [name for name, value in (("endog", endog), ("groups", groups)) if value is not None]
+def _warn_of_unused(record: Record, which: str, given: Given) -> None:
+    unused = [name for name in given.names if name not in ("concomitant", "scale")]
     if unused and which not in _GIVEN_RESPONSE:
         warn(
             MixtureWarning,
             f"predict ignores {' and '.join(unused)} with which={which!r}. To weight the lines "
             "by what the responses show, pass which='conditional'.",
         )
-    if concomitant is None:
-        return
-    if not record.design.schema.znames:
-        warn(MixtureWarning, "predict ignores concomitant, because the model has none.")
-    elif which == "components":
-        warn(MixtureWarning, "predict ignores concomitant, because the lines do not depend on it.")
+    schema = record.design.schema
+    for name, columns, uses in (
+        ("concomitant", schema.znames, ("mean", "proportions")),
+        ("scale", schema.vnames, ("sigma",)),
+    ):
+        if name not in given.names:
+            continue
+        if not columns:
+            warn(MixtureWarning, f"predict ignores {name}, because the model has none.")
+        elif which not in (*uses, *_GIVEN_RESPONSE):
+            warn(MixtureWarning, f"predict ignores {name}: which={which!r} does not depend on it.")

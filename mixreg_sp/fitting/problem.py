@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from ..exceptions import SpecificationError
+from ..exceptions import DataError, SpecificationError
 from ..inputs.design import Design, Rows
 from ..inputs.options import Options
 from ..inputs.table import Schema, Table
@@ -36,7 +36,10 @@ class Problem:
 
     def with_options(self, **changes: Any) -> Problem:
         """The same data under other options, such as another k."""
-        return Problem.of(replace(self.design.options, **changes), self.design.schema, self.table)
+        options, known = replace(self.design.options, **changes), self.table.known
+        if known is not None and known.max() >= options.k:
+            raise DataError(f"known names component {known.max()}, which k={options.k} lacks.")
+        return Problem.of(options, self.design.schema, self.table)
 
 
 def _required(part: Part | None) -> Part:

@@ -57,7 +57,8 @@ class Record:
     def entropy(self) -> float:
         """One less the posterior's entropy over its largest possible value."""
         estimates, k = self.estimates, self.design.options.k
-        units = estimates.nobs if estimates.n_groups is None else estimates.n_groups
+        groups = estimates.effective_groups or estimates.n_groups
+        units = groups or estimates.effective_nobs or estimates.nobs
         return float(1 - estimates.entropy / (units * np.log(k))) if k > 1 else np.nan
 
     def inference_table(self, alpha: float, use_t: bool) -> pd.DataFrame:

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+from ..inference.restrictions import equations
 from ..report.summary import Contents, Facts
 from ..resampling.leave_one_out import LeaveOneOut
 from .record import Record
+
+# Rounding is mentioned from this step, in scales. It then makes up 1% of the error's variance.
+NOTABLE_STEP = 0.12**0.5
 
 
 def contents(
@@ -45,6 +51,15 @@ def _fit_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
     facts: Facts = [("No. Observations:", f"{estimates.nobs:.10g}")]
     if estimates.n_groups is not None:
         facts.append(("No. Groups:", estimates.n_groups))
+    if estimates.effective_nobs is not None:
+        facts.append(("Effective Sample Size:", f"{estimates.effective_nobs:.1f}"))
+    if estimates.effective_groups is not None:
+        facts.append(("Effective No. Groups:", f"{estimates.effective_groups:.1f}"))
+    if schema.limits is not None:
+        sides = zip(("Below", "Above"), schema.limits, estimates.n_censored, strict=True)
+        facts += [(f"Censored {s}:", f"{n:.10g}") for s, limit, n in sides if limit is not None]
+    if schema.known_name is not None:
+        facts.append(("Rows of Known Component:", f"{estimates.n_known:.10g}"))
     facts += [
         ("Rows Dropped:", schema.n_missing + schema.n_weightless),
         ("Log-Likelihood:", f"{estimates.llf:.3f}"),
@@ -60,6 +75,31 @@ def _fit_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
     if loo is not None:
         facts.append(("Leave-one-out CCP:", f"{loo.ccp:.1f}%"))
     return facts
+
+
+def _method_notes(record: Record) -> Iterator[str]:
+    design, schema, estimates = record.design, record.design.schema, record.estimates
+    if estimates.solution.smoothed:
+        yield (
+            "The density has a wide kernel, and is nearly normal: a freer one did not gain enough "
+            "likelihood to pay for the rows that it moved to another component."
+        )
+    if estimates.restrictions is not None:
+        yield f"The fit is restricted by {', '.join(equations(design, *estimates.restrictions))}."
+    if schema.vnames:
+        yield "Each sigma is the scale at the means of the scale model's variables."
+    if schema.limits is not None:
+        yield "The lines and scales are those of the response before it was censored."
+    if schema.sampling_weights_name is not None:
+        yield (
+            "Rows count with their sampling weights, which are scaled to Kish's effective sample "
+            "size in the log-likelihood and the criteria."
+        )
+    if estimates.step > NOTABLE_STEP * estimates.params[design.scale_slots].min():
+        yield (
+            f"The response is taken as recorded in steps of {schema.rounding:g}, and the fit "
+            "resolves nothing finer. If the step is another, pass rounding=."
+        )
 
 
 def _notes(record: Record, use_t: bool, loo: LeaveOneOut | None) -> list[str]:
@@ -82,6 +122,7 @@ def _notes(record: Record, use_t: bool, loo: LeaveOneOut | None) -> list[str]:
             f"AIC and BIC pay for {estimates.df_density:.1f} effective parameters in the density."
             + floor
         )
+    notes += _method_notes(record)
     for count, cause in (
         (schema.n_missing, "missing values"),
         (schema.n_weightless, "a weight of 0"),

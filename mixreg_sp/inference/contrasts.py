@@ -16,9 +16,10 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..core.arrays import Array
-from ..exceptions import DataError, SpecificationError, listing
+from ..exceptions import DataError, SpecificationError
 from ..inputs.design import Design
 from ..inputs.table import Schema
+from .restrictions import independent_rows, linear_system
 
 
 @dataclass(frozen=True)
@@ -29,31 +30,36 @@ class WaldTests:
     params: Array
     cov: Array
     df: Array
+    imposed: tuple[Array, Array] | None = None  # the restrictions of the fit
 
-    def _restrictions(self, hypothesis: Any) -> tuple[Array, Array, Array, Array]:
-        """The effects, their values under the hypothesis, their covariance and each one's df."""
-        names = self.design.param_names
-        try:
-            constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
-        except (patsy.PatsyError, ValueError) as error:
-            raise SpecificationError(
-                f"The hypothesis cannot be read: {error}\nThe parameters are {listing(names, 20)}."
-            ) from None
-        used = (constraint.coefs != 0).any(axis=0)
-        R = constraint.coefs[:, used]
+    def _system(self, hypothesis: Any) -> tuple[Array, Array]:
+        return linear_system(self.design, hypothesis, "The hypothesis")
+
+    def _left_open(self, matrix: Array, null: Array) -> tuple[Array, Array]:
+        """Which rows say more than the fit's restrictions, and which contradict them."""
+        if self.imposed is None:
+            return np.ones(len(null), bool), np.zeros(len(null), bool)
+        imposed, values = self.imposed
+        imposed = np.pad(imposed, [(0, 0), (0, matrix.shape[1] - imposed.shape[1])])
+        is_new, contradicts = independent_rows(
+            np.vstack([imposed, matrix]), np.append(values, null)
+        )
+        return is_new[len(values) :], contradicts[len(values) :]
+
+    def _effects(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """The effects, their covariance and each one's df."""
+        used = (matrix != 0).any(axis=0)
+        R = matrix[:, used]
         # A contrast is no better known than its least-known part.
         df = np.where(R != 0, self.df[used], np.inf).min(axis=1)
-        return (
-            R @ self.params[used],
-            constraint.constants[:, 0],
-            R @ self.cov[np.ix_(used, used)] @ R.T,
-            df,
-        )
+        return R @ self.params[used], R @ self.cov[np.ix_(used, used)] @ R.T, df
 
     def t_test(self, hypothesis: Any, use_t: bool) -> ContrastResults:
-        effect, null, cov, df = self._restrictions(hypothesis)
-        sd = np.sqrt(np.diag(cov))
-        statistic = (effect - null) / sd
+        matrix, null = self._system(hypothesis)
+        effect, cov, df = self._effects(matrix)
+        is_free = [self._left_open(row[None], np.zeros(1))[0][0] for row in matrix]
+        sd = np.sqrt(np.where(is_free, np.diag(cov), 0))
+        statistic = (effect - null) / np.where(is_free, sd, np.nan)
         if use_t:
             return ContrastResults(
                 effect=effect, t=statistic, sd=sd, df_denom=df if len(df) > 1 else df[0]
@@ -61,7 +67,21 @@ class WaldTests:
         return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
 
     def wald_test(self, hypothesis: Any, use_f: bool) -> ContrastResults:
-        effect, null, cov, df = self._restrictions(hypothesis)
+        test = self._joint_test(hypothesis, use_f)
+        if test is None:
+            raise SpecificationError(
+                "The constraints of this fit already decide the hypothesis, so there is nothing "
+                "to test. Test it on the results of fit()."
+            )
+        return test
+
+    def _joint_test(self, hypothesis: Any, use_f: bool) -> ContrastResults | None:
+        """Of what the fit's restrictions leave open. None if they decide the hypothesis."""
+        matrix, null = self._system(hypothesis)
+        is_open, contradicts = self._left_open(matrix, null)
+        if contradicts.any() or not is_open.any():
+            return None
+        (effect, cov, df), null = self._effects(matrix[is_open]), null[is_open]
         if not np.isfinite(cov).all():
             raise SpecificationError(
                 "These parameters have no standard errors to test with. See the summary's notes."
@@ -82,11 +102,15 @@ class WaldTests:
         )
 
     def _table(self, hypotheses: Iterable[tuple[str, Any]], use_f: bool) -> WaldTestResults:
-        names, rows = [], []
+        names = []
+        rows: list[tuple[float, ...]] = []
         for name, hypothesis in hypotheses:
-            test = self.wald_test(hypothesis, use_f)
-            dfs = (test.df_num, test.df_denom) if use_f else (test.df_denom,)
+            test = self._joint_test(hypothesis, use_f)
             names.append(name)
+            if test is None:
+                rows.append((np.nan, np.nan, 0, np.nan)[: 3 + use_f])
+                continue
+            dfs = (test.df_num, test.df_denom) if use_f else (test.df_denom,)
             rows.append((test.statistic, float(test.pvalue), *dfs))
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + use_f]
         table = pd.DataFrame(rows, names, columns)
@@ -152,7 +176,15 @@ class WaldTests:
         frame = self.t_test(np.array(contrasts), use_t).summary_frame(alpha=alpha)
         frame.index = pd.MultiIndex.from_tuples(names, names=["component", "contrast"])
         for method in methods:
-            reject, adjusted = multipletests(frame.iloc[:, 3].to_numpy(), alpha, method)[:2]
+            # A contrast that the fit's restrictions fix has no test, and so takes no share.
+            pvalues = frame.iloc[:, 3].to_numpy()
+            tested, reject, adjusted = (
+                ~np.isnan(pvalues),
+                np.zeros(len(frame), bool),
+                pvalues.copy(),
+            )
+            if tested.any():
+                reject[tested], adjusted[tested] = multipletests(pvalues[tested], alpha, method)[:2]
             frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, reject
         return SimpleNamespace(
             result_frame=frame, contrasts=np.array(contrasts), contrast_labels=names

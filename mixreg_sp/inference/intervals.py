@@ -44,7 +44,8 @@ def inference_table(
     share = np.isin(kinds, "proportion") & (values > 0) & (values < 1)
     with np.errstate(all="ignore"):
         se = np.sqrt(np.diag(covariance.matrix))
-        statistic = np.where(np.isin(kinds, ["coef", "log_sigma", "logit"]), values / se, np.nan)
+        is_tested = np.isin(kinds, ["coef", "log_sigma", "logit"]) & (se != 0)
+        statistic = np.where(is_tested, values / se, np.nan)
         margins = se * (special.stdtrit(df, levels) if use_t else special.ndtri(levels))
         limits = values + margins
         # On the log and logit scales, intervals cannot leave their ranges.
@@ -53,6 +54,7 @@ def inference_table(
         limits = np.where(share, special.expit(logits), limits)
     if covariance.replicates is not None:
         limits = np.quantile(covariance.replicates, levels[:, 0], axis=0, method="weibull")
+        limits = np.where(se == 0, values, limits)
     columns = {
         "kind": np.array(kinds),
         "term": np.array(terms),

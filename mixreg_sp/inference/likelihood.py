@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_hess3
 
 from ..core.arrays import Array
 from ..core.profile import first_posterior, solve_density
+from ..core.restrictions import Restrictions
 from ..exceptions import SpecificationError, listing
 from ..inputs.design import Design, Rows
 
@@ -45,10 +46,11 @@ class Likelihood:
     def _parts(self, params: Array) -> tuple[Array, Array, Array]:
         return self.rows.scaling.unpack(self.design.mixture, params)
 
-    def start(self, params: Any) -> Array:
+    def start(self, params: Any, restrictions: Restrictions | None = None) -> Array:
         """The core's state at ``start_params``."""
         mixture, sample = self.design.mixture, self.rows.sample
         lines, alpha, eta = self._parts(checked_params(self.design, params, "start_params"))
+        lines = self.rows.scaling.restrict(mixture, restrictions).layout.restricted(lines)
         if mixture.law.parametric:
             return mixture.join(lines, alpha, eta)
         posterior = first_posterior(mixture, sample, lines, alpha)

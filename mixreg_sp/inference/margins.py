@@ -53,7 +53,7 @@ class MarginalEffects:
     @property
     def tvalues(self) -> Array:
         with np.errstate(all="ignore"):
-            return self.margeff / self.margeff_se
+            return np.where(self.margeff_se == 0, np.nan, self.margeff / self.margeff_se)
 
     @property
     def pvalues(self) -> Array:
@@ -144,6 +144,8 @@ def marginal_effects(
     if which == "proportions" and table.groups is not None:
         # A group has one membership, however many rows it has.
         weights = 1 / np.bincount(table.groups)[table.groups]
+    if table.sampling_weights is not None:
+        weights = weights * table.sampling_weights
     weights = weights / weights.sum()
     frame = _held(variables, weights, at, atexog)
     effects = dict(

@@ -11,7 +11,9 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError
 from ..inputs import columns
+from ..inputs.censoring import sides
 from ..inputs.design import Design
+from ..inputs.extras import component_numbers
 from ..inputs.matrices import matching_matrix
 from ..inputs.table import checked_weights
 
@@ -21,6 +23,7 @@ class NewRows:
 
     def __init__(self, design: Design, exog: Any, transform: bool) -> None:
         self.schema = schema = design.schema
+        self.k = design.options.k
         if schema.design is not None and transform:
             if isinstance(exog, list) or (isinstance(exog, np.ndarray) and not exog.dtype.names):
                 raise DataError(
@@ -41,6 +44,28 @@ class NewRows:
 
     def concomitant(self, given: Any) -> Array | None:
         return self.schema.new_covariates("concomitant", self.frame, given)
+
+    def scale(self, given: Any) -> Array | None:
+        return self.schema.new_covariates("scale", self.frame, given)
+
+    def censoring(self, y: Array, given: Any) -> tuple[Array, Array | None]:
+        """The response within its limits, and the side on which each row is censored."""
+        y, limits = self.schema.new_censoring(self.frame, y, given)
+        return y, None if limits is None else sides(y, limits)
+
+    def known(self, given: Any, groups: Array | None) -> Array:
+        """Each row's component, or -1. One known row labels its whole group."""
+        name = self.schema.known_name
+        if given is None and not (name and name in self.frame.columns):
+            return np.full(len(self.X), -1)
+        column = columns.aligned(name if given is None else given, "known", self.frame)
+        known = component_numbers(column, self.k)
+        if groups is None:
+            return known
+        by_group = pd.Series(known).where(known >= 0).groupby(np.where(groups < 0, np.nan, groups))
+        if (by_group.nunique() > 1).any():
+            raise DataError("known differs within a group of exog. Give each one number, or none.")
+        return np.where(groups < 0, known, by_group.transform("max").fillna(-1)).astype(np.intp)
 
     def response(self, given: Any) -> Array:
         if given is None and self.schema.response is not None:

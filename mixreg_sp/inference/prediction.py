@@ -30,6 +30,7 @@ class Prediction:
     _df: Array  # of each component's line
     _use_t: bool
     _predictor: Predictor
+    _scales: Array | None = None  # rows by components, where they vary
 
     def __repr__(self) -> str:
         rows, k = self.predicted_mean.shape
@@ -70,7 +71,7 @@ class Prediction:
         return self.predicted_mean[..., None] + margins
 
     def _error_limits(self, levels: Array) -> Array:
-        """(k, 2) quantiles of a new error, in the units of the response."""
+        """Quantiles of a new error in the response's units: (k, 2), or (n, k, 2) if they vary."""
         predictor = self._predictor
         design, estimates = predictor.design, predictor.estimates
         errors = np.array([predictor.error_quantiles(j, levels) for j in range(design.options.k)])
@@ -78,7 +79,8 @@ class Prediction:
         spare = np.maximum(estimates.sizes - design.mixture.layout.n_own, 1)
         widen = np.sqrt(np.maximum(estimates.sizes / spare, 1))[:, None]
         widen = widen * self._critical(spare, levels) / special.ndtri(levels)
-        return errors * estimates.params[design.scale_slots, None] * widen
+        scales = estimates.params[design.scale_slots] if self._scales is None else self._scales
+        return errors * scales[..., None] * widen
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """statsmodels' prediction table for each component.
@@ -112,10 +114,16 @@ class Prediction:
 
 
 def prediction_at(
-    predictor: Predictor, covariance: Covariance, X: Array, index: pd.Index, use_t: bool
+    predictor: Predictor,
+    covariance: Covariance,
+    X: Array,
+    V: Array | None,
+    index: pd.Index,
+    use_t: bool,
 ) -> Prediction:
     slots, whitened = predictor.design.mixture.layout.coef_slots, predictor.whitened(X)
     variances = [((covariance.whitened[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
-    se = predictor.estimates.scaling.y_scale * np.sqrt(variances).T
+    se = predictor.estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
     df = covariance.df[slots].min(axis=1)
-    return Prediction(predictor.components(X), se, index, df, use_t, predictor)
+    scales = None if V is None else predictor.scales(V, len(X))
+    return Prediction(predictor.components(X), se, index, df, use_t, predictor, scales)

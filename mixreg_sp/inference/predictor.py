@@ -41,6 +41,16 @@ class Predictor:
     def components(self, X: Array) -> Array:
         return self.estimates.scaling.fitted(self.parts[0][0], self.whitened(X)).T
 
+    def scales(self, V: Array | None, n: int) -> Array:
+        """(n, k), in the units of the response."""
+        params = self.estimates.params
+        scales = np.tile(params[self.design.scale_slots], (n, 1))
+        whitening = self.estimates.scaling.v
+        if V is None or whitening is None:
+            return scales
+        slopes = params[self.design.mixture.layout.scale_slope_slots]
+        return scales * np.exp((V - whitening.shift) @ slopes.T)
+
     def proportions(self, Z: Array | None, n: int) -> Array:
         whitening = self.estimates.scaling.z
         if Z is None or whitening is None:
@@ -49,23 +59,37 @@ class Predictor:
         return special.softmax(logits.T, axis=1) if n else logits.T
 
     def posterior(
-        self, y: Array, X: Array, Z: Array | None, groups: Array | None, weights: Array
+        self,
+        y: Array,
+        X: Array,
+        Z: Array | None,
+        groups: Array | None,
+        weights: Array,
+        V: Array | None = None,
+        side: Array | None = None,
     ) -> Array:
         """(n, k). A row that misses a value takes its group's posterior, or else NaN."""
         complete = np.isfinite(y + X.sum(axis=1) + weights)
-        if Z is not None:
-            complete &= np.isfinite(Z).all(axis=1)
+        for covariates in (Z, V):
+            if covariates is not None:
+                complete &= np.isfinite(covariates).all(axis=1)
         if groups is not None:
             complete &= groups >= 0
         result = np.full((len(y), self.design.options.k), np.nan)
         if not complete.any():
             return result
         codes = None if groups is None else np.unique(groups[complete], return_inverse=True)[1]
-        known = None if Z is None else Z[complete].T
+        Z, V, side = (None if part is None else part[complete].T for part in (Z, V, side))
         raw, places = distinct_rows(
-            y[complete], self.design.columns_first(X[complete]), weights[complete], known, codes
+            y[complete],
+            self.design.columns_first(X[complete]),
+            weights[complete],
+            Z,
+            codes,
+            V=V,
+            side=side,
         )
-        if raw.Z is not None and codes is not None and not np.allclose(raw.Z[:, codes], known):  # type: ignore[arg-type]
+        if raw.Z is not None and codes is not None and not np.allclose(raw.Z[:, codes], Z):  # type: ignore[arg-type]
             raise DataError(
                 "The concomitant variables vary within groups. Make them constant in each."
             )

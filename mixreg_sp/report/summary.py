@@ -83,13 +83,17 @@ def _sections(contents: Contents, xname: Sequence[str] | None) -> dict[str, pd.D
         f"Component {j}": coefs[((kind == "coef") & (component == j)).to_numpy()] for j in range(k)
     }
     sections["Common to all components"] = coefs[((kind == "coef") & (component < 0)).to_numpy()]
+    slopes = table[kind == "log_sigma"]
+    for j, rows in slopes.groupby(component[slopes.index]):
+        whose = "all components" if j == -1 else f"component {j}"
+        sections[f"Scale model: slopes of the log scale of {whose}"] = rows.set_index("term")
     for j in range(1, k):
         logits = table[(kind == "logit") & (component == j)]
         sections[f"Concomitant model: log odds of component {j} against 0"] = logits.set_index(
             "term"
         )
     average = "average " * bool((kind == "logit").any())
-    sections[f"Scales and {average}proportions"] = table[~kind.isin(["coef", "logit"])]
+    sections[f"Scales and {average}proportions"] = table[~kind.isin(["coef", "log_sigma", "logit"])]
     return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
 
 

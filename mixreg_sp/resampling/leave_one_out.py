@@ -37,13 +37,14 @@ class LeaveOneOut:
     ----------
     ccp : float
         The percentage of labelled rows that were classified correctly. The rows of a
-        failed refit count as wrong.
+        failed refit count as wrong. With sampling weights, it estimates the population's.
     posterior : DataFrame
         Held-out probabilities, with a column for each label.
     predicted, labels : Series
         Each row's likeliest label, and its known one.
     confusion : DataFrame
-        Counts of the known labels (rows) by the predicted ones (columns).
+        Counts of the known labels (rows) by the predicted ones (columns), in which a row
+        counts as its sampling weight over their average.
     start : {"search", "warm"}
         Whether each refit ran the whole search or started from the full fit.
     n_refits, n_failed, n_unlabelled : int
@@ -116,6 +117,14 @@ def _classify(by_label: Array, refit: Refit, held: tuple[Array, Array, bool]) ->
     return np.array([posterior[:, 0] @ maps[tuple(mine)] for mine in own])
 
 
+def _relative_weights(table: Table) -> Array:
+    """Each row's sampling weight over their average."""
+    weights = table.sampling_weights
+    if weights is None:
+        return np.ones(len(table.y))
+    return weights / np.average(weights, weights=table.counts)
+
+
 def leave_one_out(
     fit: Fit,
     table: Table,
@@ -147,10 +156,11 @@ def leave_one_out(
     check_choice("start", start, ("search", "warm"))
 
     indicators = known.codes[:, None] == np.arange(len(names))
-    weighted = indicators * table.counts[:, None]
+    one_copy = indicators * _relative_weights(table)[:, None]
+    weighted = one_copy * table.counts[:, None]
     by_label = np.stack([np.bincount(rows.units, w, fit.sample.n_units) for w in weighted.T], 1)
     together = not (groups is None and folds is None and table.groups is None)
-    own = weighted if together else np.minimum(weighted, 1)
+    own = weighted if together else np.minimum(weighted, one_copy)
     results = refit_without(
         fit,
         rows,

@@ -15,6 +15,7 @@ from ..core.mixture import Mixture
 from ..core.scaling import Degenerate
 from ..exceptions import RefitWarning, SpecificationError, warn
 from ..fitting.estimate import optimum
+from ..fitting.record import Record
 from ..inputs.options import check_integer, seed_from
 from ..resampling.parallel import run_tasks
 from ..results import MixtureResults, record_of
@@ -86,18 +87,35 @@ def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -
     )
     chance = rng.random(len(rows)) if groups is None else rng.random(sample.n_units)[groups]
     component = (chance > prior.cumsum(axis=0)[:-1, units]).sum(axis=0)
-    X, y, errors = sample.X[:, rows], np.empty(len(rows)), _errors(null, rows, component, rng)
-    for j, line in enumerate(lines[0]):
-        mine = component == j
-        y[mine] = line[:-1] @ X[:, mine] + np.exp(line[-1]) * errors[mine]
-    raw = distinct_rows(
-        y, X, np.ones(len(y)), None if sample.Z is None else sample.Z[:, units], groups
-    )[0]
+    X, errors = sample.X[:, rows], _errors(null, rows, component, rng)
+    y = (lines[0, component, : len(X)] * X.T).sum(axis=1)
+    log_scales = (lines[0, component, len(X) :] * sample.scale_design[:, rows].T).sum(axis=1)
+    y += np.exp(log_scales) * errors
+    Z = None if sample.Z is None else sample.Z[:, units]
+    V = None if sample.V is None else sample.V[:, rows]
+    raw = distinct_rows(y, X, np.ones(len(y)), Z, groups, V=V)[0]
     try:
-        statistic = _statistic(*(Fit.search(m, raw, null.settings) for m in (mixture, larger)))
+        statistic = _statistic(*(Fit.search(m, raw, null.settings) for m in (null.model, larger)))
     except (Degenerate, np.linalg.LinAlgError):
         return np.nan
     return statistic if np.isfinite(statistic) else np.nan
+
+
+def _refuse_unsimulated(record: Record) -> None:
+    schema = record.design.schema
+    for name, value, reason in (
+        ("censored=", schema.limits, "the errors beyond a limit are not seen"),
+        ("sampling_weights=", schema.sampling_weights_name, "the fit does not say who is sampled"),
+        ("known=", schema.known_name, "the fit does not say which rows get a label"),
+        ("fit_constrained", record.estimates.restrictions, "it says nothing of a further line"),
+    ):
+        if value is not None:
+            raise SpecificationError(
+                f"bootstrap_test cannot be combined with {name}, because {reason}. "
+                "Compare the fits' bic, as select_k does."
+            )
+    if (record.problem.table.counts % 1).any():
+        raise SpecificationError("bootstrap_test needs whole-number weights, to simulate each row.")
 
 
 def bootstrap_test(
@@ -117,7 +135,8 @@ def bootstrap_test(
     Parameters
     ----------
     results : MixtureResults
-        The fit under the null hypothesis.
+        The fit under the null hypothesis, without censoring, sampling weights, known
+        components or restrictions.
     n_boot : int
         The number of simulated samples.
     rng, n_jobs, progress
@@ -129,13 +148,12 @@ def bootstrap_test(
     """
     record = record_of(results)
     problem, null, k = record.problem, record.fit, record.design.options.k
-    if (problem.table.counts % 1).any():
-        raise SpecificationError("bootstrap_test needs whole-number weights, to simulate each row.")
+    _refuse_unsimulated(record)
     replicates = range(check_integer("n_boot", n_boot))
     with np.errstate(all="ignore"):
         larger = optimum(problem.with_options(k=k + 1), null.settings)
         statistic = _statistic(null, larger)
-    work = partial(_simulate_statistic, null, larger.mixture, seed_from(rng))
+    work = partial(_simulate_statistic, null, larger.model, seed_from(rng))
     simulated = np.array(list(run_tasks(work, replicates, "Bootstrap test", n_jobs, progress)))
     n_failed = int(np.isnan(simulated).sum())
     if n_failed:
