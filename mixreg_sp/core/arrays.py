@@ -51,7 +51,8 @@ def pool(values: Array, d: int) -> Array:
 def solve_psd(matrix: Array, rhs: Array) -> Array:
     """Solve a batch of semidefinite systems. A slight ridge keeps an empty component still."""
     diagonal = np.einsum("...ii->...i", matrix)
-    diagonal += 1e-12 * np.abs(diagonal) + 1e-15 * np.abs(diagonal).max(-1, keepdims=True) + 1e-30
+    largest = np.abs(diagonal).max(-1, keepdims=True, initial=0)
+    diagonal += 1e-12 * np.abs(diagonal) + 1e-15 * largest + 1e-30
     try:
         return np.linalg.solve(matrix, rhs)
     except np.linalg.LinAlgError:

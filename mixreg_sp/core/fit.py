@@ -70,7 +70,10 @@ class Fit:
 
     @cached_property
     def params(self) -> Array:
-        params = self.scaling.params(self.mixture, self.state)[0]
+        return self._params_at(self.state)
+
+    def _params_at(self, state: Array) -> Array:
+        params = self.scaling.params(self.mixture, state)[0]
         if self.restrictions is not None:
             # A coefficient that was set to 0 must not print as 1e-17.
             fixed = np.flatnonzero(self.is_fixed)
@@ -125,7 +128,9 @@ class Fit:
         for state in self.solution.rivals:
             posterior = mixture.posterior(self.sample, state)[0][0]
             order = match(self.posterior, posterior, self.sample.counts[0])
-            params.append(self.scaling.params(mixture, mixture.reorder(state, order))[0])
+            if not mixture.may_reorder(self.sample, order):
+                order = np.arange(mixture.k)
+            params.append(self._params_at(mixture.reorder(state, order)))
         return params
 
     def last_component_pays(self) -> bool:
