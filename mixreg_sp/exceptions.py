@@ -91,6 +91,10 @@ class RefitWarning(MixtureWarning):
     """Some of the refits behind a result failed."""
 
 
+class Note(MixtureWarning):
+    """A remark for the summary that need not change the next step. It is never raised."""
+
+
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
@@ -106,7 +110,7 @@ def silenced() -> Iterator[None]:
 
 def warn(category: type[MixtureWarning], message: str) -> None:
     """Warn from the first line outside the package, which is the user's."""
-    if _silent.get():
+    if _silent.get() or category is Note:
         return
     package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

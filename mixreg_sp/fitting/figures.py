@@ -6,12 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..core.arrays import Array
+from ..diagnostics import curves
+from ..diagnostics.assumptions import Assumptions
+from ..diagnostics.residuals import Residuals
 from ..exceptions import SpecificationError, listing, suggest
 from ..inference.new_rows import NewRows
 from ..inputs import columns
 from ..report import plots
+from .diagnosis import MOST_ROWS, diagnose
 from .record import Record
 
 if TYPE_CHECKING:
@@ -62,21 +67,61 @@ def fit(record: Record, x: str | None, ax: Axes | None) -> Figure:
         shift = lines_at(held) - record.predictor.components(table.X)
         y = y + (posterior * shift).sum(axis=1)
         label += " (other covariates held fixed)"
-    return plots.fit((frame[x].to_numpy(), y), posterior, path[x], lines_at(path), (x, label), ax)
+    points = plots.Points(frame[x].to_numpy(), y, posterior, table.side)
+    return plots.fit(points, path[x], lines_at(path), (x, label), ax)
 
 
 def density(record: Record, ax: Axes | None) -> Figure:
-    fit = record.fit
-    held = fit.residuals[fit.mass > 0.3 * fit.sample.weights / fit.mixture.k]
-    low, high = np.quantile(held, [0.002, 0.998])
-    t = np.linspace(min(low - 0.5, -3.5), max(high + 0.5, 3.5), 600)
-    shared = record.design.options.equal_shape
-    sample = (fit.residuals.ravel(), fit.mass.ravel()) if shared else None
-    return plots.density(t, record.predictor.error_pdf(t), sample, ax)
+    with np.errstate(all="ignore"):
+        at = Residuals.of(record.fit, MOST_ROWS)
+        low, high = curves.quantiles(at, np.array([0.002, 0.998]))
+        t = np.linspace(min(low - 0.5, -3.5), max(high + 0.5, 3.5), 600)
+        bands = [plots.Band(t, *band) for band in curves.densities(at, t)]
+    fitted = record.predictor.error_pdf(t) if at.mixture.law.parametric else None
+    sample = (at.completed.ravel(), at.mass.ravel()) if len(bands) == 1 else None
+    return plots.density(bands, fitted, sample, ax)
 
 
 def residuals(record: Record, ax: Axes | None) -> Figure:
     table, classes = record.problem.table, record.posterior.argmax(axis=1)
     fitted = record.predictor.components(table.X)[np.arange(len(classes)), classes]
-    standardised = (table.y - fitted) / record.estimates.params[record.design.scale_slots][classes]
-    return plots.residuals(fitted, standardised, record.posterior, record.design.schema.yname, ax)
+    standardised = record.fit.residuals[classes, record.problem.rows.places]
+    points = plots.Points(fitted, standardised, record.posterior, table.side)
+    return plots.residuals(points, record.design.schema.yname, ax)
+
+
+def diagnostics(record: Record, fig: Figure | None = None) -> Figure:
+    """The residuals, the certainty of the classes, and a plot for each test of `diagnose`."""
+    pvalues = diagnose(record)["pvalue"]
+    fig, axes = plots.panel(fig)
+    places = dict(zip(["curvature", "spread", "shape", "membership"], axes[1:], strict=False))
+    residuals(record, axes[0])
+    with np.errstate(all="ignore"):
+        tests = Assumptions.of(record.design, record.problem.rows, record.fit, MOST_ROWS)
+        at = tests.at
+        for name, (trend, label) in curves.TRENDS.items():
+            x, xname = _suspect(record, tests, name)
+            means, expected = trend(at, x)
+            bands = [plots.Band(*band) for band in means]
+            plots.trends(bands, expected, (xname, label), places[name])
+        size = int(np.clip(at.n_effective_rows, 10, 500))
+        levels = (np.arange(size) + 0.5) / size
+        plots.normal_quantiles(special.ndtri(levels), curves.quantiles(at, levels), places["shape"])
+    plots.certainty(at.posterior, at.sample.counts[0], axes[5])
+    for name, ax in places.items():
+        pvalue = "p < 0.001" if pvalues[name] < 0.001 else f"p = {pvalues[name]:.3f}"
+        ax.set_title(name.capitalize() + f" ({pvalue})" * bool(np.isfinite(pvalues[name])))
+    axes[0].set_title("Residuals")
+    axes[5].set_title("Classification")
+    return fig
+
+
+def _suspect(record: Record, tests: Assumptions, name: str) -> tuple[Array, str]:
+    """The column that a test blames most, or else the mean of the lines, and its name."""
+    design, raw = record.design, tests.covariates.raw
+    blamed = () if tests.at.is_exact.any() else tests.in_covariates(name).terms
+    single = [term for term in tests.covariates.terms if len(term.columns) == 1]
+    for term in sorted(single, key=lambda term: term.name not in blamed)[:1]:
+        return raw.X[np.argsort(design.column_order)[term.columns[0]]], term.name
+    lines = record.estimates.scaling.fitted(tests.at.lines, tests.at.sample.X)
+    return record.estimates.proportions @ lines, f"Mean {design.schema.yname}"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,25 @@ VERMILION = COLOURS[5]
 MOST_POINTS = 20_000
 BINS = 40
 
+# Censored points are drawn at their limits, as arrowheads towards where they lie.
+ARROWS = {-1: "v", 1: "^"}
+
+
+class Points(NamedTuple):
+    x: Array
+    y: Array
+    posterior: Array  # (n, k)
+    side: Array | None = None  # -1 or 1 where y is a limit
+
+
+class Band(NamedTuple):
+    """A curve with pointwise limits."""
+
+    x: Array
+    estimate: Array
+    lower: Array
+    upper: Array
+
 
 def _text(name: object) -> str:
     """A name from the data, which matplotlib must not read as mathematics."""
@@ -42,69 +62,128 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend(frameon=False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
     figure: Any = ax.figure
     return figure.figure
 
 
-def _scatter(ax: Axes, x: Array, y: Array, posterior: Array, labelled: bool) -> None:
+def _colour(j: int) -> str:
+    return COLOURS[j % len(COLOURS)]
+
+
+def _scatter(ax: Axes, points: Points, labelled: bool) -> None:
     """Each point's colour mixes the components' by its posterior; its shape is its class."""
-    shown = slice(None, None, 1 + len(y) // MOST_POINTS)
-    x, y, posterior = x[shown], y[shown], posterior[shown]
-    palette = np.array([to_rgb(COLOURS[j % len(COLOURS)]) for j in range(posterior.shape[1])])
+    shown = slice(None, None, 1 + len(points.y) // MOST_POINTS)
+    x, y, posterior = points.x[shown], points.y[shown], points.posterior[shown]
+    side = np.zeros(len(y)) if points.side is None else points.side[shown]
+    palette = np.array([to_rgb(_colour(j)) for j in range(posterior.shape[1])])
     colours, classes = np.clip(posterior @ palette, 0, 1), posterior.argmax(axis=1)
-    style: dict[str, Any] = {"s": 18 if len(y) < 2000 else 4, "alpha": 0.75, "linewidths": 0}
+    size = 18 if len(y) < 2000 else 4
     for j in range(posterior.shape[1]):
-        mine, marker = classes == j, MARKERS[j % len(MARKERS)]
-        ax.scatter(x[mine], y[mine], c=colours[mine], marker=marker, **style)
+        mine, marker = (classes == j) & (side == 0), MARKERS[j % len(MARKERS)]
+        ax.scatter(x[mine], y[mine], size, colours[mine], marker=marker, alpha=0.75, linewidths=0)
         if labelled:
             ax.plot([], [], marker, color=palette[j], label=f"Component {j}")
+    for beyond, arrow in ARROWS.items():
+        mine = side == beyond
+        if mine.any():
+            label = f"Censored {'below' if beyond < 0 else 'above'}"
+            ax.scatter(
+                x[mine], y[mine], size, "none", marker=arrow, edgecolors=colours[mine], label=label
+            )
+
+
+def _band(ax: Axes, band: Band, j: int, label: str | None, drawn: bool = True) -> None:
+    if drawn:
+        ax.plot(band.x, band.estimate, LINES[j % 3], color=_colour(j), lw=2, label=label)
+    fill = None if drawn else label
+    ax.fill_between(band.x, band.lower, band.upper, color=_colour(j), alpha=0.2, lw=0, label=fill)
 
 
 def fit(
-    points: tuple[Array, Array],
-    posterior: Array,
-    path: pd.Series,
-    lines: Array,
-    names: tuple[str, str],
-    ax: Axes | None,
+    points: Points, path: pd.Series, lines: Array, names: tuple[str, str], ax: Axes | None
 ) -> Figure:
-    """The points (x, y), and the (len(path), k) lines along a path of x."""
+    """The points, and the (len(path), k) lines along a path of x."""
     ax = _axes(ax)
-    _scatter(ax, *points, posterior, labelled=False)
+    _scatter(ax, points, labelled=False)
     for j, line in enumerate(lines.T):
-        ax.plot(
-            path,
-            line,
-            LINES[j % 4],
-            color=COLOURS[j % len(COLOURS)],
-            lw=2,
-            label=f"Component {j}",
-        )
+        ax.plot(path, line, LINES[j % 4], color=_colour(j), lw=2, label=f"Component {j}")
     return _finish(ax, *map(_text, names))
 
 
-def density(t: Array, curves: Array, sample: tuple[Array, Array] | None, ax: Axes | None) -> Figure:
-    """Densities at t, one in a row, over a histogram of the residuals and weights in ``sample``."""
-    ax = _axes(ax)
+def density(
+    bands: Sequence[Band],
+    fitted: Array | None,
+    sample: tuple[Array, Array] | None,
+    ax: Axes | None,
+) -> Figure:
+    """Estimates of each density, over a histogram of the residuals and weights in ``sample``.
+
+    Where a parametric law was ``fitted``, its curves are drawn within the estimates' bands.
+    """
+    ax, t = _axes(ax), bands[0].x
     if sample is not None:
         values, mass = sample
         weights = mass / mass.sum() * BINS / np.ptp(t)
         ax.hist(values, BINS, range=(t[0], t[-1]), weights=weights, color="0.88", label="Residuals")
-    for j, curve in enumerate(curves):
-        label = "Fitted" if len(curves) == 1 else f"Component {j}"
-        ax.plot(t, curve, LINES[j % 3], color=COLOURS[j % len(COLOURS)], lw=2, label=label)
+    for j, band in enumerate(bands):
+        name = f"Component {j}" if len(bands) > 1 else "Estimate" if fitted is None else "Fitted"
+        if fitted is None:
+            _band(ax, band, j, f"{name}, with 95% band")
+        else:
+            ax.plot(t, fitted[j], LINES[j % 3], color=_colour(j), lw=2, label=name)
+            _band(ax, band, j, None if j else "95% band of the residuals", drawn=False)
     ax.plot(t, np.exp(-t * t / 2) / np.sqrt(2 * np.pi), ":", color="black", label="Normal")
+    # Room for the legend.
+    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
     return _finish(ax, "Standardised error", "Density")
 
 
-def residuals(
-    fitted: Array, standardised: Array, posterior: Array, yname: str, ax: Axes | None
-) -> Figure:
+def residuals(points: Points, yname: str, ax: Axes | None) -> Figure:
+    """Standardised residuals against fitted values."""
     ax = _axes(ax)
     ax.axhline(0, color="0.6", lw=1)
-    _scatter(ax, fitted, standardised, posterior, labelled=True)
+    _scatter(ax, points, labelled=True)
     return _finish(ax, f"Fitted {_text(yname)}", "Standardised residual")
+
+
+def panel(fig: Figure | None) -> tuple[Figure, Array]:
+    """A figure with six axes."""
+    fig = plt.figure(figsize=(13, 7.5), layout="constrained") if fig is None else fig
+    return fig, np.ravel(fig.subplots(2, 3))
+
+
+def trends(
+    bands: Sequence[Band], expected: Sequence[Array], labels: tuple[str, str], ax: Axes
+) -> Figure:
+    """Each component's means within bins, beside what the model expects of them."""
+    for j, (band, level) in enumerate(zip(bands, expected, strict=True)):
+        errors = [band.estimate - band.lower, band.upper - band.estimate]
+        style = MARKERS[j % len(MARKERS)] + "-"
+        ax.errorbar(band.x, band.estimate, errors, fmt=style, color=_colour(j), lw=1, ms=5)
+        ax.plot(band.x, level, ":", color="black", label=None if j else "Model")
+    return _finish(ax, *map(_text, labels))
+
+
+def normal_quantiles(normal: Array, observed: Array, ax: Axes) -> Figure:
+    ax.plot(normal, observed, "o", color=COLOURS[0], ms=3)
+    ax.plot(normal, normal, ":", color="black", label="Normal")
+    return _finish(ax, "Normal quantile", "Standardised residual")
+
+
+def certainty(posterior: Array, weights: Array, ax: Axes) -> Figure:
+    """How sure the class of each unit is, from the (k, u) posterior."""
+    k, classes, top = len(posterior), posterior.argmax(axis=0), np.minimum(posterior.max(axis=0), 1)
+    ax.hist(
+        [top[classes == j] for j in range(k)],
+        np.linspace(min(1 / k, 0.5), 1, 21).tolist(),
+        weights=[weights[classes == j] / weights.sum() for j in range(k)],
+        color=[_colour(j) for j in range(k)],
+        label=[f"Component {j}" for j in range(k)],
+        stacked=True,
+    )
+    return _finish(ax, "Probability of the likeliest component", "Share")
 
 
 def held_out(

@@ -3,11 +3,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal, stats
 
 from mixreg_sp import MixtureOLS, select_k
 from mixreg_sp.exceptions import SpecificationError
+from mixreg_sp.fitting import figures
+from mixreg_sp.results import record_of
+from mixreg_sp.simulation import CASES
 
-from ..helpers import fit
+from ..helpers import birds, doubts_ignored, fit
 
 
 @pytest.fixture(autouse=True)
@@ -46,9 +50,55 @@ def test_lines_are_the_fitted_ones(data, formula):
         results.plot_fit("g")
 
 
-def test_density_plot(results):
+def peaks(results):
+    density = results.plot_density().axes[0].lines[0].get_ydata()
+    return len(signal.find_peaks(density, height=0.1 * density.max())[0])
+
+
+def test_the_density_has_the_peaks_that_the_data_confirm():
+    with doubts_ignored():
+        assert peaks(fit(birds(), "bill_length_mm ~ body_mass_g")) == 1
+    assert peaks(fit(CASES["III"].draw(300, 0))) == 2
+
+
+def test_the_band_holds_the_true_density(results):
+    ax = results.plot_density().axes[0]
+    t, density = ax.lines[0].get_data()
+    assert_allclose(density.sum() * (t[1] - t[0]), 1, atol=0.01)
+    points = np.linspace(-1.5, 2, 15)
+    truth = np.column_stack([points, stats.gamma(9, -3, 1 / 3).pdf(points)])
+    band = ax.collections[0].get_paths()[0]
+    assert band.contains_points(truth).mean() > 0.85
+    assert not band.contains_points(truth * [1, 1.6]).any()
+
+
+def test_a_parametric_law_is_drawn_as_fitted(data):
+    with doubts_ignored():
+        results = fit(data, error="t")
     t, density = results.plot_density().axes[0].lines[0].get_data()
     assert_allclose(density, results.error_pdf(t))
+
+
+def test_residuals_under_varying_scales_and_censoring():
+    rng = np.random.default_rng(0)
+    x, error = rng.uniform(0, 2, 600), rng.normal(size=600)
+    table = {"x": x, "y": np.maximum(2 * x + np.exp(x - 1) * error, 0.5)}
+    with doubts_ignored():
+        results = fit(table, k=1, error="normal", scale="~ x", censored=(0.5, None))
+    seen, censored = results.plot_residuals().axes[0].collections
+    assert len(censored.get_offsets()) == (table["y"] == 0.5).sum()
+    assert_allclose(seen.get_offsets()[:, 1], error[table["y"] > 0.5], atol=0.4)
+    normal, observed = figures.diagnostics(record_of(results)).axes[3].lines[0].get_data()
+    assert_allclose(observed[25:-25], normal[25:-25], atol=0.15)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + g", "y ~ 1"])
+def test_the_panel_draws_on_the_given_figure(data, formula):
+    with doubts_ignored():
+        record = record_of(fit(data, formula, error="normal"))
+    figure = plt.figure()
+    assert figures.diagnostics(record, figure) is figure
+    assert [ax.has_data() for ax in figure.axes] == [True] * 6
 
 
 def test_misclassified_rows_are_triangles(data, results):

@@ -1,0 +1,146 @@
+"""Tests of the model's assumptions, each with its remedy."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..core.laws.parametric import Normal
+from ..inputs.design import Design, Rows
+from .residuals import Residuals
+from .scores import Moments, Outcome, Scores
+from .terms import Covariates, Term, stacked
+
+# The tests in the covariates, and the argument that takes each one's remedy.
+ARGUMENTS = {"spread": "scale", "curvature": "exog", "membership": "concomitant"}
+# A remedy names each term with a p-value below this, and at least the likeliest one.
+GUILTY = 0.001
+
+
+class Verdict(NamedTuple):
+    """One test. It is NaN where the model leaves nothing to test."""
+
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    remedy: str = ""  # empty if the model has it already
+    effect: float = 0.0  # the squared size of the departure in one row, in units of its noise
+    terms: tuple[str, ...] = ()
+
+
+class Assumptions:
+    """The tests at one state of a mixture."""
+
+    def __init__(self, covariates: Covariates, at: Residuals) -> None:
+        self.covariates, self.at, self.scores = covariates, at, Scores(at)
+
+    @classmethod
+    def of(cls, design: Design, rows: Rows, fit: Fit, most_rows: int) -> Assumptions:
+        return cls(Covariates(design, rows.raw.thin(most_rows)), Residuals.of(fit, most_rows))
+
+    @cached_property
+    def freed(self) -> Assumptions:
+        """The same under a free density. A wrong law's posterior would pass for other faults."""
+        mixture = self.at.mixture
+        if mixture.law.follows_residuals or (mixture.k == 1 and self.at.sample.side is None):
+            return self
+        return Assumptions(self.covariates, self.at.under("kde"))
+
+    @cached_property
+    def lacking(self) -> dict[str, list[Term]]:
+        """The terms that each test would add to the model."""
+        covariates, sample = self.covariates, self.at.sample
+        in_logit = covariates.unit_terms if self.at.mixture.k > 1 else []
+        return {
+            "spread": list(covariates.lacking(covariates.terms, sample.scale_design)),
+            "curvature": list(covariates.lacking(covariates.terms, covariates.matrix)),
+            "membership": list(covariates.lacking(in_logit, stacked([sample.Z], sample.n_units))),
+        }
+
+    @cached_property
+    def _blocks(self) -> dict[str, Array]:
+        """The units' moments for each test in the covariates, and the model's own scores."""
+        scores, blocks = self.scores, {}
+        for name, terms in self.lacking.items():
+            size = self.at.sample.n_units if name == "membership" else len(self.at.sample.y)
+            columns = stacked([term.bounded for term in terms], size)[1:]
+            if name == "membership":
+                blocks[name] = scores.membership(columns)
+            else:
+                values = scores.scale_score if name == "spread" else scores.psi
+                blocks[name] = scores.by_component(values, columns)
+        return {**blocks, "model": scores.of_model(self.covariates.matrix)}
+
+    def _verdict(self, outcome: Outcome, remedy: str, terms: tuple[str, ...] = ()) -> Verdict:
+        if not outcome.df:
+            return Verdict()
+        # A score statistic cannot exceed the number of units. Hotelling's form of it can.
+        share = min(max(outcome.statistic - outcome.df, 0) / self.at.n_independent, 0.99)
+        effect = share / (1 - share) * self.at.n_independent / self.at.n_effective_rows
+        return Verdict(outcome.statistic, outcome.pvalue, remedy, effect, terms)
+
+    def in_covariates(self, name: str) -> Verdict:
+        """One of `ARGUMENTS`, allowing for the faults that the other two look for."""
+        terms, blocks = self.lacking[name], self._blocks
+        if not terms:
+            return Verdict()
+        others = np.vstack([block for other, block in blocks.items() if other != name])
+        moments = Moments.given(self.at, blocks[name], others)
+        guilty = terms if len(terms) == 1 else _guilty(terms, moments)
+        return self._verdict(
+            moments.test(),
+            self.covariates.remedy(ARGUMENTS[name], guilty),
+            tuple(term.name for term in guilty),
+        )
+
+    def shape(self) -> Verdict:
+        """Whether the errors are normal."""
+        at, error = self.at, self.covariates.design.options.error
+        is_normal = isinstance(at.mixture.law, Normal) and at.mixture.loss.is_likelihood
+        scores = self.scores if is_normal else Scores(at.under("normal"))
+        model = scores.of_normal_model(self.covariates.matrix)
+        moments = Moments.given(scores.at, scores.of_normal_shape(), model)
+        # Student's t is the cure for tails, but not for skewness.
+        is_cured = error == "kde" or (error == "t" and moments.test(slice(1)).pvalue > GUILTY)
+        return self._verdict(moments.test(), "" if is_cured else 'error="kde"')
+
+    def within_groups(self, cov_type: str) -> Verdict:
+        """Whether the errors of one group are positively correlated. The effect is how much."""
+        products, correlation = self.scores.within_groups()
+        moments = Moments.given(self.at, products, self._blocks["model"])
+        outcome = moments.test()
+        if not outcome.df:
+            return Verdict()
+        z = float(np.copysign(np.sqrt(outcome.statistic), moments.totals[0]))
+        # Every other covariance takes whole groups as its units.
+        remedy = 'cov_type="cluster"' if cov_type == "nonrobust" else ""
+        return Verdict(z, float(special.ndtr(-z)), remedy, correlation)
+
+
+def _guilty(terms: list[Term], moments: Moments) -> list[Term]:
+    """Forward selection: the likeliest term, and any that still matter beside it."""
+    widths = [len(term.values) for term in terms]
+    owners = np.repeat(
+        np.arange(len(terms)), np.multiply(widths, len(moments.totals) // sum(widths))
+    )
+    chosen: list[int] = []
+    before = Outcome(0.0, 0)
+    while len(chosen) < len(terms):
+        trials = {
+            i: moments.test(np.isin(owners, [*chosen, i]))
+            for i in range(len(terms))
+            if i not in chosen
+        }
+        gains = {
+            i: Outcome(max(new.statistic - before.statistic, 0), max(new.df - before.df, 1))
+            for i, new in trials.items()
+        }
+        best = min(gains, key=lambda i: (gains[i].pvalue, -gains[i].statistic))
+        if chosen and gains[best].pvalue > GUILTY:
+            break
+        chosen, before = [*chosen, best], trials[best]
+    return [terms[i] for i in sorted(chosen)]

@@ -1,0 +1,124 @@
+"""A fit's residuals and posterior on a bounded number of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import TINY, Array
+from ..core.em import iterate
+from ..core.fit import Fit
+from ..core.laws.quantiles import error_quantiles
+from ..core.mixture import EXACT_SCALE, Mixture
+from ..core.sample import Sample
+from ..core.search.candidates import SEARCH_TOL
+
+GOLDEN_RATIO = 0.6180339887
+# EM steps under another error law. More would let the fit drift to another split.
+REFIT_STEPS = 15
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One state of a mixture, seen on some of the rows."""
+
+    mixture: Mixture
+    sample: Sample
+    state: Array
+
+    @classmethod
+    def of(cls, fit: Fit, rows: int) -> Residuals:
+        return cls(fit.mixture, fit.sample.thin(rows), fit.state)
+
+    def under(self, error: str) -> Residuals:
+        """The same split after a few EM steps with another error law."""
+        plain = Mixture.build(self.mixture.layout, error=error)
+        mixture = replace(plain, mixing=self.mixture.mixing)
+        lines, alpha, _ = self.mixture.split(self.state)
+        start = mixture.from_lines(self.sample, lines, self.posterior[None], alpha)
+        state = iterate(mixture, self.sample, start, SEARCH_TOL, REFIT_STEPS).state
+        return Residuals(mixture, self.sample, state if np.isfinite(state).all() else start)
+
+    @cached_property
+    def lines(self) -> Array:
+        """(k, p + m + 1)"""
+        return self.mixture.split(self.state).lines[0]
+
+    @cached_property
+    def scales(self) -> Array:
+        """(k, 1), or (k, n) if they vary."""
+        return np.exp(self.mixture.log_scales(self.sample, self.lines[None])[0])
+
+    @property
+    def is_exact(self) -> Array:
+        """(k,): whether each component's rows lie exactly on its line."""
+        return np.exp(self.lines[:, -1]) < EXACT_SCALE
+
+    @cached_property
+    def prior(self) -> Array:
+        """(k, 1), or (k, u) if it varies."""
+        alpha = self.mixture.split(self.state).alpha
+        return np.exp(self.mixture.mixing.log_prior(self.sample, alpha)[0])
+
+    @cached_property
+    def posterior(self) -> Array:
+        """(k, u)"""
+        return self.mixture.posterior(self.sample, self.state)[0][0]
+
+    @cached_property
+    def row_posterior(self) -> Array:
+        """(k, n)"""
+        return self.sample.expand(self.posterior)
+
+    @cached_property
+    def mass(self) -> Array:
+        """(k, n): the posterior times each row's weight."""
+        return self.sample.spread(self.posterior * self.sample.counts)
+
+    @cached_property
+    def recorded(self) -> Array:
+        """(k, n): standardised residuals; in a censored row, that of its limit."""
+        return self.mixture.residuals(self.sample, self.lines[None])[0]
+
+    @cached_property
+    def completed(self) -> Array:
+        """The same, with each censored row at an evenly spread quantile beyond its limit."""
+        sample, law = self.sample, self.mixture.law
+        if not len(sample.censored):
+            return self.recorded
+        eta, side, r = (
+            self.mixture.split(self.state).eta,
+            sample.censored_side,
+            self.recorded.copy(),
+        )
+        limits = r[:, sample.censored]
+        shares = (0.5 + GOLDEN_RATIO * np.arange(len(side))) % 1
+        tails = np.clip(shares * np.exp(law.log_probability(limits[None], side, eta)[0]), 1e-9, 1)
+        for j, levels in enumerate(np.where(side < 0, tails, 1 - tails)):
+            drawn = error_quantiles(law, eta, j, levels)
+            r[j, sample.censored] = side * np.maximum(side * drawn, side * limits[j])
+        return r
+
+    @cached_property
+    def variances(self) -> Array:
+        """(u,): what each unit's square counts for in the variance of a weighted sum."""
+        sample = self.sample
+        copies = sample.duplication if sample.offsets is None else 1
+        return sample.counts[0] ** 2 / sample.copies * copies
+
+    @cached_property
+    def n_independent(self) -> float:
+        """Kish's effective number of units."""
+        return float(self.sample.counts.sum() ** 2 / self.variances.sum())
+
+    @property
+    def n_effective_rows(self) -> float:
+        return self.n_independent * len(self.sample.y) / self.sample.n_units
+
+    @cached_property
+    def certainty(self) -> Array:
+        """(k,): the average probability with which a component's units belong to it."""
+        members = self.posterior * self.sample.counts
+        return (members * self.posterior).sum(axis=1) / (members.sum(axis=1) + TINY)

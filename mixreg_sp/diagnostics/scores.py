@@ -1,0 +1,159 @@
+"""Neyman's C(alpha) tests: whether some moments vanish, given that the model was estimated.
+
+Each moment is a posterior-weighted sum for each unit. What the scores of the estimated parameters
+explain of it is taken out, and its variance is that of the units. So a test needs neither the
+right error law nor independence within groups.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..core.arrays import TINY, Array, solve_psd, weighted_quantiles
+from .residuals import Residuals
+from .terms import stacked
+
+# The density's shape and its score are polynomials of this degree in a bounded residual.
+DEGREE = 4
+
+
+class Outcome(NamedTuple):
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        return float(special.chdtrc(self.df, self.statistic)) if self.df else np.nan
+
+
+class Moments(NamedTuple):
+    """Weighted sums over the units, which have a mean of 0 if the model holds."""
+
+    totals: Array
+    covariance: Array
+
+    @classmethod
+    def given(cls, at: Residuals, values: Array, scores: Array) -> Moments:
+        """From the residuals of (moments, u) values in their regression on (scores, u) ones."""
+        counts = at.sample.counts[0]
+        gram = (scores * counts) @ scores.T
+        gram += 1e-9 * np.diag(np.diag(gram))
+        projector = solve_psd(gram, np.eye(len(gram))) @ scores
+        left = values - (values * counts) @ projector.T @ scores
+        # A unit draws the regression towards itself, so its residual is too small (as in HC3).
+        leverage = np.einsum("ij,ij->j", projector, scores) * at.variances / counts
+        variances = at.variances / np.maximum(1 - leverage, 0.01) ** 2
+        return cls(left @ counts, (left * variances) @ left.T)
+
+    def test(self, which: Array | slice = slice(None)) -> Outcome:
+        spread, directions = np.linalg.eigh(self.covariance[which][:, which])
+        kept = spread > 1e-8 * max(spread.max(initial=0), 1)
+        totals = self.totals[which] @ directions[:, kept]
+        return Outcome(float(totals**2 @ (1 / spread[kept])), int(kept.sum()))
+
+
+class Scores:
+    """The units' scores and moments under an error law of unknown shape."""
+
+    def __init__(self, at: Residuals) -> None:
+        self.at, self.r = at, at.completed
+        self.shares = at.mass / at.mass.sum()
+
+    def centred(self, values: Array) -> Array:
+        """(..., k, n) values less their mean under the error's density, or each one's own."""
+        mass, axes = self.at.mass, (-1,) if self.at.mixture.law.d > 1 else (-2, -1)
+        total = mass.sum(axis=axes, keepdims=True) + TINY
+        return values - (values * mass).sum(axis=axes, keepdims=True) / total
+
+    @cached_property
+    def _frame(self) -> tuple[Array, float]:
+        """The residuals from their median in interquartile ranges, and that range."""
+        held = self.at.row_posterior > 0.01
+        low, centre, high = weighted_quantiles(self.r[held], self.shares[held], (0.25, 0.5, 0.75))
+        width = max(high - low, 1e-8)
+        return (self.r - centre) / width, width
+
+    @cached_property
+    def bounded(self) -> Array:
+        """(k, n): an increasing function of the residual within (-1, 1), much like its rank."""
+        z = self._frame[0]
+        return z / np.sqrt(1 + z * z)
+
+    @cached_property
+    def _powers(self) -> Array:
+        powers = np.ones((DEGREE + 1, *self.r.shape))
+        for i in range(DEGREE):
+            np.multiply(powers[i], self.bounded, out=powers[i + 1])
+        return powers
+
+    @cached_property
+    def psi(self) -> Array:
+        """(k, n): minus the slope of the log density, by Cox's (1985) least squares."""
+        powers, shares = self._powers.reshape(DEGREE + 1, -1), self.shares.ravel()
+        inside = 1 - powers[2]
+        slopes = np.arange(1, DEGREE + 1) * (powers[:-1] @ (shares * inside * np.sqrt(inside)))
+        sides = np.append(0, slopes / self._frame[1])
+        return (solve_psd((powers * shares) @ powers.T, sides) @ powers).reshape(self.r.shape)
+
+    @cached_property
+    def scale_score(self) -> Array:
+        """(k, n): of a change of scale about the median. Far rows must not dominate it."""
+        z, width = self._frame
+        return self.centred(self.psi * width * np.clip(z, -3, 3))
+
+    def by_component(self, values: Array, columns: Array) -> Array:
+        """(columns * k, u): each unit's posterior-weighted sum of (k, n) values times columns."""
+        products = columns[:, None] * (self.at.row_posterior * values)
+        return self.at.sample.total(products.reshape(-1, products.shape[-1]))
+
+    def membership(self, columns: Array) -> Array:
+        """(columns * (k - 1), u): the scores of a logit in these columns of the units."""
+        surprise = (self.at.posterior - self.at.prior)[1:]
+        return (columns[:, None] * surprise).reshape(-1, self.at.sample.n_units)
+
+    def _of_parameters(self, X: Array, psi: Array, scale_score: Array) -> Array:
+        sample, scales = self.at.sample, self.at.scales
+        return np.vstack(
+            [
+                self.by_component(psi * scales.mean(axis=1, keepdims=True) / scales, X),
+                self.by_component(scale_score, sample.scale_design),
+                self.membership(stacked([], sample.n_units) if sample.Z is None else sample.Z),
+            ]
+        )
+
+    def of_model(self, X: Array) -> Array:
+        """The scores of the lines in X, the scales, the proportions and the density."""
+        shapes = self.centred(self._powers[1:]) * self.at.row_posterior
+        if self.at.mixture.law.d == 1:
+            shapes = shapes.sum(axis=1)
+        shapes = self.at.sample.total(shapes.reshape(-1, shapes.shape[-1]))
+        return np.vstack([self._of_parameters(X, self.psi, self.scale_score), shapes])
+
+    def of_normal_model(self, X: Array) -> Array:
+        return self._of_parameters(X, self.r, self.r**2 - 1)
+
+    def of_normal_shape(self) -> Array:
+        """(2, u): the terms for skewness and tails in Neyman's smooth test of normality."""
+        u = special.erf(self.r / np.sqrt(2))
+        square = u * u
+        legendre = np.array([u * (5 * square - 3), (35 * square - 30) * square + 3])
+        return self.at.sample.total((legendre * self.at.row_posterior).sum(axis=1))
+
+    def within_groups(self) -> tuple[Array, float]:
+        """(1, u) products of two residuals of one group, and their correlation."""
+        at, values = self.at, self.centred(self.bounded)
+        assert at.sample.offsets is not None
+        # Copies of one row agree whatever the model, so each distinct row counts once.
+        firsts, sizes = at.sample.offsets[:-1], np.diff(at.sample.offsets)
+        sums, squares = (np.add.reduceat(v, firsts, axis=1) for v in (values, values**2))
+        products = (at.posterior * (sums**2 - squares)).sum(axis=0)
+        pairs = sizes * (sizes - 1.0)
+        # Large groups weigh more, but not by their number of pairs.
+        weights = at.sample.counts[0] / sizes
+        variance = np.vdot(self.shares, values**2)
+        correlation = products @ weights / (pairs @ weights * variance + TINY)
+        return (products / np.sqrt(np.maximum(pairs, 1)))[None], float(correlation)

@@ -1,0 +1,135 @@
+"""The terms that a part of the model lacks, and how a user would add them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.sample import Sample
+from ..inputs.design import Design
+
+# Tests in more columns than this are slow and weak. Fixed effects are left out by it.
+MOST_COLUMNS = 12
+HIGHEST_POWER = 3
+# In standard deviations. A few far values of a covariate must not decide a test.
+FARTHEST = 3.0
+
+
+class Term(NamedTuple):
+    """A term of the lines, or a power of one."""
+
+    name: str
+    columns: list[int]  # of the user's design
+    values: Array  # (len(columns), n), standardised before any power
+    power: int = 1
+
+    @property
+    def code(self) -> str:
+        return self.name if self.power == 1 else f"I({self.name}**{self.power})"
+
+    @property
+    def bounded(self) -> Array:
+        return np.clip(self.values, -FARTHEST, FARTHEST) ** self.power
+
+
+def stacked(blocks: Sequence[Array | None], n: int) -> Array:
+    """A constant, and the rows of these blocks."""
+    return np.vstack([np.ones(n), *(block for block in blocks if block is not None)])
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The terms of the lines on the rows of ``raw``, a sample in the user's units."""
+
+    design: Design
+    raw: Sample
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        places, terms, room = np.argsort(self.design.column_order), [], MOST_COLUMNS
+        for name, columns in self.design.schema.term_columns.items():
+            if len(columns) > room:
+                continue
+            values = self.raw.X[places[columns]]
+            values = values[np.ptp(values, axis=1) > 0]
+            if len(values):
+                values = values - values.mean(axis=1, keepdims=True)
+                terms.append(Term(name, columns, values / values.std(axis=1, keepdims=True)))
+                room -= len(columns)
+        return terms
+
+    @cached_property
+    def matrix(self) -> Array:
+        """(1 + columns, n)"""
+        return stacked([term.values for term in self.terms], len(self.raw.y))
+
+    @cached_property
+    def unit_terms(self) -> list[Term]:
+        """The terms that are constant within groups, with a value for each unit."""
+        if self.raw.offsets is None:
+            return self.terms
+        firsts = [t._replace(values=t.values[:, self.raw.offsets[:-1]]) for t in self.terms]
+        return [
+            first
+            for first, term in zip(firsts, self.terms, strict=True)
+            if np.array_equal(self.raw.expand(first.values), term.values)
+        ]
+
+    @cached_property
+    def _plain(self) -> set[str]:
+        """The terms that have powers: the first single column made from each variable."""
+        formula, seen, plain = self.design.schema.design, set[str](), set()
+        for term in self.terms:
+            factor = None if formula is None else formula.factors.get(term.name)
+            if formula is not None and (factor is None or factor.levels is not None):
+                continue
+            variables = {term.name} if factor is None else set(factor.variables)
+            if len(term.columns) == 1 and not variables & seen:
+                plain.add(term.name)
+            seen |= variables
+        return plain
+
+    def lacking(self, terms: list[Term], present: Array) -> Iterator[Term]:
+        """Each term's lowest power that is no combination of the rows of ``present``."""
+        inverse = np.linalg.pinv(present @ present.T, 1e-12, hermitian=True)
+        for term in terms:
+            for power in range(1, 1 + (HIGHEST_POWER if term.name in self._plain else 1)):
+                values = term.values**power
+                left = values - values @ present.T @ inverse @ present
+                if np.vdot(left, left) > 1e-8 * np.vdot(values, values):
+                    yield term._replace(power=power)
+                    break
+
+    def remedy(self, argument: str, terms: list[Term]) -> str:
+        """What adds these terms to ``"scale"``, ``"concomitant"`` or ``"exog"``, as code."""
+        schema, codes = self.design.schema, [term.code for term in terms]
+        names, formula = {
+            "exog": (schema.xnames, schema.design),
+            "scale": (schema.vnames, schema.scale),
+            "concomitant": (schema.znames, schema.concomitant),
+        }[argument]
+        if schema.design is not None and argument == "exog":
+            return " + ".join(codes)
+        if schema.design is not None and (formula is not None or not names):
+            had = [] if formula is None else [t for t in formula.slices if t != "Intercept"]
+            text = " + ".join(had + codes)
+            return f"{argument}={'~ ' + text!r}" if '"' in text else f'{argument}="~ {text}"'
+        arrays = [argument] * bool(names) + [
+            self._column(i) + f"**{term.power}" * (term.power > 1)
+            for term in terms
+            for i in term.columns
+        ]
+        if len(arrays) == 1:
+            return f"{argument}={arrays[0]}"
+        return f"{argument}=np.column_stack([{', '.join(arrays)}])"
+
+    def _column(self, i: int) -> str:
+        schema = self.design.schema
+        if schema.design is None and schema.has_names:
+            return f"exog[{schema.xnames[i]!r}]"
+        return f"{'exog' if schema.design is None else 'model.exog'}[:, {i}]"
