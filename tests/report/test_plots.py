@@ -87,7 +87,9 @@ def test_residuals_under_varying_scales_and_censoring():
         results = fit(table, k=1, error="normal", scale="~ x", censored=(0.5, None))
     seen, censored = results.plot_residuals().axes[0].collections
     assert len(censored.get_offsets()) == (table["y"] == 0.5).sum()
-    assert_allclose(seen.get_offsets()[:, 1], error[table["y"] > 0.5], atol=0.4)
+    intercept, slope, sigma, fan = results.params
+    expected = (table["y"] - intercept - slope * x) / (sigma * np.exp(fan * (x - x.mean())))
+    assert_allclose(seen.get_offsets()[:, 1], expected[table["y"] > 0.5])
     normal, observed = figures.diagnostics(record_of(results)).axes[3].lines[0].get_data()
     assert_allclose(observed[25:-25], normal[25:-25], atol=0.15)
 
