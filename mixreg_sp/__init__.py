@@ -7,7 +7,14 @@ from .inference.prediction import Prediction
 from .model import MixtureOLS
 from .resampling.leave_one_out import LeaveOneOut
 from .results import MixtureResults
-from .selection import BootstrapTest, Selection, bootstrap_test, select_k
+from .selection import (
+    BootstrapTest,
+    ModelSelection,
+    Selection,
+    bootstrap_test,
+    select_k,
+    select_model,
+)
 from .storage import migration as _migration
 
 __all__ = [
@@ -16,12 +23,14 @@ __all__ = [
     "MarginalEffects",
     "MixtureOLS",
     "MixtureResults",
+    "ModelSelection",
     "Prediction",
     "Selection",
     "bootstrap_test",
     "datasets",
     "exceptions",
     "select_k",
+    "select_model",
     "simulation",
 ]
 

@@ -1,9 +1,10 @@
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from mixreg_sp import MixtureOLS, bootstrap_test, select_k
 from mixreg_sp.exceptions import DataWarning, SpecificationError, silenced, warn
@@ -23,6 +24,36 @@ def test_chooses_the_true_k(data, criterion):
     assert table.loc[2, "min_proportion"] == selection.best.proportions.min()
     assert table.loc[2, "llf"] > table.loc[2, "cv_llf"] > table.loc[1, "cv_llf"]
     assert (table["icl"] >= table["bic"]).all()
+
+
+def test_the_score_charges_overlap_and_takes_the_better_law():
+    table = CASES["I"].draw(200, 0)
+    selection = select_k("y ~ x", table, [1, 2, 3], folds=None)
+    for k, share in [(1, 0), (2, 0), (3, 1 / 2)]:
+        with doubts_ignored():
+            fits = selection.results[k], fit(table, k=k, error="normal")
+        scores = [r.bic + share * special.entr(r.posterior).sum().sum() for r in fits]
+        assert selection.table.loc[k, "normal_score"] == pytest.approx(scores[1])
+        assert selection.table.loc[k, "score"] == pytest.approx(min(scores))
+    assert selection.best_k == selection.table["score"].idxmin() == 2
+    assert "Score" in selection.plot().axes[0].get_legend_handles_labels()[1]
+    plain = select_k("y ~ x", table, [1, 2, 3], folds=None, error="normal").table
+    assert plain["score"].equals(plain["bic"])
+
+
+def test_a_selection_from_before_the_score_prints_and_plots(data):
+    new = select_k("y ~ x", data, [1, 2], folds=None, error="normal", criterion="bic")
+    old = replace(new, table=new.table.drop(columns="score"))
+    assert "lowest bic" in repr(old)
+    assert "BIC" in old.plot().axes[0].get_legend_handles_labels()[1]
+
+
+def test_a_k_without_room_for_the_known_labels_is_a_row_that_says_so(data):
+    data["seen"] = (data["label"] == "first").mul(1).where(data.index < 30)
+    options = {"known": "seen", "sampling_weights": "z", "censored": (0.3, None), "scale": "~ x"}
+    selection = select_k("y ~ x", data, [1, 2], error="normal", folds=3, **options)
+    assert "known names component 1" in selection.table.loc[1, "note"]
+    assert selection.table.loc[2, "llf"] > selection.table.loc[2, "cv_llf"] > -np.inf
 
 
 def test_kernel_errors_do_not_add_components_to_absorb_skewness():

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.restrictions import Restrictions
-from ..core.search.multistart import Settings, search, search_from
+from ..core.search.multistart import Settings, Solution, search, search_from
 from ..diagnostics.checks import examine
 from ..exceptions import EstimationError
 from ..inference.covariance import Request
@@ -36,14 +36,18 @@ def optimum(
     settings: Settings,
     start: Array | None = None,
     restrictions: Restrictions | None = None,
+    solution: Solution | None = None,
 ) -> Fit:
-    """The best fit that the search finds, or the one that the state ``start`` leads to."""
+    """The best fit that the search finds, or the one that the state ``start`` leads to.
+
+    A ``solution`` that an earlier search found is taken as it is.
+    """
     rows = problem.rows
     mixture = rows.scaling.restrict(problem.design.mixture, restrictions)
-    if start is None:
-        solution = search(mixture, rows.sample, settings)
-    else:
+    if start is not None:
         solution = search_from(mixture, rows.sample, start, settings)
+    elif solution is None:
+        solution = search(mixture, rows.sample, settings)
     fit = Fit(mixture, rows.scaling, rows.sample, settings, solution, restrictions)
     if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglike)):
         raise EstimationError(
@@ -59,6 +63,7 @@ def estimate(
     *,
     start_params: Any = None,
     restrictions: Restrictions | None = None,
+    solution: Solution | None = None,
     order: str = "size",
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
@@ -74,7 +79,8 @@ def estimate(
         start = None
         if start_params is not None:
             start = Likelihood(design, rows).start(start_params, restrictions)
-        fit, notices = numbering.apply(optimum(problem, settings, start, restrictions), start)
+        fit = optimum(problem, settings, start, restrictions, solution)
+        fit, notices = numbering.apply(fit, start)
         covariance = request.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]
         return Record(problem, Estimates.of(fit), covariance, findings)

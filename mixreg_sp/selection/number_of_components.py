@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import EstimationError, MixtureError, SpecificationError, silenced, warn
-from ..fitting.numbering import Numbering
+from ..fitting.estimate import optimum
 from ..fitting.problem import Problem
 from ..fitting.record import Record
-from ..inputs.design import Design
-from ..inputs.options import check_choice, check_integer, seed_from
-from ..model import MixtureOLS, model_of, problem_of
+from ..inference.estimates import Estimates
+from ..inputs.options import check_choice, seed_from
+from ..model import model_of
 from ..resampling.blocks import Blocks, refit_without
 from ..resampling.parallel import run_tasks
 from ..resampling.refits import Refit
 from ..results import MixtureResults, record_of
+from . import candidates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLUMNS = ["llf", "aic", "bic", "icl", "cv_llf", "cv_se", "min_proportion", "note"]
+_COLUMNS = ["llf", "aic", "bic", "icl", "cv_llf", "cv_se", "min_proportion"]
+_SCORE_COLUMNS = ["overlap", "normal_score", "score"]
 _FIT_KEYWORDS = ("n_starts", "maxiter", "tol", "order")
 # A k is clearly worse than the best if it trails by more than this many standard errors.
 CLEARLY = 2.0
@@ -41,7 +43,9 @@ class Selection:
     ----------
     table : DataFrame
         A row for each k. ``cv_se`` is the standard error of the gap between ``cv_llf`` and
-        its highest value, and ``note`` says why a k failed.
+        its highest value, and ``note`` says why a k failed. For kernel errors without groups,
+        ``score`` is the lower of ``bic + overlap`` and ``normal_score``, which is that sum for
+        normal errors. Otherwise it is ``bic``.
     best_k : int
     best : MixtureResults
     results : dict
@@ -62,6 +66,10 @@ class Selection:
         rule = f"the lowest {self.criterion}"
         if self.criterion == "cv":
             rule = f"the smallest k with cv_llf within {CLEARLY:g} cv_se of the highest"
+        if self.criterion == "score":
+            rule += ", which is " + (
+                "the lower of bic + overlap and normal_score" if "overlap" in self.table else "bic"
+            )
         lines = [self.table.round(3).to_string(), f"best_k = {self.best_k}, by {rule}"]
         return "\n".join([*lines, *self._edges()])
 
@@ -84,9 +92,9 @@ class Selection:
         -------
         Figure
         """
-        from ..report import plots
+        from ..report import selection_plots
 
-        return plots.criteria(self.table, self.best_k, ax)
+        return selection_plots.sizes(self.table, self.best_k, ax)
 
 
 def _held_out(refit: Refit, units: Array) -> Array:
@@ -115,24 +123,43 @@ def _cross_validated(record: Record, blocks: Blocks) -> Array | None:
     return loglike
 
 
-def _try_k(
-    base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int
-) -> tuple[MixtureResults | None, Array | None, str]:
-    """The results, the cross-validated log-likelihoods, and why this k is not eligible."""
+class _Outcome(NamedTuple):
+    results: MixtureResults | None
+    note: str  # why this k is not eligible
+    held_out: Array | None = None  # each unit's cross-validated log-likelihood
+    normal_score: float = np.nan
+
+
+def _pays_for_overlap(problem: Problem) -> bool:
+    return problem.design.options.error == "kde" and problem.table.groups is None
+
+
+def _normal_score(record: Record) -> float:
+    """The score with normal errors, so that a k does not lose for a density it does not need."""
+    try:
+        problem = record.problem.with_options(error="normal", **candidates.UNUSED["normal"])
+        fit = optimum(problem, record.estimates.settings)
+    except MixtureError:
+        return np.nan
+    estimates = Estimates.of(fit)
+    return (
+        np.nan if candidates.failure(fit) else estimates.bic + candidates.overlap_price(estimates)
+    )
+
+
+def _try_k(base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int) -> _Outcome:
     try:
         with silenced():
             results = model_of(base.with_options(k=k)).fit(**options)
     except MixtureError as error:
-        return None, None, f"failed: {error}"
+        return _Outcome(None, f"failed: {error}")
     record = record_of(results)
-    if not results.converged:
-        return results, None, "failed: did not converge"
-    if not record.fit.admissible.all():
-        return results, None, "failed: a component is empty or has collapsed"
-    if blocks is None:
-        return results, None, ""
-    loglike = _cross_validated(record, blocks)
-    return results, loglike, "a cross-validation refit failed" * (loglike is None)
+    if note := candidates.failure(record.fit):
+        return _Outcome(results, note)
+    held_out = None if blocks is None else _cross_validated(record, blocks)
+    note = "a cross-validation refit failed" * (blocks is not None and held_out is None)
+    normal_score = _normal_score(record) if _pays_for_overlap(base) else np.nan
+    return _Outcome(results, note, held_out, normal_score)
 
 
 def select_k(
@@ -140,7 +167,7 @@ def select_k(
     data: Any = None,
     k: Iterable[int] = range(1, 5),
     *,
-    criterion: str = "bic",
+    criterion: str = "score",
     folds: int | None = 5,
     rng: int | np.random.Generator | None = None,
     n_jobs: int | None = None,
@@ -155,7 +182,9 @@ def select_k(
         As in `MixtureOLS.from_formula`.
     k : iterable of int
         The candidates.
-    criterion : {"bic", "aic", "icl", "cv"}
+    criterion : {"score", "bic", "aic", "icl", "cv"}
+        ``"score"`` is BIC, with two changes for kernel errors without groups. Each split after
+        the first pays for its overlap, and a k has the score of normal errors if that is lower.
         ``"cv"`` takes the smallest k whose cross-validated log-likelihood is within two
         standard errors of the highest. The others take the k of their lowest value.
     folds : int or None
@@ -176,24 +205,20 @@ def select_k(
     >>> select_k("y ~ x", CASES["I"].draw(300, rng=0), [1, 2, 3], folds=None).best_k
     2
     """
-    check_choice("criterion", criterion, ("bic", "aic", "icl", "cv"))
-    if not isinstance(k, Iterable) or not (
-        sizes := sorted({check_integer("k", size) for size in k})
-    ):
-        raise SpecificationError(f"k must list the candidates, such as range(1, 5), not {k!r}.")
+    check_choice("criterion", criterion, ("score", "bic", "aic", "icl", "cv"))
+    sizes = candidates.checked_sizes(k)
     if criterion == "cv" and folds is None:
         raise SpecificationError("criterion='cv' needs folds. Pass folds=5 or so.")
     options = {name: kwargs.pop(name) for name in _FIT_KEYWORDS if name in kwargs}
     options["rng"] = seed_from(rng)
-    depth = kwargs.pop("eval_env", 0)
-    depth += 1 if isinstance(depth, int) and depth >= 0 else 0
-    base = problem_of(MixtureOLS.from_formula(formula, data, k=sizes[0], eval_env=depth, **kwargs))
-    _check_candidates(base.design, sizes, options.get("order", "size"))
+    kwargs["eval_env"] = candidates.callers_scope(kwargs.get("eval_env", 0))
+    base = candidates.first_problem(formula, data, sizes, kwargs)
+    candidates.check_limits(base.design, sizes, options.get("order", "size"))
     blocks = None if folds is None else Blocks.of_units(base.rows).folded(folds, options["rng"])
     work = partial(_try_k, base, blocks, options)
     outcomes = dict(zip(sizes, run_tasks(work, sizes, "Choosing k", n_jobs, progress), strict=True))
 
-    table = _table(outcomes, base.rows.sample.counts[0])
+    table = _table(outcomes, base)
     eligible = table[~table["note"].str.startswith("failed")].dropna(
         subset=criterion.replace("cv", "cv_llf")
     )
@@ -210,25 +235,24 @@ def select_k(
     return Selection(table, best_k, fitted, criterion)
 
 
-def _check_candidates(design: Design, sizes: list[int], order: str) -> None:
-    """Refuse what the package's limits rule out for any k, before the first is fitted."""
-    for k in sizes:
-        Design(replace(design.options, k=k), design.schema).mixture  # noqa: B018
-    Numbering(design, order)
-
-
-def _table(outcomes: dict[int, tuple[Any, Array | None, str]], counts: Array) -> pd.DataFrame:
-    scores = [loglike for _, loglike, _ in outcomes.values() if loglike is not None]
-    highest = max(scores, key=lambda loglike: loglike @ counts, default=None)
+def _table(outcomes: dict[int, _Outcome], base: Problem) -> pd.DataFrame:
+    counts = base.rows.sample.counts[0]
+    held_outs = [outcome.held_out for outcome in outcomes.values() if outcome.held_out is not None]
+    highest = max(held_outs, key=lambda loglike: loglike @ counts, default=None)
     rows = []
-    for results, loglike, note in outcomes.values():
-        row: dict[str, Any] = {"note": note}
+    for results, _, loglike, normal_score in outcomes.values():
+        row = {"normal_score": normal_score}
         if results is not None:
             row.update({name: getattr(results, name) for name in _COLUMNS[:4]})
             row["min_proportion"] = results.proportions.min()
+            row["overlap"] = candidates.overlap_price(record_of(results).estimates)
         if loglike is not None and highest is not None:
             variance = np.cov(highest - loglike, aweights=counts, ddof=0)
             row.update(cv_llf=loglike @ counts, cv_se=np.sqrt(variance * counts.sum()))
         rows.append(row)
-    table = pd.DataFrame(rows, pd.Index(list(outcomes), name="k"), _COLUMNS)
-    return table.astype(dict.fromkeys(_COLUMNS[:-1], float))
+    table = pd.DataFrame(rows, pd.Index(list(outcomes), name="k"), _COLUMNS + _SCORE_COLUMNS, float)
+    if _pays_for_overlap(base):
+        table["score"] = np.fmin(table["bic"] + table["overlap"], table["normal_score"])
+    else:
+        table = table[_COLUMNS].assign(score=table["bic"])
+    return table.assign(note=[outcome.note for outcome in outcomes.values()])

@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from mixreg_sp import bootstrap_test, select_k
+from mixreg_sp import bootstrap_test, select_k, select_model
 from mixreg_sp.resampling.parallel import run_tasks
 from mixreg_sp.simulation import run_study
 
-from ..helpers import fit
+from ..helpers import doubts_ignored, fit, lines
 
 
 def test_results_do_not_depend_on_the_workers(data, results):
@@ -70,6 +70,8 @@ def test_ctrl_c_stops_the_workers():
 def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker(results, tmp_path):
     distributed = pytest.importorskip("distributed")
     expected = results.loo("label").posterior
+    with doubts_ignored():
+        chosen = select_model("y ~ x", lines(100))
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -91,6 +93,9 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker(resu
     ):
         with distributed.get_task_stream(client) as stream:
             pd.testing.assert_frame_equal(results.loo("label").posterior, expected)
+        assert stream.data
+        with distributed.get_task_stream(client) as stream, doubts_ignored():
+            pd.testing.assert_frame_equal(select_model("y ~ x", lines(100)).table, chosen.table)
         assert stream.data
         survivors = list(run_tasks(classify_or_die, range(4), "", None, False))
     assert "Dask" in marker.read_text()

@@ -1,0 +1,94 @@
+"""What `select_k` and `select_model` share: their candidates, and what those pay."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import patsy
+
+from ..core.fit import Fit
+from ..core.search.candidates import AMPLE_ROWS, MIN_SCALE_RATIO
+from ..exceptions import DataError, SpecificationError
+from ..fitting.numbering import Numbering
+from ..fitting.problem import Problem
+from ..inference.estimates import Estimates
+from ..inputs.design import Design
+from ..inputs.options import check_integer
+from ..model import MixtureOLS, problem_of
+
+# The keywords that a law has no use for, with the values that say so.
+_NO_KERNEL = {"kernel": "gaussian", "bandwidth": "auto"}
+UNUSED: dict[str, dict[str, Any]] = {
+    "normal": {**_NO_KERNEL, "equal_shape": True},
+    "t": _NO_KERNEL,
+    "kde": {},
+}
+
+
+def checked_sizes(k: Any) -> list[int]:
+    if not isinstance(k, Iterable) or not (sizes := {check_integer("k", size) for size in k}):
+        raise SpecificationError(f"k must list the candidates, such as range(1, 5), not {k!r}.")
+    return sorted(sizes)
+
+
+def callers_scope(eval_env: int | patsy.EvalEnvironment) -> int | patsy.EvalEnvironment:
+    """``eval_env``, as the caller of the function that calls this one means it."""
+    if isinstance(eval_env, int) and eval_env < 0:
+        return eval_env
+    return patsy.EvalEnvironment.capture(eval_env, reference=2)
+
+
+def first_problem(formula: str, data: Any, sizes: list[int], keywords: dict[str, Any]) -> Problem:
+    """The problem at the smallest k, or with ``known=`` at the smallest that has its labels."""
+    try:
+        return problem_of(MixtureOLS.from_formula(formula, data, k=sizes[0], **keywords))
+    except DataError:
+        if keywords.get("known") is None or len(sizes) == 1:
+            raise
+    return first_problem(formula, data, sizes[1:], keywords)
+
+
+def check_limits(design: Design, sizes: list[int], order: str) -> None:
+    """Refuse what the package's limits rule out for any k, before the first is fitted."""
+    for k in sizes:
+        Design(replace(design.options, k=k), design.schema).mixture  # noqa: B018
+    Numbering(design, order)
+
+
+def failure(fit: Fit) -> str:
+    """Why this fit cannot be chosen, or nothing."""
+    if not fit.solution.converged:
+        return "failed: did not converge"
+    if not fit.admissible.all():
+        return "failed: a component is empty or has collapsed"
+    if _has_spike(fit):
+        return "failed: a scale collapses onto a few rows"
+    return ""
+
+
+def _has_spike(fit: Fit) -> bool:
+    """A scale that varies can shrink to nothing on a few rows, while its average stays sound."""
+    mixture, sample = fit.mixture, fit.sample
+    if sample.V is None:
+        return False
+    log_scales = mixture.log_scales(sample, mixture.split(fit.state).lines)[0]
+    typical = np.average(log_scales, axis=1, weights=fit.mass)
+    is_narrow = log_scales < typical[:, None] + np.log(MIN_SCALE_RATIO)
+    rows = (sample.expand(fit.posterior) * is_narrow).sum(axis=1)
+    ample = AMPLE_ROWS * (mixture.layout.n_own + mixture.layout.m + 1)
+    return bool(((rows > 0.5) & (rows < ample)).any())
+
+
+def overlap_price(estimates: Estimates) -> float:
+    """Each split after the first pays its share of the posterior's entropy.
+
+    On real tables, further components mostly absorb misfit, and those overlap the others.
+    Groups tell components apart by themselves, and pay nothing.
+    """
+    k = len(estimates.proportions)
+    if k <= 2 or estimates.n_groups is not None:
+        return 0.0
+    return estimates.entropy * (k - 2) / (k - 1)

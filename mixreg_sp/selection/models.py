@@ -1,0 +1,306 @@
+"""Which model? Error laws, with and without covariates in the proportions and the scales."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.search.multistart import Settings
+from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError, warn
+from ..fitting.estimate import checked_settings, estimate, optimum
+from ..fitting.problem import Problem
+from ..inference.covariance import Request
+from ..inference.estimates import Estimates
+from ..inputs.options import check_choice, seed_from
+from ..model import MixtureOLS, model_of
+from ..resampling.parallel import run_tasks
+from ..results import MixtureResults
+from . import candidates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SEARCH_KEYWORDS = ("n_starts", "maxiter", "tol")
+_CONCLUDING_KEYWORDS = ("order", "cov_type", "cov_kwds")
+_NUMBERS = ["llf", "n_params", "bic", "score", "k_score", "min_proportion"]
+# A longer list is a column of data, and has no place in the text of a call.
+_LONGEST_LITERAL = 20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ModelSelection:
+    """What `select_model` found.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each candidate, the best first. ``concomitant`` and ``scale`` say whether it
+        has them, ``n_params`` counts a kernel density's effective parameters too, and the lowest
+        ``score`` wins. Where several k are compared, the lowest ``k_score`` first chooses k.
+        A candidate that failed has no score, and ``note`` says why.
+    best : MixtureResults
+        Its intervals do not count the selection.
+    call : str
+        The code that gives ``best``. Your table is ``data`` there, and any other array goes by
+        the name of its keyword.
+    """
+
+    table: pd.DataFrame
+    best: MixtureResults
+    call: str
+
+    def __repr__(self) -> str:
+        rule = "k_score, and then " * ("k_score" in self.table) + "score"
+        return (
+            f"{self.table.round(3).to_string()}\nBest, by the lowest {rule}:\n{self.call}\n"
+            "Its intervals do not count this selection."
+        )
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """How far each candidate's score lies above the best one's.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        from ..report import selection_plots
+
+        return selection_plots.models(self.table, ax)
+
+
+class _Candidate(NamedTuple):
+    k: int
+    error: str
+    covariates: tuple[str, ...]  # which of concomitant and scale it has
+
+    def problem(self, base: Problem) -> Problem:
+        return base.with_options(k=self.k, error=self.error, **candidates.UNUSED[self.error])
+
+
+class _Outcome(NamedTuple):
+    estimates: Estimates | None
+    note: str
+
+
+def select_model(
+    formula: str,
+    data: Any = None,
+    k: int | Iterable[int] = 2,
+    *,
+    error: str | Sequence[str] = ("normal", "t", "kde"),
+    concomitant: Any = None,
+    scale: Any = None,
+    rng: int | np.random.Generator | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **kwargs: Any,
+) -> ModelSelection:
+    """Fit each error law with and without ``concomitant`` and ``scale``, and choose one model.
+
+    The score is BIC, in which a kernel density's effective parameters pay as much as the others.
+    Several k are first compared as in `select_k`, each by the lowest ``bic`` of its candidates
+    plus the price of overlap, so that no component is added to absorb a skewed error. The
+    intervals of the chosen model do not count the selection.
+
+    Parameters
+    ----------
+    formula, data
+        As in `MixtureOLS.from_formula`.
+    k : int or iterable of int
+        The number of components, or several to compare.
+    error : str or list of str
+        The laws to compare.
+    concomitant, scale : optional
+        The variables to try in the proportions and in the scales. By default, the formula's
+        terms; with groups, the proportions get those that are constant within them.
+    rng, n_jobs, progress
+        As in `MixtureOLS.fit`.
+    **kwargs
+        Other keywords of `MixtureOLS.from_formula`, and ``n_starts``, ``maxiter``, ``tol``,
+        ``order``, ``cov_type`` and ``cov_kwds`` of its ``fit``. Every candidate has them.
+
+    Returns
+    -------
+    ModelSelection
+
+    Examples
+    --------
+    >>> from mixreg_sp.simulation import CASES
+    >>> print(select_model("y ~ x", CASES["I"].draw(300, rng=0)).call)
+    MixtureOLS.from_formula('y ~ x', data, k=2, error='normal').fit()
+    """
+    sizes = candidates.checked_sizes([k] if isinstance(k, numbers.Number) else k)
+    laws = _checked_laws(error)
+    scope = candidates.callers_scope(kwargs.pop("eval_env", 0))
+    fit_keywords = {
+        n: kwargs.pop(n) for n in _SEARCH_KEYWORDS + _CONCLUDING_KEYWORDS if n in kwargs
+    }
+    if rng is not None:
+        fit_keywords["rng"] = seed_from(rng)
+    how = {**(MixtureOLS.fit.__kwdefaults__ or {}), **fit_keywords}
+    settings = checked_settings(how["n_starts"], how["maxiter"], how["tol"], how["rng"])
+
+    def build(covariates: dict[str, Any]) -> Problem:
+        # The last law is the one that takes the most keywords.
+        keywords = {**kwargs, **covariates, "error": laws[-1], "eval_env": scope}
+        return candidates.first_problem(formula, data, sizes, keywords)
+
+    plain = build({})
+    candidates.check_limits(plain.design, sizes, how["order"])
+    Request(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
+    given = {"concomitant": concomitant, "scale": scale}
+    variables = _variables(plain, given)
+    bases: dict[tuple[str, ...], Problem | str] = {(): plain}
+    for names in (("concomitant",), ("scale",), ("concomitant", "scale")):
+        if not set(names) <= set(variables):
+            continue
+        try:
+            bases[names] = base = build({name: variables[name] for name in names})
+        except MixtureError as fault:
+            # A mistake in what the user wrote is theirs to hear of.
+            if len(names) == 1 and given[names[0]] is not None:
+                raise
+            bases[names] = f"failed: {fault}"
+        else:
+            _refuse_other_rows(base, plain, names)
+
+    tried = [
+        _Candidate(size, law, names)
+        for size, law, names in product(sizes, laws, bases)
+        if size > 1 or "concomitant" not in names
+    ]
+    tasks = [(candidate, bases[candidate.covariates]) for candidate in tried]
+    outcomes = list(run_tasks(partial(_try, settings), tasks, "Choosing a model", n_jobs, progress))
+    table = _table(tried, outcomes)
+    if table["score"].isna().all():
+        raise EstimationError(f"No model could be fitted. {table['note'].unique().tolist()}")
+
+    winner, estimates = tried[table.index[0]], outcomes[table.index[0]].estimates
+    chosen = bases[winner.covariates]
+    assert estimates is not None
+    assert isinstance(chosen, Problem)
+    record = estimate(
+        winner.problem(chosen),
+        settings,
+        solution=estimates.solution,
+        n_jobs=n_jobs,
+        progress=progress,
+        **{name: how[name] for name in _CONCLUDING_KEYWORDS},
+    )
+    for finding in record.findings:
+        warn(*finding)
+    keywords = {
+        "k": winner.k,
+        "error": winner.error,
+        **{n: variables[n] for n in winner.covariates},
+    }
+    keywords |= {n: v for n, v in kwargs.items() if n not in candidates.UNUSED[winner.error]}
+    arguments = [_code("formula", formula), *["data"] * (data is not None), _arguments(keywords)]
+    call = f"MixtureOLS.from_formula({', '.join(arguments)}).fit({_arguments(fit_keywords)})"
+    best = MixtureResults(model_of(record.problem), record)
+    return ModelSelection(table.reset_index(drop=True), best, call)
+
+
+def _checked_laws(error: Any) -> list[str]:
+    """From the simplest to the freest."""
+    given = [error] if isinstance(error, str) or not isinstance(error, Iterable) else error
+    laws = {check_choice("error", law, candidates.UNUSED) for law in given}
+    if not laws:
+        raise SpecificationError("error must name a law, such as ['normal', 'kde'].")
+    return [law for law in candidates.UNUSED if law in laws]
+
+
+def _variables(plain: Problem, given: dict[str, Any]) -> dict[str, Any]:
+    """What to try as ``concomitant`` and as ``scale``, where there is anything."""
+    table, columns = plain.table, plain.design.schema.term_columns
+    terms = [term for term in columns if term != "Intercept"]
+    of_units = terms
+    if table.groups is not None:
+        leaders = np.unique(table.groups, return_index=True)[1][table.groups]
+        constant = (table.X[leaders] == table.X).all(axis=0)
+        # With no such term, the candidates' notes say why they cannot be fitted.
+        of_units = [term for term in terms if constant[columns[term]].all()] or terms
+    defaults = {"concomitant": of_units, "scale": terms}
+    variables = {name: "~ " + " + ".join(own) for name, own in defaults.items() if own}
+    return variables | {name: value for name, value in given.items() if value is not None}
+
+
+def _refuse_other_rows(base: Problem, plain: Problem, names: tuple[str, ...]) -> None:
+    lost = len(plain.table.y) - len(base.table.y)
+    if lost:
+        raise DataError(
+            f"{' or '.join(names)} is missing in {lost} of the rows, and scores can only be "
+            "compared on the same rows. Drop those from the data first."
+        )
+
+
+def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome:
+    """The optimum alone: only the winner needs a covariance and checks."""
+    candidate, base = task
+    if isinstance(base, str):
+        return _Outcome(None, base)
+    try:
+        fit = optimum(candidate.problem(base), settings)
+    except (MixtureError, np.linalg.LinAlgError) as fault:
+        return _Outcome(None, f"failed: {fault}")
+    return _Outcome(Estimates.of(fit), candidates.failure(fit))
+
+
+def _score(estimates: Estimates) -> float:
+    # ``bic`` charges the density at AIC's rate, at which a kernel wins by absorbing misfit.
+    log_n = np.log(estimates.effective_nobs or estimates.nobs)
+    return estimates.bic + (log_n - 2) * estimates.df_density
+
+
+def _table(tried: list[_Candidate], outcomes: list[_Outcome]) -> pd.DataFrame:
+    """The best first, and indexed by the position in ``tried``."""
+    rows = []
+    for (k, error, covariates), (estimates, note) in zip(tried, outcomes, strict=True):
+        values = [np.nan] * len(_NUMBERS)
+        if estimates is not None:
+            n_params = estimates.n_free + estimates.df_density
+            scores = _score(estimates), estimates.bic + candidates.overlap_price(estimates)
+            values = [estimates.llf, n_params, estimates.bic]
+            values += [*((np.nan, np.nan) if note else scores), estimates.proportions.min()]
+        rows.append([k, error, "concomitant" in covariates, "scale" in covariates, *values, note])
+    table = pd.DataFrame(rows, columns=["k", "error", "concomitant", "scale", *_NUMBERS, "note"])
+    table["k_score"] = table.groupby("k")["k_score"].transform("min").where(table["note"] == "")
+    table = table.sort_values(["k_score", "score"])
+    return table if table["k"].nunique() > 1 else table.drop(columns="k_score")
+
+
+def _arguments(keywords: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={_code(name, value)}" for name, value in keywords.items())
+
+
+def _code(name: str, value: Any) -> str:
+    """The value as it would be typed. What holds data goes by the name of its argument."""
+    try:
+        return repr(_literal(value))
+    except TypeError:
+        return name
+
+
+def _literal(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str | int | None) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    if isinstance(value, dict):
+        return {key: _literal(item) for key, item in value.items()}
+    if isinstance(value, list | tuple) and len(value) <= _LONGEST_LITERAL:
+        return (list if isinstance(value, list) else tuple)(map(_literal, value))
+    raise TypeError(value)

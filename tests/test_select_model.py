@@ -1,0 +1,106 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mixreg_sp import MixtureOLS, select_model
+from mixreg_sp.exceptions import DataError, EstimationError, SpecificationError
+from mixreg_sp.simulation import CASES
+
+from .helpers import assert_same_fit, doubts_ignored, lines, panel
+
+
+def simulated(concomitant, scale, n=400):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, n)
+    second = rng.random(n) < 1 / (1 + np.exp(0.5 - 2 * x * concomitant))
+    error = 0.5 * rng.normal(size=n) * np.exp(x * scale)
+    return pd.DataFrame({"x": x, "y": np.where(second, 5 - x, 2 * x) + error})
+
+
+@pytest.fixture(scope="module")
+def selection():
+    return select_model("y ~ x", simulated(True, True))
+
+
+@pytest.mark.parametrize("concomitant", [False, True])
+@pytest.mark.parametrize("scale", [False, True])
+def test_finds_which_covariates_are_needed(concomitant, scale):
+    best = select_model("y ~ x", simulated(concomitant, scale), error="normal").table.iloc[0]
+    assert (best["concomitant"], best["scale"]) == (concomitant, scale)
+
+
+def test_the_table_and_the_call(selection):
+    table = selection.table
+    assert len(table.drop_duplicates(["error", "concomitant", "scale"])) == 12
+    assert table["score"].is_monotonic_increasing
+    assert table.loc[0, "bic"] == selection.best.bic
+    assert selection.call == (
+        "MixtureOLS.from_formula('y ~ x', data, k=2, error='normal', concomitant='~ x', "
+        "scale='~ x').fit()"
+    )
+    assert repr(pickle.loads(pickle.dumps(selection))) == repr(selection)
+
+
+def test_the_plot_marks_every_candidate(selection):
+    ax = selection.plot().axes[0]
+    gaps = np.concatenate([marks.get_offsets()[:, 0] for marks in ax.collections])
+    assert np.allclose(sorted(gaps), selection.table["score"] - selection.table.loc[0, "score"])
+
+
+def test_skewed_errors_get_the_kernel_and_no_further_component():
+    rng = np.random.default_rng(0)
+    data = simulated(False, False, 600).assign(y=lambda d: d["x"] + rng.gamma(2, size=600))
+    with doubts_ignored():
+        best = select_model("y ~ x", data, [1, 2]).best.model
+    assert (best.k, best.error) == (1, "kde")
+
+
+def test_the_call_gives_the_best_fit():
+    def halved(values):
+        return values / 2
+
+    data = lines(150)
+    options = {"censored": (np.float64(0.2), None), "bandwidth": 0.4, "order": "halved(x)"}
+    with doubts_ignored():
+        found = select_model(
+            "y ~ halved(x)", data, error=["normal", "kde"], sampling_weights=data["z"],
+            rng=np.random.default_rng(1), n_starts=5, **options,
+        )  # fmt: skip
+        names = {"data": data, "halved": halved, "sampling_weights": data["z"]}
+        assert_same_fit(eval(found.call, {"MixtureOLS": MixtureOLS, **names}), found.best, 1e-9)
+
+
+def test_a_candidate_that_fails_is_a_row_that_says_why():
+    table = select_model("y ~ x + x2", panel(), [2], error="normal", groups="subject").table
+    assert table["note"].str.contains("varies within groups").equals(table["concomitant"])
+    assert table["score"].isna().tolist() == [False, False, True, True]
+    with pytest.raises(EstimationError, match="did not converge"):
+        select_model("y ~ x", CASES["I"].draw(100, 0), error="normal", maxiter=1, tol=1e-14)
+
+
+def test_with_groups_the_proportions_get_the_terms_of_the_groups():
+    found = select_model("y ~ x + x2 + z", panel(), error="normal", groups="subject")
+    assert "concomitant='~ z'" in found.call
+
+
+def test_a_scale_that_collapses_onto_one_row_is_not_chosen():
+    data = simulated(False, False, 60).assign(y=lambda d: np.sin(40 * d["x"]), v=0.0)
+    data.loc[:2, ["v", "x", "y"]] = [[1, 0, 0], [1, 0.1, 0.001], [1, 0.2, 0]]
+    with doubts_ignored():
+        table = select_model("y ~ x", data, 1, error="normal", scale="~ v").table
+    assert table["scale"].tolist() == [False, True]
+    assert table.loc[1, "bic"] < table.loc[0, "bic"]
+    assert "collapses" in table.loc[1, "note"]
+
+
+def test_mistakes_are_errors_and_not_rows(data):
+    with pytest.raises(SpecificationError, match="error="):
+        select_model("y ~ x", data, error=["kernel"])
+    with pytest.raises(SpecificationError, match="cov_type="):
+        select_model("y ~ x", data, cov_type="robust")
+    with pytest.raises((DataError, SpecificationError), match="zz"):
+        select_model("y ~ x", data, scale="~ zz")
+    with pytest.raises(DataError, match="same rows"):
+        select_model("y ~ x", data.assign(z=data["z"].mask(data.index < 5)), concomitant="~ z")
