@@ -1,5 +1,6 @@
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +46,7 @@ def test_the_table_and_the_call(selection):
 
 def test_the_plot_marks_every_candidate(selection):
     ax = selection.plot().axes[0]
+    plt.close()
     gaps = np.concatenate([marks.get_offsets()[:, 0] for marks in ax.collections])
     assert np.allclose(sorted(gaps), selection.table["score"] - selection.table.loc[0, "score"])
 

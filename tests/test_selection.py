@@ -2,6 +2,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -37,6 +38,7 @@ def test_the_score_charges_overlap_and_takes_the_better_law():
         assert selection.table.loc[k, "score"] == pytest.approx(min(scores))
     assert selection.best_k == selection.table["score"].idxmin() == 2
     assert "Score" in selection.plot().axes[0].get_legend_handles_labels()[1]
+    plt.close()
     plain = select_k("y ~ x", table, [1, 2, 3], folds=None, error="normal").table
     assert plain["score"].equals(plain["bic"])
 
@@ -46,6 +48,7 @@ def test_a_selection_from_before_the_score_prints_and_plots(data):
     old = replace(new, table=new.table.drop(columns="score"))
     assert "lowest bic" in repr(old)
     assert "BIC" in old.plot().axes[0].get_legend_handles_labels()[1]
+    plt.close()
 
 
 def test_a_k_without_room_for_the_known_labels_is_a_row_that_says_so(data):

@@ -1,11 +1,17 @@
-"""Against numbers that reference/make_reference.R froze, and against OLS."""
+"""Against numbers that reference/make_reference.R and make_features.R froze, and against OLS."""
+
+import json
 
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from ..helpers import R, birds, doubts_ignored, fit, panel
+from mixreg_sp import MixtureOLS
+
+from ..helpers import ROOT, R, birds, doubts_ignored, fit, panel
+
+FEATURES = json.loads((ROOT / "tests/reference/features.json").read_text())
 
 FLEXMIX = {
     "plain": {},
@@ -47,7 +53,23 @@ def test_normal_fit_is_beside_the_em_of_flexmix(name):
 @pytest.mark.parametrize("name", [name for name in FLEXMIX if name != "weights"])
 def test_estimates_and_standard_errors_are_those_of_flexmix_refit(name):
     ours, theirs = fit(panel(), "y ~ x + x2", error="normal", **FLEXMIX[name]), R["flexmix"][name]
-    values, errors = ours.params.copy(), ours.bse.copy()
+    assert_like_refit(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "constraints"),
+    [("flat", "y ~ x + x2", "x[1] = 0"), ("one_has_z", "y ~ x + x2 + z", "z[1] = 0")],
+)
+def test_restrictions_are_the_nested_models_of_flexmix(name, formula, constraints):
+    with doubts_ignored():
+        model = MixtureOLS.from_formula(formula, panel(), error="normal")
+        ours, theirs = model.fit_constrained(constraints), FEATURES["flexmix"][name]
+    assert 0 <= ours.llf - theirs["llf"] < 0.1
+    assert_like_refit(ours, theirs)
+
+
+def assert_like_refit(ours, theirs):
+    values, errors = ours.params[ours.bse > 0].copy(), ours.bse[ours.bse > 0].copy()
     for scale in ("sigma[0]", "sigma[1]"):
         values[scale], errors[scale] = np.log(values[scale]), errors[scale] / values[scale]
     if "proportion[0]" in values:
@@ -74,6 +96,49 @@ def test_bandwidth_with_equal_weights_is_that_of_r(name, rule, key):
     with doubts_ignored():
         ours = fit({"v": values}, "v ~ 1", k=1, bandwidth=rule)
     assert ours.bandwidth * ours.sigma[0] == pytest.approx(R[key][name], rel=0.02)
+
+
+def one_line(formula, fit_options=None, error="normal", **options):
+    with doubts_ignored():
+        return fit(panel(), formula, fit_options, k=1, error=error, **options)
+
+
+@pytest.mark.parametrize("name", ["left", "right", "by_row"])
+def test_censoring_is_that_of_survreg(name):
+    table = panel()
+    limits = {"left": (1, None), "right": (None, 3), "by_row": (table["w"] / 2, 3 + table["x"])}
+    ours, theirs = one_line("y ~ x + x2", censored=limits[name]), FEATURES["survreg"][name]
+    assert ours.llf == pytest.approx(theirs["llf"], abs=1e-6)
+    assert_allclose(ours.params, theirs["params"], rtol=1e-5)
+    assert_allclose(ours.bse, theirs["bse"], rtol=1e-4)
+
+
+def test_censored_t_errors_are_those_of_survreg_at_its_best_df():
+    ours = one_line("I(y + 1.5 * x2 * z) ~ x + x2", error="t", censored=(-0.5, 5))
+    theirs = FEATURES["survreg"]["t"]
+    assert ours.llf == pytest.approx(theirs["llf"], abs=1e-6)
+    assert_allclose(ours.params, [*theirs["params"], theirs["df"]], rtol=1e-4)
+    # survreg's standard errors take the degrees of freedom as known.
+    given_df = np.linalg.inv(np.linalg.inv(ours.cov_params())[:4, :4])
+    assert_allclose(np.sqrt(np.diag(given_df)), theirs["bse"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "scale"), [("one", "~ x"), ("two", "~ x + x2")])
+def test_the_scale_model_is_that_of_gls(name, scale):
+    ours, theirs = one_line("I(y**3 / 10) ~ x + x2", scale=scale), FEATURES["gls"][name]
+    assert ours.llf == pytest.approx(theirs["llf"], abs=1e-6)
+    assert_allclose(ours.params, theirs["params"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["rows", "clusters", "groups"])
+def test_sampling_weights_are_those_of_svyglm(name):
+    how = {"cov_type": "cluster", "cov_kwds": {"groups": "subject"}} if name == "clusters" else {}
+    options = {"sampling_weights": "w"}
+    if name == "groups":
+        options = {"sampling_weights": np.exp(panel()["z"] / 2), "groups": "subject"}
+    ours, theirs = one_line("y ~ x + x2", how, **options), FEATURES["svyglm"][name]
+    assert_allclose(ours.params[:3], theirs["params"], rtol=1e-7)
+    assert_allclose(ours.bse[:3], theirs["bse"], rtol=1e-6)
 
 
 def test_one_normal_component_is_ols(data):
