@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from .arrays import TINY, Array, rowdot
@@ -17,6 +19,14 @@ SPELL = 40
 MOMENTUM = 0.85
 
 
+class _Point(NamedTuple):
+    """Each is (S, length)."""
+
+    step: Array
+    target: Array  # where the step leads
+    plain: Array  # where plain EM leads, which differs under a preconditioner
+
+
 class Anderson:
     """Proposes the next state from the last few steps, and takes back a proposal that fails."""
 
@@ -30,8 +40,7 @@ class Anderson:
         self.extrapolated = np.zeros(size, bool)
         self.step_changes = np.zeros((size, MEMORY, length))
         self.target_changes = np.zeros((size, MEMORY, length))
-        # Of the last accepted point: its step, where that led, and where plain EM led.
-        self.last = np.zeros((size, 3, length))
+        self.last = _Point(*np.zeros((3, size, length)))  # the last accepted one
         self.merit = np.full(size, np.inf)
         self.damping = np.ones(size)
         self.move = np.zeros(shape)
@@ -41,14 +50,15 @@ class Anderson:
             "extrapolated",
             "step_changes",
             "target_changes",
-            "last",
             "merit",
             "damping",
             "move",
         ):
             setattr(self, name, getattr(self, name)[which])
+        self.last = _Point(*(part[which] for part in self.last))
 
     def propose(self, state: Array, stepped: Array, loglike: Array, metric: Array) -> Array:
+        """The next state, given where plain EM leads. ``metric`` frees changes of units."""
         step = stepped - state
         if self.preconditioner is not None:
             step = step @ self.preconditioner
@@ -57,41 +67,59 @@ class Anderson:
         merit = -loglike if self.monotone else length
         allowed = self.merit + 1e-12 * np.abs(self.merit) if self.monotone else 2 * self.merit
         rejected = self.extrapolated & ~(merit <= allowed)
-        current = np.stack([step, state + step, stepped], axis=1)
-        if self.count:
-            slot = self.count % MEMORY
-            self.step_changes[:, slot] = step - self.last[:, 0]
-            self.target_changes[:, slot] = current[:, 1] - self.last[:, 1]
-            # A plain step that reverses the last and is no shorter is an oscillation.
-            reversal = rowdot(scaled, self.last[:, 0] * metric) < -0.5 * length * length
-            factor = np.where(reversal & ~self.extrapolated, 0.5, 1.2)
-            self.damping = np.clip(self.damping * factor, 0.1, 1.0)
         coasting = not self.monotone and self.count // SPELL % 2 == 1
-        self.count += 1
+        current = _Point(step, state + step, stepped)
+        self._remember(current, scaled * metric, length)
+
+        proposal = state + self.damping[:, None] * step
+        if coasting:
+            onward = (rowdot(self.move * metric, scaled) > 0) & (length < LOCAL)
+            proposal += MOMENTUM * np.where(onward[:, None], self.move, 0)
+        self.move = (proposal - state) * coasting
+
         forget = rejected | ~(length < LOCAL) | coasting
         if forget.any():
             self.step_changes[forget] = self.target_changes[forget] = 0
-            scaled[forget] = 0
-            current[rejected], merit[rejected] = self.last[rejected], self.merit[rejected]
+        self.extrapolated = ~forget & (self.count > 1)
+        if self.extrapolated.any():
+            which = slice(None) if self.extrapolated.all() else self.extrapolated
+            jump, has_history = self._jump(which, step[which], scaled[which], metric[which])
+            proposal[which] = np.where(has_history, current.target[which] + jump, proposal[which])
+            self.extrapolated[which] = has_history[:, 0]
+        if rejected.any():
+            current = _Point(
+                *(
+                    np.where(rejected[:, None], *pair)
+                    for pair in zip(self.last, current, strict=True)
+                )
+            )
+            merit[rejected], proposal[rejected] = self.merit[rejected], current.plain[rejected]
         self.last, self.merit = current, merit
+        return proposal
 
-        changes = self.step_changes * np.nan_to_num(metric)[:, None]
+    def _remember(self, current: _Point, weighted_step: Array, length: Array) -> None:
+        if self.count:
+            slot = self.count % MEMORY
+            self.step_changes[:, slot] = current.step - self.last.step
+            self.target_changes[:, slot] = current.target - self.last.target
+            # A plain step that reverses the last and is no shorter is an oscillation.
+            reversal = rowdot(weighted_step, self.last.step) < -0.5 * length * length
+            factor = np.where(reversal & ~self.extrapolated, 0.5, 1.2)
+            self.damping = np.minimum(np.maximum(self.damping * factor, 0.1), 1.0)
+        self.count += 1
+
+    def _jump(self, which: Any, step: Array, scaled: Array, metric: Array) -> tuple[Array, Array]:
+        """How far beyond their steps these fits go, and whether their history says anything."""
+        changes = self.step_changes[which] * metric[:, None]
         gram = changes @ changes.transpose(0, 2, 1)
         diagonal = np.einsum("sii->si", gram)
         diagonal += 1e-8 * diagonal + 1e-100
         mix = np.linalg.solve(gram, changes @ scaled[..., None])
-        jump = -(mix.transpose(0, 2, 1) @ self.target_changes)[:, 0]
+        jump = -(mix.transpose(0, 2, 1) @ self.target_changes[which])[:, 0]
         scaled_jump = jump * metric
-        distance = np.sqrt(rowdot(scaled_jump, scaled_jump))
+        distance = np.sqrt(rowdot(scaled_jump, scaled_jump))[:, None]
         # Extrapolating against the step would lead back to a saddle that EM is leaving.
-        forward = rowdot(scaled_jump + scaled, scaled) > 0
-        self.extrapolated = ~forget & (distance > 0)
-        shrink = np.minimum(1, TRUST / (distance + TINY))
-        jump = np.where(forward[:, None], jump * shrink[:, None], step)
-        plain = state + self.damping[:, None] * step
-        if coasting:
-            onward = (rowdot(self.move * metric, step * metric) > 0) & (length < LOCAL)
-            plain += MOMENTUM * np.where(onward[:, None], self.move, 0)
-        self.move = (plain - state) * coasting
-        proposal = np.where(self.extrapolated[:, None], current[:, 1] + jump, plain)
-        return np.where(rejected[:, None], current[:, 2], proposal)
+        forward = rowdot(scaled_jump + scaled, scaled)[:, None] > 0
+        return np.where(
+            forward, jump * np.minimum(1, TRUST / (distance + TINY)), step
+        ), distance > 0

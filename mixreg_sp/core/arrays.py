@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,18 +13,20 @@ Array = NDArray[Any]
 # Statistics of some rows, which add up over the chunks of a sample.
 Sums = tuple[Array, ...]
 
-AnySums = TypeVar("AnySums", bound=Sums)
+AnySums = TypeVar("AnySums", bound=tuple[Any, ...])
 
 TINY = 1e-300
 
 
+def _plus(a: Any, b: Any) -> Any:
+    if not isinstance(a, tuple):
+        return a + b
+    return getattr(a, "_make", tuple)(map(_plus, a, b))
+
+
 def add_up(parts: Iterable[AnySums]) -> AnySums:
-    """The total of each statistic over the chunks."""
-    first, *rest = parts
-    if not rest:
-        return first
-    totals = [np.sum(values, axis=0) for values in zip(first, *rest, strict=True)]
-    return getattr(first, "_make", tuple)(totals)  # type: ignore[return-value]
+    """The total of each statistic over the chunks. Tuples may be named, and nested."""
+    return reduce(_plus, parts)
 
 
 def softmax(logs: Array) -> tuple[Array, Array]:
@@ -51,8 +54,8 @@ def pool(values: Array, d: int) -> Array:
 def solve_psd(matrix: Array, rhs: Array) -> Array:
     """Solve a batch of semidefinite systems. A slight ridge keeps an empty component still."""
     diagonal = np.einsum("...ii->...i", matrix)
-    largest = np.abs(diagonal).max(-1, keepdims=True, initial=0)
-    diagonal += 1e-12 * np.abs(diagonal) + 1e-15 * largest + 1e-30
+    sizes = np.abs(diagonal)
+    diagonal += 1e-12 * sizes + (1e-15 * sizes.max(-1, keepdims=True, initial=0) + 1e-30)
     try:
         return np.linalg.solve(matrix, rhs)
     except np.linalg.LinAlgError:

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .acceleration import Anderson
-from .arrays import TINY, Array, add_up, pool, rowdot
+from .arrays import TINY, Array, Sums, add_up, pool, rowdot
+from .common_terms import wide_step
 from .expectation import Expectation
 from .mixture import MIN_LOG_SCALE, Mixture, Parameters
+from .passes import count_step, over_chunks
 from .sample import Sample
 
 # How often a fit may lay its grid again, because the density has outgrown it.
 GRID_ROUNDS = 4
 # The bandwidth settles early: to this tolerance, within this many steps.
 BANDWIDTH_TOL, BANDWIDTH_STEPS = 1e-3, 30
-# Above this many rows the bandwidth that a start brings is already close.
-SETTLED_ROWS = 50_000
 
 
 class Run(NamedTuple):
@@ -28,33 +28,65 @@ class Run(NamedTuple):
     iterations: Array
 
 
-def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> list[Expectation]:
-    """The posterior probabilities, for each chunk of rows."""
-    return [mixture.expect(chunk, at) for chunk in sample.chunks()]
+class Statistics(NamedTuple):
+    """Sums over rows, weighted by the posterior: all that the M step needs."""
+
+    loglike: Array
+    of_proportions: Sums
+    of_law: Any
+    of_lines: Any
 
 
-def m_step(mixture: Mixture, chunks: list[Expectation], at: Parameters) -> Parameters:
-    """New proportions (1), a new density (5), and one step of the lines (2) to (4)."""
-    law, loss, mixing = mixture.law, mixture.loss, mixture.mixing
-    sums = add_up(mixing.sums(e.sample, e.posterior, at.alpha) for e in chunks)
-    alpha = mixing.update(sums, at.alpha)
+def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> tuple[Statistics, Array]:
+    """The sums that the posterior probabilities weight, and the density (5) that they give."""
+    law = mixture.law
+    if sample.is_one_chunk:
+        # With every row at hand psi can come from the new density, which saves steps.
+        expected = mixture.expect(sample, at)
+        of_law = law.sums(expected, at.eta)
+        eta = law.update(of_law, at.eta)
+        return _statistics(mixture, expected, at._replace(eta=eta), of_law), eta
+    sums = statistics(mixture, sample, at)
+    return sums, law.update(sums.of_law, at.eta)
 
-    sums = add_up(law.sums(e, at.eta) for e in chunks)
-    eta = law.update(sums, at.eta)
 
-    sums = add_up(loss.sums(law, e, eta) for e in chunks)
-    step = loss.step(law, mixture.layout, sums, at.lines, eta)
+def m_step(mixture: Mixture, sample: Sample, sums: Statistics, at: Parameters) -> Parameters:
+    """New proportions (1), and one step of the lines (2) to (4), which the density follows."""
+    law, layout, (lines, alpha, eta) = mixture.law, mixture.layout, at
+    alpha = mixture.mixing.update(sums.of_proportions, alpha)
+    if layout.is_wide:
+        step = wide_step(mixture, sample, sums.of_lines, lines, eta)
+    else:
+        step = mixture.loss.step(law, layout, sums.of_lines, lines, eta)
     if law.follows_residuals:
-        eta = law.follow(eta, *_mean_move(chunks, step, law.d))
-    return Parameters(mixture.layout.restricted(_moved(at.lines, step)), alpha, eta)
+        eta = law.follow(eta, *_mean_move(sums.of_lines, step, law.d))
+    return Parameters(layout.restricted(_moved(lines, step)), alpha, eta)
 
 
 def em_step(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
     """The next state, and the log-likelihood of this one."""
     at = mixture.split(state)
-    chunks = e_step(mixture, sample, at)
-    loglike = np.sum([rowdot(e.loglike, e.sample.counts) for e in chunks], axis=0)
-    return mixture.join(*m_step(mixture, chunks, at)), loglike
+    sums, eta = e_step(mixture, sample, at)
+    return mixture.join(*m_step(mixture, sample, sums, at._replace(eta=eta))), sums.loglike
+
+
+def statistics(mixture: Mixture, sample: Sample, at: Parameters) -> Statistics:
+    """The sums at these parameters, a chunk at a time so that memory does not grow with n."""
+
+    def of_chunk(chunk: Sample) -> Statistics:
+        expected = mixture.expect(chunk, at)
+        return _statistics(mixture, expected, at, mixture.law.sums(expected, at.eta))
+
+    return add_up(over_chunks(of_chunk, sample))
+
+
+def _statistics(mixture: Mixture, expected: Expectation, at: Parameters, of_law: Any) -> Statistics:
+    return Statistics(
+        rowdot(expected.loglike, expected.sample.counts),
+        mixture.mixing.sums(expected.sample, expected.posterior, at.alpha),
+        of_law,
+        mixture.loss.sums(mixture.law, expected, at.eta),
+    )
 
 
 def _moved(lines: Array, step: Array) -> Array:
@@ -63,11 +95,10 @@ def _moved(lines: Array, step: Array) -> Array:
     return moved
 
 
-def _mean_move(chunks: list[Expectation], step: Array, d: int) -> tuple[Array, Array]:
+def _mean_move(sums: Any, step: Array, d: int) -> tuple[Array, Array]:
     """The shift and the stretch, each (S, d), that a step gives a density's residuals."""
-    x, v = add_up((e.project(e.mass), e.scale_project(e.mass)) for e in chunks)
-    p, rows = x.shape[-1], pool(v[..., -1], d) + TINY
-    shift, stretch = rowdot(x, step[..., :p]), rowdot(v, step[..., p:])
+    p, rows = sums.x.shape[-1], pool(sums.v[..., -1], d) + TINY
+    shift, stretch = rowdot(sums.x, step[..., :p]), rowdot(sums.v, step[..., p:])
     return pool(shift, d) / rows, 1 + pool(stretch, d) / rows
 
 
@@ -84,6 +115,7 @@ def iterate(
     active = np.arange(len(state))
     anderson = Anderson(state.shape, mixture.maximises_likelihood, preconditioner)
     for iteration in range(1, maxiter + 1):
+        count_step()
         stepped, loglike = em_step(mixture, sample, state)
         metric = mixture.metric(state)
         change = np.abs((stepped - state) * metric).max(axis=1)
@@ -106,12 +138,16 @@ def iterate(
     return run
 
 
-def converge(mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter: int) -> Run:
-    """Take one fit to its fixed point, laying the grid again if the density outgrows it."""
+def converge(
+    mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter: int, part: Sample
+) -> Run:
+    """Take one fit to its fixed point, laying the grid again if the density outgrows it.
+
+    The grid is laid on ``part``, which is the sample or stands in for it.
+    """
     used = 0
     # A first round settles the bandwidth, so that most steps run on the final grid.
-    settled = not mixture.law.follows_residuals or len(sample.y) > SETTLED_ROWS
-    early = [] if settled else [max(tol, BANDWIDTH_TOL)]
+    early = [max(tol, BANDWIDTH_TOL)] if mixture.law.follows_residuals and part is sample else []
     for target in early + [tol] * GRID_ROUNDS:
         budget = maxiter - used if target == tol else min(maxiter - used, BANDWIDTH_STEPS)
         run = iterate(mixture, sample, state, target, budget)
@@ -121,7 +157,7 @@ def converge(mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter
         if mixture.law.parametric or used >= maxiter:
             break
         lines, alpha, eta = mixture.split(state)
-        at = mixture.weigh(sample, lines, mixture.posterior(sample, state)[0])
+        at = mixture.weigh(part, lines, mixture.posterior(part, state)[0])
         if not mixture.law.is_current(at, eta):
             state = mixture.join(lines, alpha, mixture.law.start(at, eta))
         elif target == tol:

@@ -20,6 +20,7 @@ class Expectation:
     mass: Array  # (S, k, n): the posterior times each row's weight
     points: Any = None  # r, as the law located it
     loglike: Any = None  # (S, u)
+    gram_columns: int | None = None  # how many columns `gram` covers, if not all
 
     def project(self, values: Array) -> Array:
         """(S, k, p): the sum over rows of ``values * x / sigma``."""
@@ -31,8 +32,8 @@ class Expectation:
         """(S, k, p, p): the sum over rows of ``weights * x x' / sigma^2``."""
         square = self.precision * self.precision
         if self.sample.V is None:
-            return self.sample.gram(weights) * square[..., None]
-        return self.sample.gram(weights * square)
+            return self.sample.gram(weights, self.gram_columns) * square[..., None]
+        return self.sample.gram(weights * square, self.gram_columns)
 
     def scale_project(self, values: Array) -> Array:
         """(S, k, m + 1): the sum over rows of ``values * v``."""

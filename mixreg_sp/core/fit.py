@@ -14,8 +14,10 @@ from .restrictions import Restrictions
 from .sample import Sample
 from .scaling import Scaling
 from .search.candidates import admissible, held_out_loglike, match
-from .search.finishing import SEARCH_ROWS, Settings, Solution
+from .search.finishing import Settings, Solution
 from .search.multistart import search
+from .search.rounds import SEARCH_ROWS
+from .subsample import subsample
 
 
 @dataclass(frozen=True)
@@ -103,14 +105,20 @@ class Fit:
 
     @cached_property
     def admissible(self) -> Array:
-        return admissible(self.mixture, self.sample, self.state, self._e_step[0])[0]
+        part = self.on_subsample
+        return admissible(self.mixture, part.sample, self.state, part.posterior[None])[0]
+
+    @cached_property
+    def on_subsample(self) -> Fit:
+        """The same fit on a part that stands in for a large sample, or else itself."""
+        part = subsample(self.mixture, self.sample, self.state)
+        return self if part is self.sample else replace(self, sample=part)
 
     @property
     def own_grams(self) -> Array:
         """(k, n_own, n_own): each component's Gram matrix of its own columns over sigma."""
-        lines, X = self.mixture.split(self.state).lines, self.sample.X[: self.mixture.layout.n_own]
-        weights = self.mass * np.exp(-2 * self.mixture.log_scales(self.sample, lines))[0]
-        return np.array([(X * w) @ X.T for w in weights])
+        log_scales = self.mixture.log_scales(self.sample, self.mixture.split(self.state).lines)[0]
+        return self.sample.gram(self.mass * np.exp(-2 * log_scales), self.mixture.layout.n_own)
 
     @property
     def is_fixed(self) -> Array:

@@ -40,6 +40,9 @@ class KernelSums(NamedTuple):
     r: Array
     r_squared: Array
 
+    def first_columns(self, p: int) -> KernelSums:
+        return self._replace(cross_gram=self.cross_gram[:, :, :p], x_psi=self.x_psi[..., :p])
+
     @property
     def x(self) -> Array:
         return self.cross_gram[..., -1]
@@ -130,6 +133,13 @@ class KernelLikelihood(Squared):
             r=rowdot(at.mass, r),
             r_squared=rowdot(at.mass, r_squared),
         )
+
+    def coefficient_score(
+        self, law: KernelDensity, sums: KernelSums, eta: Array
+    ) -> tuple[Array, Array]:
+        means = multipliers(sums, law.d)
+        score = coefficient_equation(sums, means.mean_psi - means.mean_r)
+        return score, law.information(eta)[..., 0, 0]
 
     def step(
         self, law: KernelDensity, layout: Layout, sums: KernelSums, lines: Array, eta: Array

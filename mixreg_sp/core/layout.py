@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .arrays import Array, solve_psd
 from .restrictions import Restrictions
+
+# More common terms than this take a step of their own: see common_terms.py.
+MANY_COMMON = 40
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,15 @@ class Layout:
     @cached_property
     def size(self) -> int:
         return self.n_coefs + self.n_scales * (1 + self.m)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.n_common > MANY_COMMON and self.n_own > 0 and self.restrictions is None
+
+    @cached_property
+    def own_part(self) -> Layout:
+        """The layout without the common terms."""
+        return replace(self, p=self.n_own, n_common=0)
 
     @property
     def n_restrictions(self) -> int:

@@ -30,10 +30,14 @@ class LeastSquaresSums(NamedTuple):
     """Each component's sums over its rows, weighted by the posterior."""
 
     gram: Array  # w x x' / sigma^2
+    x: Array  # x / sigma, where a kernel density must follow the residuals
     x_psi: Array  # w r x / sigma
     v_chi: Array  # chi v, where v is the scale's design
     v: Array
     scale_gram: Array  # (chi + 1) v v', halfway between the observed and expected information
+
+    def first_columns(self, p: int) -> LeastSquaresSums:
+        return self._replace(x_psi=self.x_psi[..., :p])
 
 
 @dataclass(frozen=True)
@@ -82,11 +86,16 @@ class Squared:
         chi *= at.mass
         return LeastSquaresSums(
             gram=at.gram(at.mass if weights is None else at.mass * weights),
+            x=at.project(at.mass) if law.follows_residuals else np.empty(0),
             x_psi=at.project(at.mass * psi),
             v_chi=at.scale_project(chi),
             v=at.scale_project(at.mass),
             scale_gram=np.empty(0) if at.sample.V is None else at.scale_gram(chi + at.mass),
         )
+
+    def coefficient_score(self, law: Any, sums: Any, eta: Array) -> tuple[Array, Array | float]:
+        """The (S, k, p) equations of the coefficients, and the slope of psi that a step assumes."""
+        return sums.x_psi, 1.0
 
     def step(self, law: Any, layout: Layout, sums: Any, lines: Array, eta: Array) -> Array:
         step = np.empty(lines.shape)

@@ -17,6 +17,7 @@ from .laws.parametric import Law, Normal, StudentT
 from .laws.wide import WideDensity
 from .layout import Layout
 from .losses import LOSSES, Squared, StudentLikelihood
+from .passes import over_chunks
 from .proportions import Logit, Proportions, mean_posterior
 from .sample import Sample
 
@@ -193,7 +194,8 @@ class Mixture:
         points = self.law.locate(r, at.eta)
         logpdf = self.with_censored(sample, self.law.logpdf(points, at.eta), r, at.eta)
         posterior, loglike = self.classify(sample, logpdf, at.lines, at.alpha)
-        return Expectation(sample, r, precision, posterior, sample.mass(posterior), points, loglike)
+        mass, columns = sample.mass(posterior), self.layout.n_own if self.layout.is_wide else None
+        return Expectation(sample, r, precision, posterior, mass, points, loglike, columns)
 
     def weigh(self, sample: Sample, lines: Array, posterior: Array) -> Expectation:
         """Weighted residuals to start a law from. A censored row gets its mean under the normal."""
@@ -206,7 +208,8 @@ class Mixture:
 
     def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
         """The posterior (S, k, u) and each unit's log-likelihood."""
-        parts = (self.expect(chunk, self.split(state)) for chunk in sample.chunks())
+        at = self.split(state)
+        parts = over_chunks(lambda chunk: self.expect(chunk, at), sample)
         posteriors, loglikes = zip(*((e.posterior, e.loglike) for e in parts), strict=True)
         return np.concatenate(posteriors, axis=-1), np.concatenate(loglikes, axis=-1)
 
@@ -225,7 +228,10 @@ class Mixture:
         layout = self.layout
         lines = layout.restricted(np.zeros((*mass.shape[:2], layout.slots.shape[1])))
         moments = sample.project(mass * self.residuals(sample, lines))
-        lines[..., : layout.p] += layout.least_squares(sample.gram(mass), moments)
+        # Many common terms start at 0, which is where one line for all rows puts them.
+        fitted = layout.own_part if layout.is_wide else layout
+        grams = sample.gram(mass, fitted.p)
+        lines[..., : fitted.p] += fitted.least_squares(grams, moments[..., : fitted.p])
         r = self.residuals(sample, lines)
         squares, counts = (
             pool(a, self.layout.n_scales) for a in (rowdot(mass * r, r), mass.sum(-1))

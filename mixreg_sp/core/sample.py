@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, solve_psd
 
 MAX_CACHED_PRODUCTS = 1_000_000
-CHUNK_ROWS = 24_576
+CHUNK_ROWS = 12_288
 
 
 def _part(values: Array | None, which: Any) -> Any:
@@ -118,15 +118,34 @@ class Sample:
     def _products(self) -> Array:
         return (self.X[:, None] * self.X[None]).reshape(-1, len(self.y)).T
 
-    def gram(self, mass: Array) -> Array:
-        """X'WX for each (..., n) vector of weights."""
-        p, n = self.X.shape
+    def gram(self, mass: Array, columns: int | None = None) -> Array:
+        """X'WX for each (..., n) vector of weights, of all columns or of the first few."""
+        X = self.X[:columns]
+        p, n = X.shape
         flat = mass.reshape(-1, n)
-        if p * p * n <= MAX_CACHED_PRODUCTS and len(flat) >= p and n < CHUNK_ROWS / 2:
+        if (
+            p == len(self.X) <= len(flat)
+            and p * p * n <= MAX_CACHED_PRODUCTS
+            and n < CHUNK_ROWS / 2
+        ):
             grams = flat @ self._products
         else:
-            grams = np.array([(self.X * weights) @ self.X.T for weights in flat])
+            grams = np.array([(X * weights) @ X.T for weights in flat])
         return grams.reshape(*mass.shape[:-1], p, p)
+
+    @cached_property
+    def _inverse_grams(self) -> dict[int, Array]:
+        return {}
+
+    def inverse_gram(self, first: int) -> Array:
+        """Of the columns from this one on, under the largest weight of each row in the batch."""
+        if first not in self._inverse_grams:
+            gram = np.zeros((len(self.X) - first,) * 2)
+            for chunk in self.chunks():
+                X = chunk.X[first:] * np.sqrt(chunk.weights.max(axis=0))
+                gram += X @ X.T
+            self._inverse_grams[first] = solve_psd(gram, np.eye(len(gram)))
+        return self._inverse_grams[first]
 
     def project(self, values: Array) -> Array:
         """X'v for each (..., n) vector."""
@@ -163,14 +182,19 @@ class Sample:
         edges = np.arange(parts + 1) * self.n_units // parts
         return [self.take(slice(*edges[i : i + 2])) for i in range(parts)]
 
-    def thin(self, rows: int) -> Sample:
-        """About this many distinct rows, in whole units spread evenly over the sorted sample."""
+    def spaced_units(self, rows: int) -> Array | slice:
+        """Units with about this many distinct rows, spread evenly over the sorted sample."""
         if len(self.y) <= 1.25 * rows:
-            return self
+            return slice(None)
         size = max(round(self.n_units * rows / len(self.y)), min(self.n_units, 100))
         # The golden ratio jitters each pick, so that no pattern in the order can repeat.
         places = np.arange(size)
-        return self.take(((places + places * 0.6180339887 % 1) * (self.n_units / size)).astype(int))
+        return ((places + places * 0.6180339887 % 1) * (self.n_units / size)).astype(int)
+
+    def thin(self, rows: int) -> Sample:
+        """The sample of those units, or this one if it is not much larger."""
+        units = self.spaced_units(rows)
+        return self if isinstance(units, slice) else self.take(units)
 
 
 _BY_ROW = ("y", "X", "repeats", "V", "side", "ties")

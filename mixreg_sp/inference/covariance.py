@@ -106,8 +106,10 @@ class Request:
             return self._jackknife(fit, df, n_jobs, progress)
         if self.cov_type == "bootstrap":
             return self._bootstrap(fit, df, n_jobs, progress)
-        system, delta = Equations(fit.mixture, fit.sample, fit.state), _delta(fit)
-        inverse = inverse_jacobian(system, fit.sample, len(fit.params))
+        # The observed information is the answer itself, and so takes every row.
+        part = fit.sample if self.cov_type == "nonrobust" else fit.on_subsample.sample
+        system, delta = Equations(fit.mixture, part, fit.state), _delta(fit)
+        inverse = inverse_jacobian(system, part, len(fit.params))
         if self.cov_type == "nonrobust":
             inner, description = (
                 (inverse + inverse.T) / 2,
@@ -123,7 +125,9 @@ class Request:
         self, fit: Fit, system: Equations, inverse: Array, by_leverage: bool
     ) -> Iterator[tuple[Array, Array]]:
         """In parts, the (estimates, blocks) influence of each block, and how many copies it has."""
-        parts = influences(system, fit.sample, inverse, fit.own_grams if by_leverage else None)
+        parts = influences(
+            system, fit.sample, inverse, fit.on_subsample.own_grams if by_leverage else None
+        )
         if self.clustered:
             yield (self.blocks.removed @ np.hstack(list(parts)).T).T, self.blocks.copies
             return

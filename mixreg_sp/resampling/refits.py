@@ -97,7 +97,10 @@ class WarmRefits:
     def __call__(self, counts: Array) -> list[Refit | None]:
         """One refit for each row of counts; None where it failed."""
         mixture, sample = self.mixture, self.sample.with_counts(counts)
-        tol, maxiter = max(self.settings.tol, WARM_TOL), self.settings.maxiter
+        tol, maxiter = (
+            max(self.settings.tolerance(mixture, sample), WARM_TOL),
+            self.settings.maxiter,
+        )
         state, converged = np.repeat(self.state, len(counts), axis=0), np.zeros(len(counts), bool)
         if self.preconditioner is not None:
             run = iterate(mixture, sample, state, tol, min(maxiter, 15), self.preconditioner)

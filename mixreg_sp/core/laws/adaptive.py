@@ -38,7 +38,7 @@ class AdaptiveDensity(KernelDensity):
         return np.arcsinh(z)
 
     def unwarp(self, u: Array) -> Array:
-        return np.sinh(np.clip(u, -50, 50))
+        return np.sinh(np.minimum(np.maximum(u, -50), 50))
 
     def warp_slope(self, q: Array) -> Array:
         return 1 / np.sqrt(q)
@@ -63,18 +63,20 @@ class AdaptiveDensity(KernelDensity):
         nobs = KernelState(eta).nobs
         return np.where(nobs < 20 * self.n_params, 3.0, np.minimum(250 / nobs, 0.6))
 
-    def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
-        bandwidth = self.bandwidth(eta, use)
+    def shares(self, z: Array) -> Array:
         square = z * z / TAIL_START**2
         bulk = 1 / (1 + square * square * square)
-        in_tail = np.hypot(bandwidth, TAIL_FACTORS[use] * KernelState(eta).nobs ** -0.2)
-        return [(bulk, bandwidth), (1 - bulk, in_tail)]
+        return np.array([bulk, 1 - bulk])
+
+    def bandwidths(self, eta: Array, use: Use) -> list[Array]:
+        bulk = self.bandwidth(eta, use)
+        return [bulk, np.hypot(bulk, TAIL_FACTORS[use] * KernelState(eta).nobs ** -0.2)]
 
     def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
         """In the tails, a lone row's own kernel would hold it in whichever component had it."""
         state = KernelState(eta)
         if use is not Use.CLASSIFY:
             return smoothed
-        share, bandwidth = self.blend(z, eta, use)[1]
+        share, bandwidth = self.shares(z)[1], self.bandwidths(eta, use)[1]
         lone = self.kernel.of_square(np.zeros(1)) * share * state.step / (bandwidth * state.nobs)
         return smoothed * smoothed / (smoothed + lone + TINY)

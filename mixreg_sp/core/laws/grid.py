@@ -92,6 +92,6 @@ class Cells:
 
 
 def prefilter(table: Array) -> Array:
-    """Spline coefficients from values at the nodes, which run along the first axis."""
-    padded = np.concatenate([table[:1], table, table[-1:]])
-    return PREFILTER[0] * (padded[:-2] + padded[2:]) + PREFILTER[1] * table
+    """Spline coefficients from values at the nodes. Its matrix is symmetric."""
+    padded = np.concatenate([table[..., :1], table, table[..., -1:]], axis=-1)
+    return PREFILTER[0] * (padded[..., :-2] + padded[..., 2:]) + PREFILTER[1] * table

@@ -10,12 +10,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache, reduce
+from itertools import combinations
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.fft import next_fast_len
-from scipy.linalg import circulant
 
 from ..arrays import TINY, Array, pool, rowdot, weighted_quantiles
 from ..expectation import Expectation
@@ -93,6 +93,12 @@ def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: U
     smoothed = np.maximum(density.kernel_sum(eta, z, use) - ROUNDING_NOISE, 0)
     smoothed = density.discounted(smoothed, z, eta, use)
     return Table(np.log1p(smoothed / tail), smoothed + tail, z, smoothed.sum(-1, keepdims=True))
+
+
+def _inside(values: Array) -> Array:
+    """Clear the border, which holds what lies beyond the grid."""
+    values[..., :BORDER] = values[..., -BORDER:] = 0
+    return values
 
 
 def _frame_step(z: Array, mass: Array, d: int) -> tuple[Array, Array]:
@@ -224,7 +230,7 @@ class KernelDensity(Law):
         # A kernel that has only a small share of the outermost rows may be cut shorter.
         reaches = [
             b * np.minimum(self.kernel.reach, 1.5 + 3 * share)
-            for share, b in self.blend(z, eta, Use.SCORE)
+            for share, b in zip(self.shares(z), self.bandwidths(eta, Use.SCORE), strict=True)
         ]
         pad = margin * reduce(np.maximum, reaches) / step + BORDER
         low, high = np.split(self.warp(z) / step + pad * [-1, 1], 2, axis=-1)
@@ -277,33 +283,32 @@ class KernelDensity(Law):
         q = 1 + z * z
         return (2 / np.pi) * state.step / (state.nobs * self.warp_slope(q) * q * q)
 
-    def blend(self, z: Array, eta: Array, use: Use) -> list[tuple[Array | float, Array]]:
-        """The kernels that smooth a residual at z: each one's share, and its bandwidth."""
-        return [(1.0, self.bandwidth(eta, use))]
+    def shares(self, z: Array) -> Array:
+        """(kernels, ...): the share of each kernel in smoothing a residual at z."""
+        return np.ones((1, 1, 1, 1))
+
+    def bandwidths(self, eta: Array, use: Use) -> list[Array]:
+        """Of each of those kernels."""
+        return [self.bandwidth(eta, use)]
+
+    def _spectra(self, eta: Array, use: Use) -> Array:
+        """(kernels, S, d, frequencies): the kernels' Fourier transforms."""
+        state, bandwidths = KernelState(eta), np.array(self.bandwidths(eta, use))
+        return self.kernel.spectrum(bandwidths / state.step, state.n_nodes)
 
     def kernel_sum(self, eta: Array, z: Array, use: Use) -> Array:
-        """Equation (5) at the nodes: ``g(t) = <K_h(r - t)>``. The border is left out."""
-        state = KernelState(eta)
-        masses = state.masses
-        size = masses.shape[-1]
-        masses[..., :BORDER] = masses[..., -BORDER:] = 0
-        shares, bandwidths = zip(*self.blend(z, eta, use), strict=True)
-        spectra = self.kernel.spectrum(np.array(bandwidths) / state.step, size)
-        transforms = np.fft.rfft([masses * share for share in shares])
-        smoothed = np.fft.irfft((transforms * spectra).sum(axis=0), size)
-        smoothed[..., :BORDER] = smoothed[..., -BORDER:] = 0
-        return smoothed
+        """Equation (5) at the nodes: ``g(t) = <K_h(r - t)>``."""
+        transforms = np.fft.rfft(_inside(KernelState(eta).masses) * self.shares(z))
+        products = (transforms * self._spectra(eta, use)).sum(axis=0)
+        return _inside(np.fft.irfft(products, z.shape[-1]))
 
-    def smoother(self, eta: Array, use: Use) -> Array:
-        """`kernel_sum` as a matrix, for one density."""
-        state = KernelState(eta)
-        size = state.n_nodes
-        matrix = np.zeros((size, size))
-        for share, bandwidth in self.blend(self.nodes(eta), eta, use):
-            spectrum = self.kernel.spectrum(bandwidth / state.step, size)
-            matrix += circulant(np.fft.irfft(spectrum[0, 0], size)) * np.ravel(share)
-        matrix[:BORDER] = matrix[-BORDER:] = matrix[:, :BORDER] = matrix[:, -BORDER:] = 0
-        return matrix
+    def kernel_sum_transposed(self, values: Array, eta: Array, use: Use) -> Array:
+        """(rows, nodes) values times the matrix of `kernel_sum`, for one density."""
+        transforms, total = np.fft.rfft(_inside(values.copy())), np.zeros_like(values)
+        spectra = self._spectra(eta, use)
+        for share, spectrum in zip(self.shares(self.nodes(eta)), spectra, strict=True):
+            total += np.fft.irfft(transforms * spectrum[0], values.shape[-1]) * share[0]
+        return _inside(total)
 
     def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
         """The kernel sum, less what cannot be trusted."""
@@ -379,11 +384,15 @@ class KernelDensity(Law):
     def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
         """What each row's own kernels add to the sum over rows at its z."""
         u, own = self.warp(points.z), np.zeros_like(points.z)
-        for part, bandwidth in self.blend(points.z, eta, Use.COMPARE):
+        bandwidths = self.bandwidths(eta, Use.COMPARE)
+        for part, bandwidth in zip(self.shares(points.z), bandwidths, strict=True):
             # In a shared density, the row's residual from each other line adds a kernel too.
-            for lag in range(u.shape[1] if self.d == 1 else 1):
-                gap = (u - np.roll(u, lag, 1)) / bandwidth
-                own += np.roll(share * part, lag, 1) * self.kernel.of_square(gap * gap) / bandwidth
+            height = share * part / bandwidth
+            own += height * self.kernel.of_square(np.zeros(1))
+            for a, b in combinations(range(u.shape[1] if self.d == 1 else 0), 2):
+                kernel = self.kernel.of_square(((u[:, a] - u[:, b]) / bandwidth[:, 0]) ** 2)
+                own[:, a] += height[:, b] * kernel
+                own[:, b] += height[:, a] * kernel
         return own * self.warp_slope(points.q)
 
     def held_out_logpdf(self, r: Array, share: Array, eta: Array) -> Array:
@@ -409,8 +418,9 @@ class KernelDensity(Law):
         change = self._next_log_bandwidth(masses, eta, rounding) - state.log_bandwidth
         if self.hold_bandwidth:
             change[:] = 0
-        moves = np.concatenate(np.broadcast_arrays(shift, stretch, change), -1)
-        moves = np.clip(moves, -LONGEST_TUNING_STEP, LONGEST_TUNING_STEP)
+        moves = np.empty((*shift.shape[:2], 3))
+        moves[..., :1], moves[..., 1:2], moves[..., 2:] = shift, stretch, change
+        moves = np.minimum(np.maximum(moves, -LONGEST_TUNING_STEP), LONGEST_TUNING_STEP)
         moves[..., :1] *= np.exp(state.log_spread)
         return moves
 

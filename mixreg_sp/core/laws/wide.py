@@ -54,14 +54,17 @@ class WideDensity(KernelDensity):
     def extra_steps(self, eta: Array) -> float:
         return 2.0
 
-    def smoother(self, eta: Array, use: Use) -> Array:
+    def _matrix(self, eta: Array) -> Array:
         state = KernelState(eta.ravel())
         # The step is on a ladder and the origin is whole, whatever extrapolation has added.
         return _smoother(self.kernel, state.n_nodes, round(state.step[0], 12), state.origin[0])
 
     def kernel_sum(self, eta: Array, z: Array, use: Use) -> Array:
-        sums = [self.smoother(one, use) @ KernelState(one).masses for fit in eta for one in fit]
+        sums = [self._matrix(one) @ KernelState(one).masses for fit in eta for one in fit]
         return np.reshape(sums, z.shape)
+
+    def kernel_sum_transposed(self, values: Array, eta: Array, use: Use) -> Array:
+        return values @ self._matrix(eta)
 
     def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
         z, lags = points.z, range(share.shape[1] if self.d == 1 else 1)

@@ -20,7 +20,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, add_up
+from ..arrays import Array
+from ..em import statistics
 from ..kernel_likelihood import multipliers
 from ..laws.grid import prefilter
 from ..laws.kernel import ROUNDING_NOISE, KernelDensity, Use
@@ -30,6 +31,8 @@ from ..mixture import Mixture
 from ..sample import Sample
 
 STEP = 1e-6
+# The tuning is differentiated at one node in this many.
+TUNING_STRIDE = 4
 # A node with less is empty, and no unknown.
 LEAST_ROOT_MASS = 1e-7
 # The functions that `Equations.slopes` differentiates. The last are the equations of nu.
@@ -65,12 +68,8 @@ class Equations:
 
     def _take_sums(self, density: KernelDensity, sample: Sample) -> None:
         """What the M step derives from the rows, and the state therefore does not hold."""
-        mixture, at = self.mixture, self.mixture.split(self.state)
-        parts = [
-            (density.sums(e, self.eta), mixture.loss.sums(density, e, self.eta))
-            for e in (mixture.expect(chunk, at) for chunk in sample.chunks())
-        ]
-        of_density, of_loss = (add_up(sums) for sums in zip(*parts, strict=True))
+        sums = statistics(self.mixture, sample, self.mixture.split(self.state))
+        of_density, of_loss = sums.of_law, sums.of_lines
         self.rows, self.rounding = of_density.masses[0].sum(-1), of_density.rounding_step
         if self.scores_density:
             of_loss.v_psi_r[..., -1] += self.penalty_score(self.lines[..., -1])
@@ -156,20 +155,20 @@ class Equations:
             slopes[1 + i] *= 1 / step
         return slopes
 
-    def table_jacobian(self, j: int, use: Use, occupied: Array) -> Array:
-        """How density j's spline coefficients depend on its occupied nodes' masses."""
+    def by_masses(self, by_spline: Array, j: int, use: Use) -> Array:
+        """Derivatives (equations, nodes) in density j's masses, from those in its spline."""
         assert self.density is not None
         eta = self.eta[:, [j]]
-        masses = KernelState(eta[0, 0]).masses
-        smoother = self.density.smoother(eta, use)
-        smoothed = smoother @ masses
-        total = self.density.table(eta, use).masses[0, 0]
-        z, nudge = self.density.nodes(eta), STEP * np.maximum(smoothed, ROUNDING_NOISE)
+        table = self.density.table(eta, use)
+        smoothed = self.density.kernel_sum(eta, table.z, use)[0, 0]
+        nudge = STEP * np.maximum(smoothed, ROUNDING_NOISE)
         low, high = (
-            self.density.discounted(np.abs(smoothed) + e, z, eta, use).ravel() for e in (0, nudge)
+            self.density.discounted(np.abs(smoothed) + e, table.z, eta, use) for e in (0, nudge)
         )
-        gain = np.where(smoothed > ROUNDING_NOISE, (high - low) / nudge / total, 0)
-        return prefilter((smoother[:, occupied] - smoothed[:, None]) * gain[:, None])
+        gain = np.where(smoothed > ROUNDING_NOISE, (high - low) / nudge / table.masses, 0).ravel()
+        by_sum = prefilter(by_spline) * gain
+        # The masses are shares, so what one node gains the others lose.
+        return self.density.kernel_sum_transposed(by_sum, eta, use) - (by_sum @ smoothed)[:, None]
 
     def tuning_jacobian(self, j: int, occupied: Array) -> tuple[Array, Array]:
         """How density j's tuning equations depend on the tuning, and on the masses."""
@@ -184,5 +183,8 @@ class Equations:
         KernelState(moved[:, 0]).tuning += STEP * np.eye(3)
         own = (tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
         step = STEP / 10
-        nudged = masses + step * ((occupied[:, None, None] == np.arange(size)) - masses)
-        return own.T, ((tuning_step(nudged, eta)[:, 0] - base) / step).T
+        # These change slowly from node to node, so a few nodes are enough.
+        nodes = np.append(np.arange(0, size - 1, TUNING_STRIDE), size - 1)
+        nudged = masses + step * ((nodes[:, None, None] == np.arange(size)) - masses)
+        slopes = (tuning_step(nudged, eta)[:, 0] - base) / step
+        return own.T, np.array([np.interp(occupied, nodes, slope) for slope in slopes.T])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import TINY, Array
+from ..passes import over_chunks
 from ..sample import Sample
 from .chunk import Chunk
 from .equations import Equations
@@ -49,7 +50,8 @@ def influences(
     by_logit = inverse[:, mixture.layout.size : mixture.n_regular]
     by_node = np.ascontiguousarray(inverse[:, system.n_dense :].T)
     inverse_grams = None if grams is None else np.linalg.pinv(grams, hermitian=True)
-    for part in sample.chunks():
+
+    def influence(part: Sample) -> Array:
         chunk = Chunk(system, part)
         total = by_logit @ chunk.logit_score()
         for j, share in enumerate(chunk.posterior):
@@ -62,7 +64,9 @@ def influences(
             effect = part.total(effect)
             effect *= share
             total += effect
-        yield total
+        return total
+
+    return over_chunks(influence, sample)
 
 
 def _leverage(chunk: Chunk, j: int, inverse_gram: Array) -> Array:

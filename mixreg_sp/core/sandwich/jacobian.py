@@ -145,13 +145,12 @@ class Jacobian:
             own = slice(j * size, (j + 1) * size)
             nodes = np.flatnonzero((system.unknowns - system.n_dense) // size == j)
             occupied = system.unknowns[nodes] - system.n_dense - own.start
-            reduced[:, nodes] = rows[:, self.grid][:, own] @ system.table_jacobian(
-                j, Use.CLASSIFY, occupied
-            )
+            by_masses = system.by_masses(rows[:, self.grid][:, own], j, Use.CLASSIFY)
             if system.scores_density:
-                reduced[self.dense, nodes] += self._by_score_table[:, own] @ system.table_jacobian(
-                    j, Use.SCORE, occupied
+                by_masses[self.dense] += system.by_masses(
+                    self._by_score_table[:, own], j, Use.SCORE
                 )
+            reduced[:, nodes] = by_masses[:, occupied]
             reduced[nodes, nodes] -= system.rows[j]
             tuning = system.nu_slots(j)[-3:]
             reduced[np.ix_(tuning, tuning)], reduced[np.ix_(tuning, nodes)] = (

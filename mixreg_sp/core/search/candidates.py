@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from ..arrays import Array, rowdot
 from ..em import iterate
 from ..mixture import EXACT_SCALE, Mixture
+from ..passes import over_chunks
 from ..sample import Sample
 from ..scale_penalty import scale_penalty
 
@@ -71,15 +72,18 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
 def held_out_loglike(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
     """(S,): the log-likelihood with no row helped by its own kernel."""
     lines, alpha, eta = mixture.split(state)
-    total, done = np.zeros(len(state)), 0
-    for chunk in sample.chunks():
-        own = posterior[..., done : done + chunk.n_units]
-        r = mixture.residuals(chunk, lines)
-        logpdf = mixture.law.held_out_logpdf(r, chunk.expand(own) * chunk.own_weights[:, None], eta)
+    ends = np.cumsum([chunk.n_units for chunk in sample.chunks()])
+    parts = dict(
+        zip(map(id, sample.chunks()), np.split(posterior, ends[:-1], axis=-1), strict=True)
+    )
+
+    def total(chunk: Sample) -> Array:
+        r, share = mixture.residuals(chunk, lines), chunk.expand(parts[id(chunk)])
+        logpdf = mixture.law.held_out_logpdf(r, share * chunk.own_weights[:, None], eta)
         logpdf = mixture.with_censored(chunk, logpdf, r, eta)
-        total += rowdot(mixture.classify(chunk, logpdf, lines, alpha)[1], chunk.counts)
-        done += chunk.n_units
-    return total
+        return rowdot(mixture.classify(chunk, logpdf, lines, alpha)[1], chunk.counts)
+
+    return np.sum(list(over_chunks(total, sample)), axis=0)
 
 
 def match(reference: Array, posterior: Array, counts: Array) -> Array:

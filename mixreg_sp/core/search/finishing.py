@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,12 +13,15 @@ from ..em import converge, iterate
 from ..laws.kernel import KernelDensity
 from ..mixture import Mixture
 from ..sample import Sample
+from ..subsample import subsample
 from .candidates import SEARCH_TOL, admissible
 
-# Starts are compared on this many rows, which is enough to show a component of 2%.
-SEARCH_ROWS = 2000
-# A sample this large is first fitted on a tenth of its rows, for this many steps.
-LARGE_SAMPLE, TENTH_STEPS = 50_000, 30
+TOL = 1e-7
+# In a large sample each digit of a kernel fit costs seconds. So it stops at steps of this size
+# over the root of n, which is about this share of a standard error.
+LARGE_SAMPLE, LARGE_SAMPLE_TOL = 100_000, 0.01
+# A large sample is first fitted on its `subsample`, for at most this many steps.
+SUBSAMPLE_STEPS = 30
 # Only a row this many scales from every line is asked whether it has neighbours.
 FAR = 3.0
 
@@ -27,8 +30,15 @@ FAR = 3.0
 class Settings:
     n_starts: int = 20
     maxiter: int = 1000
-    tol: float = 1e-7
+    tol: float | None = None
     seed: int = 0
+
+    def tolerance(self, mixture: Mixture, sample: Sample) -> float:
+        if self.tol is not None:
+            return self.tol
+        if mixture.law.parametric or len(sample.y) < LARGE_SAMPLE:
+            return TOL
+        return LARGE_SAMPLE_TOL / np.sqrt(sample.nobs[0])
 
     @property
     def breadth(self) -> int:
@@ -46,12 +56,6 @@ class Solution(NamedTuple):
     n_at_optimum: int = 1
     rivals: tuple[Array, ...] = ()  # the states of other optima that fit about as well
     smoothed: bool = False  # whether the state is that of `Mixture.smoothed`
-
-
-def search_rows(mixture: Mixture, sample: Sample) -> Sample:
-    """The part of the sample on which starts are compared."""
-    rows = max(SEARCH_ROWS, 50 * mixture.layout.n_coefs)
-    return sample.thin(rows)
 
 
 def by_size(mixture: Mixture, sample: Sample, state: Array) -> Array:
@@ -88,18 +92,16 @@ def _with_lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> Ar
 
 def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
     """Converge from one state, which may come from a part of the rows."""
-    if len(sample.y) >= LARGE_SAMPLE:
-        rows = max(len(sample.y) // 10, 100 * mixture.layout.n_coefs)
-        tenth = sample.thin(rows)
-        state = iterate(
-            mixture, tenth, mixture.refresh(tenth, state), SEARCH_TOL, TENTH_STEPS
-        ).state
+    part = subsample(mixture, sample, state)
+    if part is not sample:
+        # Its weights are no copies: the bandwidth must suit the rows that it has.
+        weights = part.weights[0]
+        rough = replace(part, duplication=float(weights @ weights / weights.sum()))
+        state = mixture.refresh(rough, state)
+        state = iterate(mixture, rough, state, SEARCH_TOL, SUBSAMPLE_STEPS).state
+    state = _with_lone_rows_placed(mixture, part, state)
     run = converge(
-        mixture,
-        sample,
-        _with_lone_rows_placed(mixture, sample, state),
-        settings.tol,
-        settings.maxiter,
+        mixture, sample, state, settings.tolerance(mixture, sample), settings.maxiter, part
     )
     state = by_size(mixture, sample, run.state)
     return Solution(state, bool(run.converged[0]), int(run.iterations[0]))
@@ -108,5 +110,6 @@ def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -
 def is_sound(mixture: Mixture, sample: Sample, solution: Solution) -> bool:
     if not solution.converged:
         return False
-    posterior = mixture.posterior(sample, solution.state)[0]
-    return bool(admissible(mixture, sample, solution.state, posterior).all())
+    part = subsample(mixture, sample, solution.state)
+    posterior = mixture.posterior(part, solution.state)[0]
+    return bool(admissible(mixture, part, solution.state, posterior).all())

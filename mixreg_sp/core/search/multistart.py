@@ -12,9 +12,17 @@ from ..mixture import Mixture
 from ..profile import first_posterior
 from ..sample import Sample
 from .candidates import SEARCH_TOL, Candidates, advance, rank
-from .finishing import Settings, Solution, finish, is_sound, search_rows
+from .finishing import Settings, Solution, finish, is_sound
 from .reference import Reference
-from .rounds import FINAL_STEPS, RIVAL_MARGIN, finalists, model_optima, pilot_of, pilot_optima
+from .rounds import (
+    FINAL_STEPS,
+    RIVAL_MARGIN,
+    finalists,
+    model_optima,
+    pilot_of,
+    pilot_optima,
+    search_rows,
+)
 from .starts import Starts, first_states
 
 __all__ = ["Settings", "Solution", "search", "search_from"]
@@ -125,7 +133,9 @@ def _free_or_smoothed(
         first = first or solution
 
     pilot, smoothed = pilot_of(mixture), mixture.as_fitted(smoothed=True)
-    pool = finalists(pilot, part, reference.pilots)
+    pool = (
+        reference.pilots if reference.has_membership else finalists(pilot, part, reference.pilots)
+    )
     lines, alpha, _ = pilot.split(pool.state)
     pool = pool._replace(state=smoothed.from_lines(part, lines, pool.posterior, alpha))
     solution = _best_of(smoothed, sample, pool, settings)._replace(smoothed=True)

@@ -16,7 +16,7 @@ from ..mixture import EXACT_SCALE, Mixture
 from ..proportions import Logit
 from ..sample import Sample
 from .candidates import Candidates, advance, match
-from .rounds import FIRST_STEPS, PILOT_STEPS, RIVAL_MARGIN
+from .rounds import FIRST_STEPS, PILOT_STEPS, RIVAL_MARGIN, improved
 from .starts import bands_of_x
 
 # Two sound fits of overlapping components disagree on up to this share of the units.
@@ -74,7 +74,7 @@ class Reference:
     """The split of the better by BIC of two normal fits: with and without `with_membership`."""
 
     sample: Sample
-    pilots: Candidates  # the optima without
+    pilots: Candidates  # the optima without, by their net score
     posterior: Array  # (k, u)
     has_membership: bool
     is_exact: bool  # whether some rows lie exactly on a line, and so have no error to estimate
@@ -90,7 +90,11 @@ class Reference:
             return plain
         pool, n_added = found
         if pool.sound[0] and pool.score[0] - pilots.score[0] > n_added * np.log(plain.units) / 2:
-            return replace(plain, posterior=pool.posterior[0], has_membership=True)
+            # That split may lead to an optimum without the covariates that no start has reached.
+            pilots = improved(pilot, sample, pilots, pool.posterior[:1])
+            found_split = replace(plain, posterior=pool.posterior[0], has_membership=True)
+            order = np.argsort(-found_split.net_scores(pilots), kind="stable")
+            return replace(found_split, pilots=pilots.pick(order))
         return plain
 
     @property

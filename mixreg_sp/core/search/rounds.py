@@ -19,10 +19,21 @@ from .starts import Starts, first_states
 
 # EM steps of each round: every start, the better ones, the real model, and its contenders.
 FIRST_STEPS, PILOT_STEPS, MODEL_STEPS, FINAL_STEPS = 8, 20, 10, 30
+# Optima are compared on the first number of rows, and starts take their first steps on the second,
+# which is enough to show a component of 2%. Both are at least this many for each coefficient.
+SEARCH_ROWS, FIRST_ROWS, ROWS_PER_COEFFICIENT = 2000, 700, 50
 # A contender trails the leader by no more than this in log-likelihood.
 MARGIN = 15.0
 # A likelihood-ratio test at 5% would not reject an optimum that trails by less.
 RIVAL_MARGIN = 1.92
+
+
+def search_rows(mixture: Mixture, sample: Sample) -> Sample:
+    return sample.thin(max(SEARCH_ROWS, ROWS_PER_COEFFICIENT * mixture.layout.n_coefs))
+
+
+def first_units(mixture: Mixture, sample: Sample) -> Array | slice:
+    return sample.spaced_units(max(FIRST_ROWS, ROWS_PER_COEFFICIENT * mixture.layout.n_coefs))
 
 
 def pilot_of(mixture: Mixture) -> Mixture:
@@ -32,7 +43,7 @@ def pilot_of(mixture: Mixture) -> Mixture:
     return replace(mixture, law=Normal(), loss=Squared(penalised=mixture.loss.penalised))
 
 
-def _improved(pilot: Mixture, sample: Sample, pool: Candidates, splits: Array) -> Candidates:
+def improved(pilot: Mixture, sample: Sample, pool: Candidates, splits: Array) -> Candidates:
     """The pool together with what these further splits lead to. They count as no start."""
     state, none = pilot.from_posterior(sample, splits), np.zeros(len(splits), int)
     new = advance(pilot, sample, state, none, FIRST_STEPS, 2)
@@ -47,7 +58,8 @@ def pilot_optima(
 ) -> Candidates:
     """The best distinct optima that these states lead to."""
     keep = settings.breadth
-    pool = advance(pilot, sample, state, n_starts, FIRST_STEPS, 2 * keep)
+    few = sample.take(first_units(pilot, sample))
+    pool = advance(pilot, few, state, n_starts, FIRST_STEPS, 2 * keep)
     pool = advance(pilot, sample, pool.state, pool.n_starts, PILOT_STEPS, keep)
     if pilot.is_numbered(sample):
         # Which group takes which number is a search of its own.
@@ -55,11 +67,11 @@ def pilot_optima(
         unnamed = replace(sample, known=None)
         starts = first_states(plain, unnamed, settings.n_starts, settings.seed)
         best = pilot_optima(plain, unnamed, starts.state, n_starts, settings).posterior[0]
-        pool = _improved(pilot, sample, pool, moves.renumberings(pilot, sample, best))
+        pool = improved(pilot, sample, pool, moves.renumberings(pilot, sample, best))
     for _ in range(pilot.k if pilot.k > 2 else 0):
         before = pool.sound[0], pool.score[0] + RIVAL_MARGIN
         splits = moves.split_and_merge(pilot, sample, pool.state[0], pool.posterior[0], keep)
-        pool = _improved(pilot, sample, pool, splits)
+        pool = improved(pilot, sample, pool, splits)
         if (pool.sound[0], pool.score[0]) <= before:
             break
     return pool
@@ -72,8 +84,15 @@ def model_optima(
     lines, alpha, _ = pilot_of(mixture).split(np.concatenate([pilots.state, direct.state]))
     posterior = np.concatenate([pilots.posterior, direct.posterior])
     n_starts = np.append(pilots.n_starts, direct.is_direct)
-    state = mixture.from_lines(sample, lines, posterior, alpha)
-    return advance(mixture, sample, state, n_starts, MODEL_STEPS, settings.breadth)
+    units = first_units(mixture, sample)
+    few = sample.take(units)
+    state = mixture.from_lines(few, lines, posterior[..., units], alpha)
+    pool = advance(mixture, few, state, n_starts, MODEL_STEPS, settings.breadth)
+    if few.n_units == sample.n_units:
+        return pool
+    return rank(
+        mixture, sample, mixture.refresh(sample, pool.state), pool.n_starts, len(pool.state)
+    )
 
 
 def finalists(mixture: Mixture, sample: Sample, pool: Candidates) -> Candidates:

@@ -122,7 +122,10 @@ def _with_known(sample: Sample, splits: Array) -> Array:
 def first_states(mixture: Mixture, sample: Sample, size: int, seed: int) -> Starts:
     """Up to half are planned splits. Of the rest, a third are random splits, the others lines."""
     layout, rng = mixture.layout, np.random.default_rng(seed)
-    splits = planned_splits(sample, layout)
+    # Many common terms have no say in the starts.
+    fitted = layout.own_part if layout.is_wide else layout
+    narrow = replace(sample, X=sample.X[: fitted.p])
+    splits = planned_splits(narrow, fitted)
     if sample.known is not None:
         # With next to no weight on the other units, this is the fit to the known ones.
         splits = np.concatenate([np.full_like(splits[:1], np.sqrt(TRACE)), splits])
@@ -134,7 +137,7 @@ def first_states(mixture: Mixture, sample: Sample, size: int, seed: int) -> Star
         bands = bands_of_x(sample, layout.k)[: n_elemental // 2]
         splits, n_elemental = np.concatenate([splits, bands]), n_elemental - len(bands)
     if n_random:
-        splits = np.concatenate([splits, random_splits(sample, layout.k, n_random, rng)])
+        splits = np.concatenate([splits, random_splits(narrow, layout.k, n_random, rng)])
     splits = _with_known(sample, splits)
     state = mixture.from_posterior(sample, splits)
     # The pilot can lead every start away from the right split, or take a small component for the
@@ -142,7 +145,8 @@ def first_states(mixture: Mixture, sample: Sample, size: int, seed: int) -> Star
     is_direct = np.arange(size) < n_planned
     is_direct[PLAIN_STARTS::3] = True
     if n_elemental:
-        lines, nearest = elemental_lines(sample, layout, n_elemental, rng)
+        lines, nearest = elemental_lines(narrow, fitted, n_elemental, rng)
+        lines = np.insert(lines, [fitted.p] * (layout.p - fitted.p), 0, axis=-1)
         state = np.concatenate([state, mixture.from_lines(sample, lines, nearest)])
         splits = np.concatenate([splits, nearest])
     return Starts(state, splits, is_direct)

@@ -1,0 +1,43 @@
+"""A weighted part of a large sample that stands in for all of it.
+
+It serves where a few digits are enough: to come close to the optimum, to lay the grid, and for
+the Jacobian. The estimate itself and the middle of the sandwich use every row.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Array
+from .mixture import Mixture
+from .passes import over_chunks
+from .sample import Sample
+
+# It has about this share of the rows, and at least this many in all and for each coefficient.
+SHARE, LEAST_ROWS, ROWS_PER_COEFFICIENT = 0.05, 50_000, 100
+
+
+def _importance(mixture: Mixture, lines: Array, chunk: Sample) -> Array:
+    """(u,), about 1 on average: high for far residuals and rare covariates, which must not drop."""
+    squares = (mixture.residuals(chunk, lines)[0] ** 2).min(axis=0)
+    by_row = 1 + squares * squares / 3 + (chunk.X * chunk.X).mean(axis=0)
+    if chunk.V is not None:
+        by_row += (chunk.V * chunk.V).mean(axis=0)
+    by_unit = by_row if chunk.offsets is None else np.maximum.reduceat(by_row, chunk.offsets[:-1])
+    return (by_unit if chunk.Z is None else by_unit + (chunk.Z * chunk.Z).mean(axis=0)) / 3
+
+
+def subsample(mixture: Mixture, sample: Sample, state: Array) -> Sample:
+    """Units drawn evenly in proportion to their importance, and weighted by one over that."""
+    n = len(sample.y)
+    share = max(SHARE, max(LEAST_ROWS, ROWS_PER_COEFFICIENT * mixture.layout.n_coefs) / n)
+    # Groups are drawn whole, so there must be enough of them too.
+    share = max(share, min(LEAST_ROWS / 10 / sample.n_units, 1))
+    if share > 0.5:
+        return sample
+    lines, counts = mixture.split(state).lines, sample.counts[0]
+    chances = np.concatenate(list(over_chunks(lambda c: _importance(mixture, lines, c), sample)))
+    chances *= counts * (share / counts.mean())
+    np.fmin(chances, 1, out=chances)
+    units = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
+    return sample.take(units).with_counts(counts[units] / chances[units])
