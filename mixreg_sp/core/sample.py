@@ -12,6 +12,8 @@ from .arrays import Array, solve_psd
 
 MAX_CACHED_PRODUCTS = 1_000_000
 CHUNK_ROWS = 12_288
+# A unit with more than this many times the average leverage is rare.
+RARE_LEVERAGE = 5.0
 
 
 def _part(values: Array | None, which: Any) -> Any:
@@ -182,14 +184,24 @@ class Sample:
         edges = np.arange(parts + 1) * self.n_units // parts
         return [self.take(slice(*edges[i : i + 2])) for i in range(parts)]
 
+    @cached_property
+    def leverage(self) -> Array:
+        """(u,): the largest mean square of a unit's whitened covariates, which is 1 on average."""
+        by_row = np.einsum("ij,ij->j", self.X, self.X) / len(self.X)
+        return by_row if self.offsets is None else np.maximum.reduceat(by_row, self.offsets[:-1])
+
     def spaced_units(self, rows: int) -> Array | slice:
-        """Units with about this many distinct rows, spread evenly over the sorted sample."""
+        """Units with about this many distinct rows, spread evenly over the sorted sample.
+
+        Those with rare covariates are picked more often, or a small category would be missed.
+        """
         if len(self.y) <= 1.25 * rows:
             return slice(None)
         size = max(round(self.n_units * rows / len(self.y)), min(self.n_units, 100))
+        edges = np.maximum(self.leverage / RARE_LEVERAGE, 1).cumsum()
         # The golden ratio jitters each pick, so that no pattern in the order can repeat.
         places = np.arange(size)
-        return ((places + places * 0.6180339887 % 1) * (self.n_units / size)).astype(int)
+        return np.unique(edges.searchsorted((places + places * 0.618034 % 1) * (edges[-1] / size)))
 
     def thin(self, rows: int) -> Sample:
         """The sample of those units, or this one if it is not much larger."""

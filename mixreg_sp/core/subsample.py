@@ -1,7 +1,8 @@
 """A weighted part of a large sample that stands in for all of it.
 
-It serves where a few digits are enough: to come close to the optimum, to lay the grid, and for
-the Jacobian. The estimate itself and the middle of the sandwich use every row.
+It serves where a few digits are enough: to come close to the optimum, and to lay the grid. The
+estimate and its covariance use every row: a Jacobian from a tenth of them can be out severalfold
+where the density has a sharp edge.
 """
 
 from __future__ import annotations
@@ -20,11 +21,13 @@ SHARE, LEAST_ROWS, ROWS_PER_COEFFICIENT = 0.05, 50_000, 100
 def _importance(mixture: Mixture, lines: Array, chunk: Sample) -> Array:
     """(u,), about 1 on average: high for far residuals and rare covariates, which must not drop."""
     squares = (mixture.residuals(chunk, lines)[0] ** 2).min(axis=0)
-    by_row = 1 + squares * squares / 3 + (chunk.X * chunk.X).mean(axis=0)
+    by_row = squares * squares / 3
     if chunk.V is not None:
         by_row += (chunk.V * chunk.V).mean(axis=0)
     by_unit = by_row if chunk.offsets is None else np.maximum.reduceat(by_row, chunk.offsets[:-1])
-    return (by_unit if chunk.Z is None else by_unit + (chunk.Z * chunk.Z).mean(axis=0)) / 3
+    if chunk.Z is not None:
+        by_unit += (chunk.Z * chunk.Z).mean(axis=0)
+    return (1 + chunk.leverage + by_unit) / 3
 
 
 def subsample(mixture: Mixture, sample: Sample, state: Array) -> Sample:

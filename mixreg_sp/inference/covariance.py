@@ -106,10 +106,8 @@ class Request:
             return self._jackknife(fit, df, n_jobs, progress)
         if self.cov_type == "bootstrap":
             return self._bootstrap(fit, df, n_jobs, progress)
-        # The observed information is the answer itself, and so takes every row.
-        part = fit.sample if self.cov_type == "nonrobust" else fit.on_subsample.sample
-        system, delta = Equations(fit.mixture, part, fit.state), _delta(fit)
-        inverse = inverse_jacobian(system, part, len(fit.params))
+        system, delta = Equations(fit.mixture, fit.sample, fit.state), _delta(fit)
+        inverse = inverse_jacobian(system, fit.sample, len(fit.params))
         if self.cov_type == "nonrobust":
             inner, description = (
                 (inverse + inverse.T) / 2,

@@ -42,6 +42,10 @@ class Cells:
         self.cell = floor.astype(np.intp)
         self.offset = position
 
+    @property
+    def position(self) -> Array:
+        return self.cell + self.offset
+
     def bin(self, mass: Array) -> Array:
         """The mass on each node."""
         length = self.shape[0] * self.shape[1] * self.shape[2]

@@ -15,6 +15,7 @@ kernel          centre, log spread, log bandwidth
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,8 +32,6 @@ from ..mixture import Mixture
 from ..sample import Sample
 
 STEP = 1e-6
-# The tuning is differentiated at one node in this many.
-TUNING_STRIDE = 4
 # A node with less is empty, and no unknown.
 LEAST_ROOT_MASS = 1e-7
 # The functions that `Equations.slopes` differentiates. The last are the equations of nu.
@@ -46,6 +45,15 @@ class Terms(NamedTuple):
     equations: list[Array]  # for the coefficients (before x / sigma), the scale, then nu
     position: Array  # on the grid
     points: Any
+
+    @property
+    def functions(self) -> list[Array]:
+        return [self.logpdf, self.position, *self.equations]
+
+
+def _in_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
+    """A function of each row, in blocks small enough for the processor's cache."""
+    return np.concatenate([function(block) for block in np.array_split(rows, 1 + len(rows) // 96)])
 
 
 class Equations:
@@ -127,33 +135,49 @@ class Equations:
             equations = [psi, chi - 1]
         if isinstance(law, StudentT):
             equations.append(law.df_score(sample, r, eta))
-        position = r if self.density is None else points.cells.cell + points.cells.offset
+        position = r if self.density is None else points.cells.position
         logpdf = mixture.with_censored(sample, law.logpdf(points, eta), r, eta)
         return Terms(logpdf[0], [e[0] for e in equations], position[0], points)
 
     def slopes(self, sample: Sample, r: Array, terms: Terms) -> Array:
         """Derivatives (1 + len(nu), functions, k, n) in r and then in nu."""
-
-        def stack(at: Terms) -> Array:
-            return np.stack([at.logpdf, at.position, *at.equations])
-
         width = np.broadcast_to(self.mixture.law.width(self.eta), (1, len(self.nu)))[0, :, None]
-        step = 10 * STEP * width
-        base = stack(terms)
-        slopes = np.zeros((1 + self.nu.shape[1], *base.shape))
-        slopes[0] = stack(self.terms(sample, r + step))
-        slopes[0] -= stack(self.terms(sample, r - step))
-        slopes[0] *= 0.5 / step
-        for i in range(self.nu.shape[1]):
-            if self.scores_density and i < 2:
-                slopes[1 + i, [LOCATION + i, OTHERS + i]] = -1
-                continue
-            is_centre = self.density is not None and i == self.nu.shape[1] - 3
-            step = STEP * (width if is_centre else np.ones_like(width))
-            moved = self.terms(sample, r, self.nu + step * (np.arange(self.nu.shape[1]) == i))
-            np.subtract(stack(moved), base, out=slopes[1 + i])
-            slopes[1 + i] *= 1 / step
+        slopes = np.zeros((1 + self.nu.shape[1], len(terms.functions), *r.shape[1:]))
+
+        def difference(slot: int, moved: Terms, base: Terms, step: Array | float) -> None:
+            for out, high, low in zip(slopes[slot], moved.functions, base.functions, strict=True):
+                np.subtract(high, low, out=out)
+            slopes[slot] *= 1 / step
+
+        if self.density is None:
+            up, down = (self.terms(sample, r + sign * 10 * STEP) for sign in (1, -1))
+            difference(0, up, down, 20 * STEP)
+        else:
+            difference(0, self.terms(sample, r + STEP / 10 * width), terms, STEP / 10 * width)
+            self._frame_slopes(slopes, r[0], terms)
+        if self.nu.size:
+            # The last is the log bandwidth, or the log degrees of freedom.
+            nu = self.nu + STEP * (np.arange(self.nu.shape[1]) == self.nu.shape[1] - 1)
+            difference(-1, self.terms(sample, r, nu), terms, STEP)
         return slopes
+
+    def _frame_slopes(self, slopes: Array, r: Array, terms: Terms) -> None:
+        """Fill in the slopes in the centre, the log spread and the multipliers.
+
+        The density sees r through ``(r - centre) / spread``, so these follow from those in r.
+        """
+        by_r, by_centre, by_spread = slopes[0], slopes[-3], slopes[-2]
+        from_centre = r - KernelState(self.eta[0]).centre
+        by_centre[: LOCATION + self.scores_density] = -by_r[: LOCATION + self.scores_density]
+        by_spread[: LOCATION + 1] = by_centre[: LOCATION + 1] * from_centre
+        by_spread[LOGPDF] -= 1
+        if not self.scores_density:
+            return
+        by_spread[LOCATION] -= terms.equations[0] + self.nu[:, :1]
+        for by_frame in (by_centre, by_spread):
+            by_frame[OTHERS] = by_frame[LOCATION]
+            by_frame[SCALE] = by_frame[OTHERS + 1] = by_frame[LOCATION] * r
+        slopes[1, [LOCATION, OTHERS]] = slopes[2, [SCALE, OTHERS + 1]] = -1
 
     def by_masses(self, by_spline: Array, j: int, use: Use) -> Array:
         """Derivatives (equations, nodes) in density j's masses, from those in its spline."""
@@ -166,9 +190,14 @@ class Equations:
             self.density.discounted(np.abs(smoothed) + e, table.z, eta, use) for e in (0, nudge)
         )
         gain = np.where(smoothed > ROUNDING_NOISE, (high - low) / nudge / table.masses, 0).ravel()
-        by_sum = prefilter(by_spline) * gain
-        # The masses are shares, so what one node gains the others lose.
-        return self.density.kernel_sum_transposed(by_sum, eta, use) - (by_sum @ smoothed)[:, None]
+        transposed = self.density.kernel_sum_transposed
+
+        def chain(rows: Array) -> Array:
+            by_sum = prefilter(rows) * gain
+            # The masses are shares, so what one node gains the others lose.
+            return transposed(by_sum, eta, use) - (by_sum @ smoothed)[:, None]
+
+        return _in_blocks(chain, by_spline)
 
     def tuning_jacobian(self, j: int, occupied: Array) -> tuple[Array, Array]:
         """How density j's tuning equations depend on the tuning, and on the masses."""
@@ -183,8 +212,9 @@ class Equations:
         KernelState(moved[:, 0]).tuning += STEP * np.eye(3)
         own = (tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
         step = STEP / 10
-        # These change slowly from node to node, so a few nodes are enough.
-        nodes = np.append(np.arange(0, size - 1, TUNING_STRIDE), size - 1)
-        nudged = masses + step * ((nodes[:, None, None] == np.arange(size)) - masses)
-        slopes = (tuning_step(nudged, eta)[:, 0] - base) / step
-        return own.T, np.array([np.interp(occupied, nodes, slope) for slope in slopes.T])
+
+        def nudged(nodes: Array) -> Array:
+            moved = masses + step * ((nodes[:, None, None] == np.arange(size)) - masses)
+            return tuning_step(moved, eta)[:, 0]
+
+        return own.T, ((_in_blocks(nudged, occupied) - base) / step).T

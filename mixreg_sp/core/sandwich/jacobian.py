@@ -21,6 +21,9 @@ from ..sample import Sample
 from .chunk import Chunk
 from .equations import LOCATION, LOGPDF, OTHERS, POSITION, SCALE, Equations
 
+# A unit whose two posterior probabilities have a smaller product adds nothing to their covariance.
+LEAST_OVERLAP = 1e-7
+
 
 class _Component(NamedTuple):
     """T and dL of one component, by unit. On the grid, both are the binning weights."""
@@ -65,7 +68,7 @@ class Jacobian:
         # A covariance is a sum over pairs, and only the units in doubt between the two count.
         for a, b in combinations(range(mixture.k), 2):
             overlap = chunk.posterior[a] * chunk.posterior[b]
-            units = np.flatnonzero(overlap > 1e-14)
+            units = np.flatnonzero(overlap > LEAST_OVERLAP)
             if len(units):
                 self._add_pair(parts[a], parts[b], units, (overlap * counts)[units])
         if mixture.k > 1:

@@ -69,42 +69,47 @@ def by_size(mixture: Mixture, sample: Sample, state: Array) -> Array:
     return mixture.reorder(state, order)
 
 
-def _with_lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> Array:
-    """The state on this sample, with each row that is far from every line at the nearest one.
+def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, bool]:
+    """The posterior with each row far from every line at the nearest, and whether any moved.
 
     The density knows nothing there but the row's own kernel, which would hold it in whichever
     component had it first.
     """
     law, (lines, _, eta) = mixture.law, mixture.split(state)
-    if not isinstance(law, KernelDensity):
-        return state
     posterior = mixture.posterior(sample, state)[0]
-    if sample.offsets is None:
-        r = mixture.residuals(sample, lines)
-        far = sample.where_observed(np.abs(r[0]).min(axis=0) > FAR)
-        rows = np.flatnonzero(far if sample.known is None else far & (sample.known < 0))
-        if len(rows):
-            share = posterior[..., rows] * sample.own_weights[0, rows]
-            rows = rows[law.is_lone(r[..., rows], share, eta)[0].all(axis=0)]
-            posterior[0][:, rows] = np.eye(mixture.k)[:, np.abs(r[0][:, rows]).argmin(axis=0)]
-    return mixture.refresh(sample, state, posterior)
+    if not isinstance(law, KernelDensity) or sample.offsets is not None:
+        return posterior, False
+    r = mixture.residuals(sample, lines)
+    far = sample.where_observed(np.abs(r[0]).min(axis=0) > FAR)
+    rows = np.flatnonzero(far if sample.known is None else far & (sample.known < 0))
+    nearest = np.abs(r[0][:, rows]).argmin(axis=0)
+    misplaced = posterior[0, nearest, rows] < 0.5
+    if misplaced.any():
+        share = np.ones((1, mixture.k, 1)) * sample.own_weights[0, rows]
+        misplaced &= law.is_lone(r[..., rows], share, eta)[0].all(axis=0)
+        posterior[0][:, rows[misplaced]] = np.eye(mixture.k)[:, nearest[misplaced]]
+    return posterior, bool(misplaced.any())
 
 
 def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
     """Converge from one state, which may come from a part of the rows."""
-    part = subsample(mixture, sample, state)
+    part, tol = subsample(mixture, sample, state), settings.tolerance(mixture, sample)
     if part is not sample:
         # Its weights are no copies: the bandwidth must suit the rows that it has.
         weights = part.weights[0]
         rough = replace(part, duplication=float(weights @ weights / weights.sum()))
         state = mixture.refresh(rough, state)
         state = iterate(mixture, rough, state, SEARCH_TOL, SUBSAMPLE_STEPS).state
-    state = _with_lone_rows_placed(mixture, part, state)
-    run = converge(
-        mixture, sample, state, settings.tolerance(mixture, sample), settings.maxiter, part
-    )
-    state = by_size(mixture, sample, run.state)
-    return Solution(state, bool(run.converged[0]), int(run.iterations[0]))
+    posterior, used = _lone_rows_placed(mixture, part, state)[0], 0
+    for _ in range(2):
+        state = mixture.refresh(part, state, posterior)
+        run = converge(mixture, sample, state, tol, settings.maxiter - used, part)
+        state, used = run.state, used + int(run.iterations[0])
+        # A lone row can slip away from its own kernel while the lines still move.
+        posterior, has_slipped = _lone_rows_placed(mixture, part, state)
+        if not (has_slipped and run.converged[0] and 2 * used < settings.maxiter):
+            break
+    return Solution(by_size(mixture, sample, state), bool(run.converged[0]), used)
 
 
 def is_sound(mixture: Mixture, sample: Sample, solution: Solution) -> bool:

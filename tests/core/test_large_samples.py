@@ -1,0 +1,56 @@
+"""The shortcuts for long and wide tables give the numbers of the plain way."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from mixreg_sp.core import layout, passes, sample, subsample
+from mixreg_sp.simulation import CASES
+
+from ..helpers import doubts_ignored, fit, lines
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"error": "normal"},
+        {"error": "t", "scale": "~ x"},
+        {"censored": (0.2, None), "error": "normal"},
+    ],
+    ids=str,
+)
+def test_many_common_terms_reach_the_same_fit_by_their_own_step(monkeypatch, options):
+    table = lines(1500).assign(f=np.arange(1500) % 50)
+    table["y"] += np.sin(table["f"])
+    with doubts_ignored():
+        wide = fit(table, "y ~ x + C(f)", common=["C(f)"], **options)
+        monkeypatch.setattr(layout, "MANY_COMMON", 1000)
+        plain = fit(table, "y ~ x + C(f)", common=["C(f)"], **options)
+    assert wide.converged
+    assert wide.n_iter != plain.n_iter
+    assert_allclose(wide.coefs, plain.coefs, atol=2e-3)
+    assert_allclose(wide.bse[:4], plain.bse[:4], rtol=0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"error": "normal"}], ids=str)
+def test_a_subsample_leads_to_the_same_fit_and_keeps_a_rare_category(monkeypatch, options):
+    table = CASES["VI"].draw(40_000, 0).assign(rare=lambda d: (d.index < 12) * 1.0)
+    how = {"cov_type": "sandwich"}
+    with doubts_ignored():
+        whole = fit(table, "y ~ x + rare", how, common=["rare"], **options)
+        monkeypatch.setattr(subsample, "LEAST_ROWS", 15_000)
+        short = fit(table, "y ~ x + rare", how, common=["rare"], **options)
+    assert not np.array_equal(short.bse, whole.bse)
+    assert (abs(short.params - whole.params) < 0.05 * whole.bse).all()
+    assert_allclose(short.bse, whole.bse, rtol=0.02)
+
+
+def test_threads_change_no_digit(monkeypatch, data):
+    monkeypatch.setattr(sample, "CHUNK_ROWS", 50)
+    alone, steps = fit(data), []
+    with passes.workers(2, lambda: steps.append(1)):
+        threaded = fit(data)
+    assert_array_equal(threaded.params, alone.params)
+    assert_array_equal(threaded.bse, alone.bse)
+    assert len(steps) > alone.n_iter
