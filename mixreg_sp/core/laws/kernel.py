@@ -406,7 +406,7 @@ class KernelDensity(Law):
         )
 
     def is_lone(self, r: Array, share: Array, eta: Array) -> Array:
-        """Whether no other row's kernel reaches these residuals."""
+        """Whether the density at these residuals is no more than their own kernels."""
         return self.held_out_logpdf(r, share, eta) <= self._log_tail(self.locate(r, eta), eta)
 
     # Updating.

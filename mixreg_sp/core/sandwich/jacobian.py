@@ -142,13 +142,12 @@ class Jacobian:
             )
         size = system.n_grid // law.d
         reduced = np.zeros((len(system.unknowns), len(system.unknowns)))
-        rows = A[system.unknowns]
-        reduced[:, self.dense] = rows[:, self.dense]
+        reduced[:, self.dense] = A[system.unknowns, self.dense]
         for j in range(law.d):
             own = slice(j * size, (j + 1) * size)
             nodes = np.flatnonzero((system.unknowns - system.n_dense) // size == j)
             occupied = system.unknowns[nodes] - system.n_dense - own.start
-            by_masses = system.by_masses(rows[:, self.grid][:, own], j, Use.CLASSIFY)
+            by_masses = system.by_masses(A[:, self.grid][system.unknowns, own], j, Use.CLASSIFY)
             if system.scores_density:
                 by_masses[self.dense] += system.by_masses(
                     self._by_score_table[:, own], j, Use.SCORE

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..em import converge, iterate
 from ..laws.kernel import KernelDensity
+from ..laws.quantiles import error_quantiles
 from ..mixture import Mixture
 from ..sample import Sample
 from ..subsample import subsample
@@ -24,6 +25,8 @@ LARGE_SAMPLE, LARGE_SAMPLE_TOL = 100_000, 0.01
 SUBSAMPLE_STEPS = 30
 # Only a row this many scales from every line is asked whether it has neighbours.
 FAR = 3.0
+# Its distances are measured in these quantiles of the error.
+TAIL_LEVELS = np.array([0.01, 0.99])
 
 
 @dataclass(frozen=True)
@@ -82,12 +85,15 @@ def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> tuple[A
     r = mixture.residuals(sample, lines)
     far = sample.where_observed(np.abs(r[0]).min(axis=0) > FAR)
     rows = np.flatnonzero(far if sample.known is None else far & (sample.known < 0))
-    nearest = np.abs(r[0][:, rows]).argmin(axis=0)
-    misplaced = posterior[0, nearest, rows] < 0.5
-    if misplaced.any():
-        share = np.ones((1, mixture.k, 1)) * sample.own_weights[0, rows]
-        misplaced &= law.is_lone(r[..., rows], share, eta)[0].all(axis=0)
-        posterior[0][:, rows[misplaced]] = np.eye(mixture.k)[:, nearest[misplaced]]
+    if not len(rows):
+        return posterior, False
+    # Under skewed errors, a row may be near on the long side and far on the short one.
+    low, high = np.transpose([error_quantiles(law, eta, j, TAIL_LEVELS) for j in range(law.d)])
+    r, holder = r[..., rows], posterior[0][:, rows].argmax(axis=0)
+    nearest = np.abs(r[0] / np.where(r[0] < 0, low[:, None], high[:, None])).argmin(axis=0)
+    share = np.ones((1, mixture.k, 1)) * sample.own_weights[0, rows]
+    misplaced = (holder != nearest) & law.is_lone(r, share, eta)[0, holder, np.arange(len(rows))]
+    posterior[0][:, rows[misplaced]] = np.eye(mixture.k)[:, nearest[misplaced]]
     return posterior, bool(misplaced.any())
 
 
