@@ -17,6 +17,7 @@ from .core.arrays import Array
 from .core.fit import Fit
 from .exceptions import SpecificationError, suggest
 from .fitting import summaries
+from .fitting.diagnosis import diagnose
 from .fitting.numbering import renumbered
 from .fitting.predict import Given, predict, prediction
 from .fitting.problem import Problem
@@ -504,6 +505,22 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         table, cov = self._record.problem.table, self._covariance.matrix
         return marginal_effects(self._design, table, self._estimates, cov, which, at, atexog, dummy)
 
+    def diagnose(self) -> pd.DataFrame:
+        """Test the model's assumptions, and say what would mend each.
+
+        ``spread`` tests that each scale is the same at all covariates, ``curvature`` that the
+        lines are straight, ``membership`` that the proportions do not depend on the covariates,
+        and ``shape`` that the errors are normal. With groups, ``within_groups`` tests that the
+        errors of one group are uncorrelated.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test, with ``statistic``, ``pvalue`` and ``remedy``: an argument or a
+            term to paste if the p-value is small. A test is NaN where nothing is left to test.
+        """
+        return diagnose(self._record)
+
     # Rows.
 
     @property
@@ -749,6 +766,22 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         from .fitting import figures
 
         return figures.residuals(self._record, ax)
+
+    def plot_diagnostics(self, fig: Figure | None = None) -> Figure:
+        """The residuals, the certainty of the classes, and a plot for each test of `diagnose`.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        from .fitting import figures
+
+        return figures.diagnostics(self._record, fig)
 
     # Storage.
 

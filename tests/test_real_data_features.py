@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -40,6 +41,14 @@ def test_all_features_combine(combined):
     assert "scale=['x'], censored=('floor', 5.8), sampling_weights='z', known='seen'" in repr(
         combined
     )
+
+
+def test_they_can_be_diagnosed(combined):
+    assert list(combined.diagnose().index) == ["spread", "curvature", "membership", "shape"]
+    assert combined.diagnose().loc["curvature", "pvalue"] > 0.001
+    figure = Figure()
+    assert combined.plot_diagnostics(figure) is figure
+    assert len(figure.axes) == 6
 
 
 def test_the_summary_counts_the_rows(combined):

@@ -9,7 +9,7 @@ from mixreg_sp import MixtureOLS, select_model
 from mixreg_sp.exceptions import DataError, EstimationError, SpecificationError
 from mixreg_sp.simulation import CASES
 
-from .helpers import assert_same_fit, doubts_ignored, lines, panel
+from .helpers import assert_same_fit, birds, doubts_ignored, lines, panel
 
 
 def simulated(concomitant, scale, n=400):
@@ -57,6 +57,20 @@ def test_skewed_errors_get_the_kernel_and_no_further_component():
     with doubts_ignored():
         best = select_model("y ~ x", data, [1, 2]).best.model
     assert (best.k, best.error) == (1, "kde")
+
+
+def test_uniform_errors_get_the_kernel_and_no_covariates():
+    with doubts_ignored():
+        found = select_model("y ~ x", CASES["II"].draw(400, 0))
+    assert found.call == "MixtureOLS.from_formula('y ~ x', data, k=2, error='kde').fit()"
+
+
+def test_a_density_pays_the_full_price_to_move_rows():
+    with doubts_ignored():
+        table = select_model("bill_depth_mm ~ bill_length_mm", birds(), error="kde").table
+    moves = table["moved"] > 0.1
+    assert 0 < moves.sum() < len(table)
+    assert (table["score"] > table["bic"]).equals(moves)
 
 
 def test_the_call_gives_the_best_fit():

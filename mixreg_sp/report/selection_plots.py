@@ -35,9 +35,7 @@ def models(table: pd.DataFrame, ax: Axes | None) -> Figure:
     places, lines = pd.factorize(pd.Series(names))
     if ax is None:
         ax = plots.plt.subplots(figsize=(6.4, 2 + 0.3 * len(lines)), layout="constrained")[1]
-    gaps = (table["score"] - table.groupby("k")["score"].transform("min")).to_numpy()
-    if "k_score" in table:
-        gaps = gaps + (table["k_score"] - table["k_score"].min()).to_numpy()
+    gaps = (table["score"] - table["score"].min()).to_numpy()
     for j, law in enumerate(_LAWS):
         mine = (table["error"] == law).to_numpy()
         if mine.any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -12,13 +12,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.search.multistart import Settings
+from ..core.search.reference import FREE_SHARE, share_moved
 from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError, warn
 from ..fitting.estimate import checked_settings, estimate, optimum
 from ..fitting.problem import Problem
 from ..inference.covariance import Request
 from ..inference.estimates import Estimates
 from ..inputs.options import check_choice, seed_from
+from ..inputs.table import Table
 from ..model import MixtureOLS, model_of
 from ..resampling.parallel import run_tasks
 from ..results import MixtureResults
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 
 _SEARCH_KEYWORDS = ("n_starts", "maxiter", "tol")
 _CONCLUDING_KEYWORDS = ("order", "cov_type", "cov_kwds")
-_NUMBERS = ["llf", "n_params", "bic", "score", "k_score", "min_proportion"]
+_NUMBERS = ["llf", "n_params", "bic", "moved", "score", "min_proportion"]
 # A longer list is a column of data, and has no place in the text of a call.
 _LONGEST_LITERAL = 20
 
@@ -44,8 +47,8 @@ class ModelSelection:
     table : DataFrame
         A row for each candidate, the best first. ``concomitant`` and ``scale`` say whether it
         has them, ``n_params`` counts a kernel density's effective parameters too, and the lowest
-        ``score`` wins. Where several k are compared, the lowest ``k_score`` first chooses k.
-        A candidate that failed has no score, and ``note`` says why.
+        ``score`` wins. ``moved`` is the share of the rows that it classifies otherwise than the
+        reference of its k. A candidate that failed has no score, and ``note`` says why.
     best : MixtureResults
         Its intervals do not count the selection.
     call : str
@@ -58,9 +61,8 @@ class ModelSelection:
     call: str
 
     def __repr__(self) -> str:
-        rule = "k_score, and then " * ("k_score" in self.table) + "score"
         return (
-            f"{self.table.round(3).to_string()}\nBest, by the lowest {rule}:\n{self.call}\n"
+            f"{self.table.round(3).to_string()}\nBest, by the lowest score:\n{self.call}\n"
             "Its intervals do not count this selection."
         )
 
@@ -93,6 +95,7 @@ class _Candidate(NamedTuple):
 class _Outcome(NamedTuple):
     estimates: Estimates | None
     note: str
+    classes: Array | None = None  # of the table's rows, if the fit is sound
 
 
 def select_model(
@@ -110,10 +113,12 @@ def select_model(
 ) -> ModelSelection:
     """Fit each error law with and without ``concomitant`` and ``scale``, and choose one model.
 
-    The score is BIC, in which a kernel density's effective parameters pay as much as the others.
-    Several k are first compared as in `select_k`, each by the lowest ``bic`` of its candidates
-    plus the price of overlap, so that no component is added to absorb a skewed error. The
-    intervals of the chosen model do not count the selection.
+    The score is ``bic``, with two surcharges. A kernel density can win by absorbing misfit, so
+    each k has a reference: the best candidate when every effective parameter of a density costs
+    log n. A kernel fit pays that full price if it moves over a tenth of the reference's rows to
+    another component. And above k=2, components pay for their overlap, as in `select_k`.
+
+    The intervals of the chosen model do not count the selection.
 
     Parameters
     ----------
@@ -184,7 +189,7 @@ def select_model(
     ]
     tasks = [(candidate, bases[candidate.covariates]) for candidate in tried]
     outcomes = list(run_tasks(partial(_try, settings), tasks, "Choosing a model", n_jobs, progress))
-    table = _table(tried, outcomes)
+    table = _table(tried, outcomes, plain.table)
     if table["score"].isna().all():
         raise EstimationError(f"No model could be fitted. {table['note'].unique().tolist()}")
 
@@ -253,33 +258,51 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome
     if isinstance(base, str):
         return _Outcome(None, base)
     try:
-        fit = optimum(candidate.problem(base), settings)
+        problem = candidate.problem(base)
+        fit = optimum(problem, settings)
     except (MixtureError, np.linalg.LinAlgError) as fault:
         return _Outcome(None, f"failed: {fault}")
-    return _Outcome(Estimates.of(fit), candidates.failure(fit))
+    note = candidates.failure(fit)
+    classes = None if note else fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
+    return _Outcome(Estimates.of(fit), note, classes)
 
 
-def _score(estimates: Estimates) -> float:
-    # ``bic`` charges the density at AIC's rate, at which a kernel wins by absorbing misfit.
-    log_n = np.log(estimates.effective_nobs or estimates.nobs)
-    return estimates.bic + (log_n - 2) * estimates.df_density
+def _surcharge(estimates: Estimates) -> float:
+    """What a density's effective parameters cost at BIC's rate, beyond AIC's that they pay."""
+    return float(np.log(estimates.effective_nobs or estimates.nobs) - 2) * estimates.df_density
 
 
-def _table(tried: list[_Candidate], outcomes: list[_Outcome]) -> pd.DataFrame:
+def _scores(
+    sound: dict[int, tuple[Estimates, Array]], k: int, table: Table
+) -> Iterator[tuple[int, float, float]]:
+    """For each sound candidate with k components: its position, what it moves, and its score."""
+    weights = table.counts * (1 if table.sampling_weights is None else table.sampling_weights)
+    _, reference = min(sound.values(), key=lambda pair: pair[0].bic + _surcharge(pair[0]))
+    for position, (estimates, classes) in sound.items():
+        moved = share_moved(np.eye(k)[:, reference], np.eye(k)[:, classes], weights)
+        price = candidates.overlap_price(estimates) + _surcharge(estimates) * (moved > FREE_SHARE)
+        yield position, moved, estimates.bic + price
+
+
+def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd.DataFrame:
     """The best first, and indexed by the position in ``tried``."""
     rows = []
-    for (k, error, covariates), (estimates, note) in zip(tried, outcomes, strict=True):
-        values = [np.nan] * len(_NUMBERS)
+    by_k: dict[int, dict[int, tuple[Estimates, Array]]] = {}
+    for position, (k, error, covariates) in enumerate(tried):
+        estimates, note, classes = outcomes[position]
+        row: dict[str, Any] = {"k": k, "error": error, "note": note}
+        row.update({name: name in covariates for name in ("concomitant", "scale")})
         if estimates is not None:
-            n_params = estimates.n_free + estimates.df_density
-            scores = _score(estimates), estimates.bic + candidates.overlap_price(estimates)
-            values = [estimates.llf, n_params, estimates.bic]
-            values += [*((np.nan, np.nan) if note else scores), estimates.proportions.min()]
-        rows.append([k, error, "concomitant" in covariates, "scale" in covariates, *values, note])
+            row.update(llf=estimates.llf, n_params=estimates.n_free + estimates.df_density)
+            row.update(bic=estimates.bic, min_proportion=estimates.proportions.min())
+            if classes is not None:
+                by_k.setdefault(k, {})[position] = estimates, classes
+        rows.append(row)
+    for k, sound in by_k.items():
+        for position, moved, score in _scores(sound, k, data):
+            rows[position].update(moved=moved, score=score)
     table = pd.DataFrame(rows, columns=["k", "error", "concomitant", "scale", *_NUMBERS, "note"])
-    table["k_score"] = table.groupby("k")["k_score"].transform("min").where(table["note"] == "")
-    table = table.sort_values(["k_score", "score"])
-    return table if table["k"].nunique() > 1 else table.drop(columns="k_score")
+    return table.sort_values("score", kind="stable")
 
 
 def _arguments(keywords: dict[str, Any]) -> str:
