@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from scipy import special
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.laws.parametric import Normal
+from ..core.losses import Squared
+from ..core.search.reference import FREE_SHARE, membership_fit, share_moved
 from ..inputs.design import Design, Rows
 from .residuals import Residuals
 from .scores import Moments, Outcome, Scores
@@ -83,7 +86,12 @@ class Assumptions:
         effect = share / (1 - share) * self.at.n_independent / self.at.n_effective_rows
         return Verdict(outcome.statistic, outcome.pvalue, remedy, effect, terms)
 
-    def in_covariates(self, name: str) -> Verdict:
+    @cached_property
+    def verdicts(self) -> dict[str, Verdict]:
+        """The tests in the covariates."""
+        return {name: self._in_covariates(name) for name in ARGUMENTS}
+
+    def _in_covariates(self, name: str) -> Verdict:
         """One of `ARGUMENTS`, allowing for the faults that the other two look for."""
         terms, blocks = self.lacking[name], self._blocks
         if not terms:
@@ -97,10 +105,43 @@ class Assumptions:
             tuple(term.name for term in guilty),
         )
 
+    @cached_property
+    def other_split(self) -> Verdict | None:
+        """The likelihood ratio of a better split whose proportions depend on the covariates.
+
+        It must beat by BIC both this fit and the normal one, and move many units; the effect is
+        their share. None if there is no such split.
+        """
+        at, terms = self.at, self.lacking["membership"]
+        if not terms or at.sample.Z is not None:
+            return None
+        normal = at.under("normal")
+        pilot = replace(normal.mixture, loss=Squared(penalised=True))
+        plain = replace(normal, mixture=pilot).score
+        found = membership_fit(pilot, at.sample, at.posterior[None], plain)
+        if found is None or not found[0].sound[0]:
+            return None
+        pool, n_added = found
+        statistic = 2 * float(pool.score[0] - max(plain, at.score))
+        moved = share_moved(at.posterior, pool.posterior[0], at.sample.counts[0])
+        if moved <= FREE_SHARE or statistic <= n_added * np.log(at.n_independent):
+            return None
+        shares = pool.posterior[0, 1:] - pool.posterior[0, 1:].mean(axis=1, keepdims=True)
+        columns = np.vstack([term.bounded for term in terms])
+        products = (columns[:, None] * shares).reshape(-1, at.sample.n_units)
+        guilty = _guilty(terms, Moments.given(at, products, shares))
+        return Verdict(
+            statistic,
+            Outcome(statistic, n_added).pvalue,
+            self.covariates.remedy("concomitant", guilty),
+            moved,
+            tuple(term.name for term in guilty),
+        )
+
     def shape(self) -> Verdict:
         """Whether the errors are normal."""
         at, error = self.at, self.covariates.design.options.error
-        is_normal = isinstance(at.mixture.law, Normal) and at.mixture.loss.is_likelihood
+        is_normal = isinstance(at.mixture.law, Normal) and at.mixture.maximises_likelihood
         scores = self.scores if is_normal else Scores(at.under("normal"))
         model = scores.of_normal_model(self.covariates.matrix)
         moments = Moments.given(scores.at, scores.of_normal_shape(), model)

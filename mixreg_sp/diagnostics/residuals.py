@@ -13,11 +13,13 @@ from ..core.fit import Fit
 from ..core.laws.quantiles import error_quantiles
 from ..core.mixture import EXACT_SCALE, Mixture
 from ..core.sample import Sample
-from ..core.search.candidates import SEARCH_TOL
+from ..core.search.candidates import SEARCH_TOL, rank
 
 GOLDEN_RATIO = 0.6180339887
 # EM steps under another error law. More would let the fit drift to another split.
 REFIT_STEPS = 15
+# Common columns beyond these, such as fixed effects, are held at their estimates.
+MOST_COMMON = 12
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,20 @@ class Residuals:
 
     @classmethod
     def of(cls, fit: Fit, rows: int) -> Residuals:
-        return cls(fit.mixture, fit.sample.thin(rows), fit.state)
+        mixture, sample, layout = fit.mixture, fit.sample.thin(rows), fit.mixture.layout
+        p = layout.n_own + MOST_COMMON
+        if layout.p <= p:
+            return cls(mixture, sample, fit.state)
+        lines, alpha, eta = mixture.split(fit.state)
+        sample = replace(
+            sample, y=sample.y - lines[0, 0, p : layout.p] @ sample.X[p:], X=sample.X[:p]
+        )
+        narrow = replace(
+            mixture, layout=replace(layout, p=p, n_common=MOST_COMMON, restrictions=None)
+        )
+        return cls(
+            narrow, sample, narrow.join(np.delete(lines, np.s_[p : layout.p], 2), alpha, eta)
+        )
 
     def under(self, error: str) -> Residuals:
         """The same split after a few EM steps with another error law."""
@@ -40,6 +55,11 @@ class Residuals:
         start = mixture.from_lines(self.sample, lines, self.posterior[None], alpha)
         state = iterate(mixture, self.sample, start, SEARCH_TOL, REFIT_STEPS).state
         return Residuals(mixture, self.sample, state if np.isfinite(state).all() else start)
+
+    @property
+    def score(self) -> float:
+        """The log-likelihood by which the search compares fits."""
+        return float(rank(self.mixture, self.sample, self.state, np.ones(1, int), 1).score[0])
 
     @cached_property
     def lines(self) -> Array:

@@ -119,9 +119,10 @@ def diagnostics(record: Record, fig: Figure | None = None) -> Figure:
 def _suspect(record: Record, tests: Assumptions, name: str) -> tuple[Array, str]:
     """The column that a test blames most, or else the mean of the lines, and its name."""
     design, raw = record.design, tests.covariates.raw
-    blamed = () if tests.at.is_exact.any() else tests.in_covariates(name).terms
+    blamed = () if tests.at.is_exact.any() else tests.verdicts[name].terms
     single = [term for term in tests.covariates.terms if len(term.columns) == 1]
     for term in sorted(single, key=lambda term: term.name not in blamed)[:1]:
         return raw.X[np.argsort(design.column_order)[term.columns[0]]], term.name
-    lines = record.estimates.scaling.fitted(tests.at.lines, tests.at.sample.X)
+    X = record.problem.rows.sample.thin(MOST_ROWS).X
+    lines = record.estimates.scaling.fitted(record.predictor.parts[0][0], X)
     return record.estimates.proportions @ lines, f"Mean {design.schema.yname}"

@@ -8,7 +8,7 @@ import pytest
 from mixreg_sp import exceptions
 from mixreg_sp.simulation import CASES, Scenario
 
-from ..helpers import fit, lines, mirrored
+from ..helpers import birds, fit, lines, mirrored
 
 
 def doubted(category, message, table, **options):
@@ -21,6 +21,16 @@ def doubted(category, message, table, **options):
     assert category.__name__ in str(results.summary())
     assert len(results.proportions) == options.get("k", 2)
     assert np.isfinite(results.params).all()
+    return results
+
+
+def noted(message, table, **options):
+    """The fit raises nothing, and its summary has this note."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        results = fit(table, **options)
+    assert any(message in note for note in results.notes), results.notes
+    assert "Note: " in str(results.summary())
     return results
 
 
@@ -87,8 +97,12 @@ class TestBothLaws:
         options = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
         doubted(exceptions.CovarianceWarning, "only 3", data, error=error, fit_options=options)
 
+    def test_exact_lines(self, data, error):
+        data["y"] = np.where(data["label"] == "first", 2 * data["x"], 6 - data["x"])
+        assert len(noted("exact fit", data, error=error).notes) == 1
+
     def test_fractional_weights(self, data, error):
-        doubted(exceptions.DataWarning, "sampling weights", data, weights="z", error=error)
+        doubted(exceptions.DataWarning, "sampling_weights='z'", data, weights="z", error=error)
 
 
 def test_duplicate_components_have_a_singular_covariance(data):
@@ -102,7 +116,14 @@ def test_duplicate_components_have_a_singular_covariance(data):
 
 def test_parallel_lines():
     table = Scenario([[0, 1], [5, 1]], [1, 0.5], [0.6, 0.4]).draw(300, 0)
-    doubted(exceptions.IdentificationWarning, "slopes", table)
+    noted("slopes", table)
+    close = Scenario([[0, 1], [1.5, 1]], [1, 0.5], [0.6, 0.4]).draw(300, 0)
+    doubted(exceptions.IdentificationWarning, "slopes", close)
+
+
+def test_the_penguins_two_plain_groups_raise_nothing():
+    results = noted("slopes", birds(), formula="bill_length_mm ~ body_mass_g")
+    assert not any("support" in note for note in results.notes)
 
 
 def test_heavy_overlap_until_the_rows_are_ample():
@@ -112,7 +133,9 @@ def test_heavy_overlap_until_the_rows_are_ample():
 
 
 def test_heavy_tails():
-    doubted(exceptions.HeavyTailWarning, "scales", CASES["V"].draw(500, 0))
+    table = CASES["V"].draw(500, 0)
+    noted("scales", table)
+    doubted(exceptions.HeavyTailWarning, "every parameter", table, error="normal")
 
 
 def test_thin_component():
@@ -121,10 +144,67 @@ def test_thin_component():
 
 def test_t_errors_that_are_normal():
     table = Scenario([[0, 1], [5, -1]], [1, 0.5], [0.6, 0.4], CASES["II"].error).draw(300, 0)
-    results = doubted(exceptions.CovarianceWarning, "degrees of freedom", table, error="t")
+    results = noted("degrees of freedom", table, error="t")
     assert list(results.bse.index[results.bse.isna()]) == ["df"]
     assert results.t_test("x[0] = x[1]").pvalue < 0.05
 
 
 def test_a_sound_fit_has_no_notes(results):
     assert results.notes == []
+
+
+def test_heavy_overlap_in_ample_rows_of_a_wrong_model():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2, 4000)
+    table = {"x": x, "y": x + 0.8 * (x - 1) ** 2 + rng.gamma(9, 1 / 3, 4000)}
+    doubted(exceptions.IdentificationWarning, "overlaps", table, error="normal")
+
+
+class TestPiles:
+    def test_floor_and_ceiling(self, data):
+        low, high = (float(limit) for limit in data["y"].quantile([0.1, 0.9]))
+        data["y"] = data["y"].clip(low, high)
+        doubted(exceptions.DataWarning, f"censored=({low}, {high})", data, error="normal")
+        options = {"error": "normal", "censored": (low, None)}
+        doubted(exceptions.DataWarning, f"censored=({low}, {high})", data, **options)
+        assert fit(data, error="normal", censored=(low, high)).notes == []
+
+    def test_rounding_is_no_pile(self, data):
+        data["y"] = (data["y"] * 3).round()
+        assert fit(data, error="normal").notes == []
+        data["y"] = data["y"].clip(4)
+        doubted(exceptions.DataWarning, "censored=(4, None)", data, error="normal")
+
+
+class TestCensoring:
+    def test_no_row_is_censored(self, data):
+        noted("no effect", data, error="normal", censored=(-50, None))
+
+    def test_unseen_component(self, data):
+        options = {"error": "normal", "censored": (None, 4.8)}
+        doubted(exceptions.ThinComponentWarning, "Component 1 is mostly unseen", data, **options)
+
+    def test_unseen_tail(self):
+        table = Scenario([[0, 0.2]], [1], [1]).draw(300, 0)
+        doubted(exceptions.IdentificationWarning, "lower tail", table, k=1, censored=(-0.4, None))
+
+
+class TestWeights:
+    def test_large_weights_on_distinct_rows(self, data):
+        data["w"] = np.random.default_rng(0).integers(500, 3000, len(data))
+        doubted(exceptions.DataWarning, "sampling_weights='w'", data, weights="w", error="normal")
+
+    def test_a_weight_for_each_group(self, data):
+        data = data.sort_values("label").assign(id=np.arange(len(data)) // 4)
+        data["w"] = 1 + data["id"] % 3
+        options = {"weights": "w", "groups": "id", "error": "normal"}
+        doubted(exceptions.DataWarning, "within each group", data, **options)
+
+    def test_small_counts(self, data):
+        assert fit(data.assign(w=1 + data.index % 4), weights="w", error="normal").notes == []
+
+    def test_a_frequency_table(self):
+        rows = Scenario([[0, 3], [12, -3]], [1, 1], [0.6, 0.4]).draw(20_000, 0)
+        table = rows.round({"x": 1}).assign(y=(3 * rows["y"]).round()).value_counts(["x", "y"])
+        assert table.max() > 100
+        assert fit(table.reset_index(), weights="count", error="normal").notes == []

@@ -1,0 +1,59 @@
+"""What the checks look at, and what they return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ..core.arrays import Array
+from ..core.fit import Fit
+from ..exceptions import MixtureWarning
+from ..inference.covariance import Covariance
+from ..inputs.design import Design, Rows
+from ..inputs.table import Table
+from .assumptions import Assumptions
+from .residuals import Residuals
+
+# A fault that does not show in this many rows is too small to matter.
+CHECKED_ROWS = 2000
+# Components overlap, or overlap heavily, if one's rows belong to it with less probability.
+OVERLAP, HEAVY_OVERLAP = 0.8, 0.7
+
+
+class Finding(NamedTuple):
+    category: type[MixtureWarning]
+    message: str
+
+
+@dataclass(frozen=True)
+class Case:
+    """A fit with its data, and what several checks share."""
+
+    design: Design
+    table: Table
+    rows: Rows
+    fit: Fit
+    covariance: Covariance
+
+    @cached_property
+    def tests(self) -> Assumptions:
+        return Assumptions.of(self.design, self.rows, self.fit, CHECKED_ROWS)
+
+    @property
+    def at(self) -> Residuals:
+        return self.tests.at
+
+    @cached_property
+    def sizes(self) -> Array:
+        """(k,): each component's effective rows in the whole table."""
+        return self.fit.mass.sum(axis=1)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether every component has rows, and errors, to examine."""
+        return bool(self.fit.admissible.all() and not self.at.is_exact.any())
+
+    @property
+    def overlaps(self) -> bool:
+        return bool(self.at.certainty.min() < OVERLAP)

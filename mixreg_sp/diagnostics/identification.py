@@ -1,0 +1,144 @@
+"""Checks that the data tell this split of the rows from others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .. import exceptions as kinds
+from ..core.arrays import Array
+from ..core.proportions import Logit
+from ..core.sample import Sample
+from ..core.search.reference import FREE_SHARE, share_moved
+from .case import HEAVY_OVERLAP, Case, Finding
+
+# With this many rows in a component, a right model can be estimated through heavy overlap.
+AMPLE_ROWS = 1000
+
+
+def findings(case: Case, is_misfit: bool) -> Iterator[Finding]:
+    if case.fit.mixture.k == 1:
+        return
+    yield from _covariates(case)
+    if case.is_regular:
+        yield from _overlap(case, is_misfit)
+        yield from _rivals(case)
+    yield from _separation(case)
+
+
+def _covariates(case: Case) -> Iterator[Finding]:
+    """Theorem 1 asks for a continuous covariate and distinct slopes. Groups and labels do not."""
+    kernel = case.design.options.error == "kde"
+    if case.table.groups is not None or case.fit.sample.known is not None:
+        return
+    own = case.tests.covariates.raw.X[: case.fit.mixture.layout.n_own]
+    most = max((len(pd.unique(column)) for column in own), default=1)
+    if most <= 4 if kernel else most == 2:
+        yield Finding(
+            kinds.IdentificationWarning,
+            "No continuous covariate differs between the components, so Theorem 1 of Ma et al. "
+            "does not identify the model, and other splits may fit as well. "
+            "Add one, or use groups=.",
+        )
+        return
+    if not (kernel and case.is_regular):
+        return
+    pvalues = _slope_pvalues(case)
+    a, b = np.unravel_index(pvalues.argmax(), pvalues.shape)
+    if pvalues[a, b] > 0.05:
+        # Parallel groups that lie apart are plain to see, and the search keeps them apart.
+        yield Finding(
+            kinds.IdentificationWarning if case.overlaps else kinds.Note,
+            f"The slopes of components {a} and {b} cannot be told apart (p = {pvalues[a, b]:.2f}). "
+            "With parallel lines, Theorem 1 of Ma et al. does not separate two components "
+            "from one with a two-peaked error. Check that error='normal' agrees.",
+        )
+
+
+def _slope_pvalues(case: Case) -> Array:
+    """Above the diagonal, Wald tests that two components have the same slopes."""
+    fit, covariance, layout = case.fit, case.covariance, case.fit.mixture.layout
+    pvalues = np.zeros((layout.k, layout.k))
+    if not np.isfinite(covariance.whitened).all():
+        return pvalues
+    # Slopes are the directions of the whitened coefficients that vary over the rows.
+    X = case.at.sample.X[: layout.n_own]
+    centred = X - X.mean(axis=1, keepdims=True)
+    spread, directions = np.linalg.eigh(centred @ centred.T / X.shape[1])
+    slopes = directions[:, spread > 1e-9].T
+    for a, b in combinations(range(layout.k), 2):
+        contrast = np.zeros((len(slopes), layout.n_coefs))
+        contrast[:, layout.slots[a, : layout.n_own]] = slopes
+        contrast[:, layout.slots[b, : layout.n_own]] = -slopes
+        gap = contrast @ fit.state[0, : layout.n_coefs]
+        variance = contrast @ covariance.whitened @ contrast.T
+        statistic = gap @ np.linalg.pinv(variance, hermitian=True) @ gap
+        pvalues[a, b] = special.chdtrc(len(slopes), statistic) if len(slopes) else 1
+    return pvalues
+
+
+def _overlap(case: Case, is_misfit: bool) -> Iterator[Finding]:
+    """Where components overlap, it is the model and not the data that splits the rows."""
+    certainty, kernel = case.at.certainty, case.design.options.error == "kde"
+    if not (is_misfit or case.fit.solution.smoothed):
+        certainty = np.where(kernel & (case.sizes < AMPLE_ROWS), certainty, 1)
+    j = certainty.argmin()
+    if certainty[j] < HEAVY_OVERLAP:
+        other = "normal" if kernel else "kde"
+        yield Finding(
+            kinds.IdentificationWarning,
+            f"Component {j} overlaps the rest heavily: its rows belong to it with an average "
+            f"probability of {certainty[j]:.2f}. Its line and the error's shape can then stand in "
+            "for each other, and the intervals may be too short. Add groups= or concomitant=, "
+            f"or check that error={other!r} agrees.",
+        )
+
+
+def _rivals(case: Case) -> Iterator[Finding]:
+    """Standard errors describe one optimum, and know nothing of another."""
+    fit, covariance, size = case.fit, case.covariance, case.fit.mixture.n_regular
+    if not fit.solution.rivals:
+        return
+    margins = np.sqrt(np.diag(covariance.matrix)) * special.stdtrit(covariance.df, 0.975)
+    rivals = []
+    for state, params in zip(fit.solution.rivals, fit.rival_params(), strict=True):
+        distances = np.abs(params - fit.params)[:size] / margins[:size]
+        distances[~np.isfinite(distances)] = 0
+        if distances.max() > 1:
+            posterior = fit.mixture.posterior(fit.sample, state)[0][0]
+            moved = share_moved(fit.posterior, posterior, fit.sample.counts[0])
+            rivals.append((moved, distances.argmax(), params[distances.argmax()]))
+    if rivals:
+        moved, i, value = max(rivals)
+        yield Finding(
+            kinds.IdentificationWarning if moved > 2 * FREE_SHARE or case.overlaps else kinds.Note,
+            f"Another split of the rows fits about as well. It moves {moved:.0%} of them, with "
+            f"{case.design.param_names[i]} near {value:.3g} instead of {fit.params[i]:.3g}. The "
+            "intervals do not count that doubt. Report it, and compare fits from other "
+            "start_params.",
+        )
+
+
+def _separation(case: Case) -> Iterator[Finding]:
+    fit, mixing = case.fit, case.fit.mixture.mixing
+    if not isinstance(mixing, Logit) or mixing.k == 1 or not fit.admissible.all():
+        return
+    alpha = fit.mixture.split(fit.state).alpha
+
+    def is_flat(sample: Sample) -> bool:
+        prior = np.exp(mixing.log_prior(sample, alpha))[:, 1:]
+        information = mixing.information(mixing.design(sample), prior, sample.counts[0])
+        return bool(np.linalg.eigvalsh(information[0])[0] < 0.02)
+
+    # The whole table has at least the information of a part of it.
+    if is_flat(case.at.sample) and is_flat(fit.sample):
+        yield Finding(
+            kinds.SeparationWarning,
+            "Perfect separation: the concomitant variables decide membership for some or all "
+            "rows, so their coefficients are unbounded and their standard errors mean nothing. "
+            "Drop or coarsen the variable that separates.",
+        )

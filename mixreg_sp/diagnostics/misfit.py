@@ -1,0 +1,124 @@
+"""Which failures of the assumptions are clear, and large enough to matter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import exceptions as kinds
+from ..exceptions import listing
+from .assumptions import ARGUMENTS, Verdict
+from .case import Case, Finding
+
+# A failure is clear below this p-value. Below the second, it is worth a closer look.
+CLEAR, SUSPECT = 0.001, 0.01
+# Cohen's (1988) small, medium and large values of f^2, which `Verdict.effect` is.
+SMALL, MEDIUM, LARGE = 0.02, 0.15, 0.35
+# Correlation within groups matters if it multiplies a variance by this.
+DESIGN_EFFECT = 1.5
+# With classes this certain, a wrong error law costs only precision.
+SURE = 0.95
+# Each failure, the effect from which it is a warning, and its message. Wrong proportions harm
+# the lines only by moving rows, which `_other_split` looks for.
+FAILURES = {
+    "spread": (
+        MEDIUM,
+        "The spread of the errors changes with {terms} ({p}), which can bias the slopes and "
+        "shorten their intervals. Add {remedy}.",
+    ),
+    "curvature": (
+        MEDIUM,
+        "The response is curved in {terms} ({p}), so straight lines misplace rows. Add {remedy}.",
+    ),
+    "membership": (
+        LARGE,
+        "Membership depends on {terms} ({p}), but the proportions do not. Add {remedy}.",
+    ),
+}
+
+
+def findings(case: Case) -> Iterator[Finding]:
+    if not case.is_regular:
+        return
+    found = {name: finding for name in ARGUMENTS if (finding := _in_covariates(case, name))}
+    # A fan or a curve would also gain from other proportions, and look like another shape.
+    if all(finding.category is kinds.Note for finding in found.values()):
+        for finding in _other_split(case):
+            found["membership"] = finding
+        yield from _shape(case)
+    yield from found.values()
+    yield from _within_groups(case)
+
+
+def is_suspect(case: Case) -> bool:
+    """Whether any test in the covariates clearly fails, however slightly."""
+    return case.is_regular and any(v.pvalue < CLEAR for v in case.tests.verdicts.values())
+
+
+def _p(verdict: Verdict) -> str:
+    return f"p = {verdict.pvalue:.0e}" if verdict.pvalue > 1e-10 else "p < 1e-10"
+
+
+def _in_covariates(case: Case, name: str) -> Finding | None:
+    quick = case.tests.verdicts[name]
+    if not (quick.pvalue < SUSPECT and quick.effect >= SMALL):
+        return None
+    verdict, (matters, message) = case.tests.freed.verdicts[name], FAILURES[name]
+    if not (verdict.pvalue < CLEAR and verdict.effect >= SMALL):
+        return None
+    return Finding(
+        kinds.MisfitWarning if verdict.effect >= matters else kinds.Note,
+        message.format(terms=listing(verdict.terms), p=_p(verdict), remedy=verdict.remedy),
+    )
+
+
+def _other_split(case: Case) -> Iterator[Finding]:
+    """A score test looks only near the fitted split, which may be the wrong one altogether."""
+    is_doubtful = case.overlaps or case.fit.solution.smoothed
+    if not (is_doubtful or case.tests.verdicts["membership"].pvalue < SUSPECT):
+        return
+    verdict = case.tests.other_split
+    if verdict is not None:
+        yield Finding(
+            kinds.MisfitWarning,
+            f"Membership depends on {listing(verdict.terms)}: a model that allows it fits better "
+            f"by BIC, and moves {verdict.effect:.0%} of the rows to another component. "
+            f"Add {verdict.remedy}.",
+        )
+
+
+def _shape(case: Case) -> Iterator[Finding]:
+    """A wrong law biases the lines only through uncertain classes and censored rows."""
+    at = case.at
+    is_censored = at.sample.side is not None
+    if not at.mixture.maximises_likelihood or not (at.mixture.k > 1 or is_censored):
+        return
+    verdict = case.tests.shape()
+    if verdict.remedy and verdict.pvalue < CLEAR and verdict.effect >= MEDIUM:
+        matters = is_censored or at.certainty.min() < SURE
+        fault = "skewed" if case.design.options.error == "t" else "far from normal"
+        yield Finding(
+            kinds.MisfitWarning if matters else kinds.Note,
+            f"The errors are {fault} ({_p(verdict)}), which costs precision and can bias the "
+            f"estimates. Use {verdict.remedy}.",
+        )
+
+
+def _within_groups(case: Case) -> Iterator[Finding]:
+    offsets = case.fit.sample.offsets
+    if offsets is None:
+        return
+    verdict, sizes = case.tests.within_groups(case.covariance.cov_type), np.diff(offsets)
+    design_effect = 1 + (sizes @ sizes / sizes.sum() - 1) * verdict.effect
+    if not (verdict.pvalue < CLEAR and design_effect >= DESIGN_EFFECT):
+        return
+    cause = (
+        f"Errors within a group are correlated (by about {verdict.effect:.2f}; {_p(verdict)}), as "
+        "under a random intercept, so the posterior is too sure and BIC favours too large a k. "
+    )
+    if verdict.remedy:
+        advice = f"The intervals are too short: use fit({verdict.remedy})."
+        yield Finding(kinds.MisfitWarning, cause + advice)
+    else:
+        yield Finding(kinds.Note, cause + "The standard errors allow for it.")

@@ -1,0 +1,88 @@
+"""Checks that the estimates are final and their standard errors can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import exceptions as kinds
+from ..core.fit import Fit
+from ..core.laws.parametric import StudentT
+from .case import Case, Finding
+
+FEW_CLUSTERS = 10
+HEAVY_KURTOSIS = 9.0
+
+
+def findings(case: Case) -> Iterator[Finding]:
+    if not case.at.is_exact.any():
+        yield from _tails(case)
+    if not (case.at.is_exact & case.fit.admissible).any():
+        yield from _covariance(case)
+
+
+def convergence(fit: Fit) -> Iterator[Finding]:
+    if not fit.solution.converged:
+        steps, limit = fit.solution.iterations, fit.settings.maxiter
+        cause = (
+            f"within maxiter={limit} steps" if steps >= limit else f"and broke off at step {steps}"
+        )
+        yield Finding(
+            kinds.ConvergenceWarning,
+            f"The fit did not converge {cause}, so neither the estimates nor their standard "
+            "errors are final. Raise maxiter, or use a smaller k.",
+        )
+
+
+def _tails(case: Case) -> Iterator[Finding]:
+    options, at = case.design.options, case.at
+    if options.error == "t" or options.loss in ("huber", "tukey"):
+        return
+    squares = at.completed**2
+    # A trace of posterior weight in a far component would dominate a fourth moment.
+    weighted = np.where(at.row_posterior > 0.02, at.mass * squares, 0)
+    kurtosis = np.vdot(weighted, squares) * at.mass.sum() / weighted.sum() ** 2
+    if kurtosis > HEAVY_KURTOSIS:
+        # A free density's slopes lose nothing to heavy tails. Least squares' do.
+        is_free = at.mixture.loss.uses_density
+        affected = "scales and intercepts" if is_free else "every parameter"
+        robust = "error='t'" if case.design.schema.limits else "loss='huber'"
+        yield Finding(
+            kinds.Note if is_free else kinds.HeavyTailWarning,
+            f"The errors have heavy tails (kurtosis {kurtosis:.0f}; the normal has 3), so the "
+            f"intervals for {affected} are doubtful and may be too short. Transform the "
+            f"response, or use {robust}.",
+        )
+
+
+def _covariance(case: Case) -> Iterator[Finding]:
+    fit, covariance = case.fit, case.covariance
+    law, size = fit.mixture.law, fit.mixture.n_regular
+    if not np.isfinite(covariance.matrix[:size, :size]).all():
+        yield Finding(
+            kinds.CovarianceWarning,
+            "The covariance of the estimates is singular, so standard errors are NaN: the data "
+            "do not determine some parameter. Use a smaller k or fewer terms.",
+        )
+    elif covariance.n_blocks < min(max(FEW_CLUSTERS, size + 1), fit.sample.nobs[0]):
+        yield Finding(
+            kinds.CovarianceWarning,
+            f"There are only {covariance.n_blocks:g} groups or clusters for {size} parameters, "
+            "so standard errors are rough and joint tests may be singular.",
+        )
+    eta = fit.mixture.split(fit.state).eta
+    if isinstance(law, StudentT) and law.at_bound(eta).any():
+        # The upper limit only says that the errors are normal.
+        is_lower = (law.at_bound(eta) & (eta[..., 0] < np.log(law.bounds).mean())).any()
+        yield Finding(
+            kinds.CovarianceWarning if is_lower else kinds.Note,
+            f"The degrees of freedom reached a limit ({law.bounds[0]:g} or {law.bounds[1]:g}) and "
+            "have no standard error. At the upper one, use error='normal'.",
+        )
+    if covariance.n_failed:
+        yield Finding(
+            kinds.RefitWarning,
+            f"{covariance.n_failed} of {covariance.n_refits} {covariance.cov_type} refits failed "
+            "and are left out, so the standard errors may be too small. Raise maxiter.",
+        )

@@ -1,0 +1,154 @@
+"""Each test of `diagnose` finds its own fault, and its remedy can be pasted."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from mixreg_sp import MixtureOLS
+from mixreg_sp.exceptions import MisfitWarning, Note
+from mixreg_sp.fitting.diagnosis import diagnose
+from mixreg_sp.results import record_of
+
+from ..helpers import doubts_ignored, fit
+
+FAULTS = {
+    "spread": ({"fan": 0.5}, 'scale="~ x"'),
+    "curvature": ({"bend": 0.5}, "I(x**2)"),
+    "membership": ({"tilt": 2}, 'concomitant="~ x"'),
+}
+
+
+def draw(n=500, seed=0, fan=0, bend=0, tilt=0, effect=None, skewed=False):
+    """Two simulated lines. Any fault is in x, and z is innocent."""
+    rng = np.random.default_rng(seed)
+    x, z, groups = rng.uniform(0, 4, n), rng.normal(size=n), np.arange(n) // 5
+    second = rng.logistic(size=n) < tilt * (x - 2) - 0.4
+    error = rng.exponential(size=n) - 1 if skewed else rng.normal(size=n)
+    if effect is not None:
+        second, error = second[groups], error + effect * rng.normal(size=n)[groups]
+    line = np.where(second, 3 - x, 1 + 2 * x) + z + bend * (x - 2) ** 2
+    y = line + 0.7 * np.exp(fan * (x - 2)) * error
+    return pd.DataFrame({"y": y, "x": x, "z": z, "id": groups})
+
+
+def record(data, formula="y ~ z + x", error="normal", **options):
+    with doubts_ignored():
+        return record_of(fit(data, formula, error=error, **options))
+
+
+def misfits(found):
+    return [finding.message for finding in found.findings if finding.category is MisfitWarning]
+
+
+@pytest.mark.parametrize("error", ["kde", "normal", "t"])
+@pytest.mark.parametrize("name", FAULTS)
+def test_each_fault_is_found_and_named(name, error):
+    fault, remedy = FAULTS[name]
+    found = record(draw(**fault), error=error)
+    table = diagnose(found)
+    assert list(table.index) == ["spread", "curvature", "membership", "shape"]
+    assert list(table.columns) == ["statistic", "pvalue", "remedy"]
+    assert list(table.index[:3][table["pvalue"].iloc[:3] < 0.001]) == [name]
+    assert table.loc[name, "remedy"] == remedy
+    assert [remedy in message for message in misfits(found)] == [True]
+
+
+@pytest.mark.parametrize(
+    ("name", "cure", "next_remedy"),
+    [
+        ("spread", {"scale": "~ x"}, 'scale="~ x + '),
+        ("curvature", {"formula": "y ~ z + x + I(x**2)"}, "I("),
+        ("membership", {"concomitant": "~ x"}, 'concomitant="~ x + '),
+    ],
+)
+def test_the_remedy_cures(name, cure, next_remedy):
+    fault, remedy = FAULTS[name]
+    found = record(draw(**fault), **cure)
+    table = diagnose(found)
+    assert table.loc[name, "pvalue"] > 0.01
+    assert table.loc[name, "remedy"].startswith(next_remedy)
+    assert table.loc[name, "remedy"] != remedy
+    assert found.findings == []
+
+
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("name", FAULTS)
+def test_remedies_for_arrays_run(name, named):
+    data = draw(**FAULTS[name][0]).assign(const=1.0)
+    exog = data[["const", "z", "x"]] if named else data[["const", "z", "x"]].to_numpy()
+
+    def tested(**arguments):
+        with doubts_ignored():
+            model = MixtureOLS(data["y"], **{"exog": exog, **arguments}, error="normal")
+            return diagnose(record_of(model.fit())).loc[name]
+
+    pasted = eval(f"dict({tested()['remedy']})", {"np": np, "exog": exog})
+    assert tested(**pasted)["pvalue"] > 0.01
+
+
+def test_size_under_skewed_errors_that_a_normal_fit_gets_wrong():
+    tables = [diagnose(record(draw(300, seed, skewed=True), "y ~ z + x")) for seed in range(25)]
+    pvalues = np.array([table["pvalue"] for table in tables])
+    assert (pvalues[:, :3] < 0.05).mean() < 0.12
+    assert 0.35 < pvalues[:, :3].mean() < 0.65
+    assert (pvalues[:, 3] < 0.001).all()
+
+
+def test_shape_is_a_misfit_only_where_the_law_cannot_follow_it():
+    data = draw(skewed=True)
+    for error, remedy in (("normal", 'error="kde"'), ("t", 'error="kde"'), ("kde", "")):
+        found = record(data, error=error)
+        assert diagnose(found).loc["shape", "remedy"] == remedy
+        assert len(misfits(found)) == bool(remedy)
+
+
+def test_correlation_within_groups():
+    assert diagnose(record(draw(effect=0), groups="id")).loc["within_groups", "pvalue"] > 0.01
+    found = record(draw(effect=1), groups="id")
+    assert diagnose(found).loc["within_groups", "remedy"] == 'cov_type="cluster"'
+    assert 'cov_type="cluster"' in misfits(found)[0]
+    found = record(draw(effect=1), groups="id", fit_options={"cov_type": "cluster"})
+    row = diagnose(found).loc["within_groups"]
+    assert (row["pvalue"] < 0.001, row["remedy"]) == (True, "")
+    assert [finding.category for finding in found.findings] == [Note]
+
+
+def test_a_trivial_departure_in_many_rows_is_no_alarm():
+    found = record(draw(30_000, fan=0.03))
+    assert diagnose(found).loc["spread", "pvalue"] < 0.001
+    assert found.findings == []
+
+
+def test_groups_that_differ_in_x_and_were_split_otherwise():
+    rng = np.random.default_rng(0)
+    second = rng.random(400) < 0.5
+    x = rng.normal(size=400) + 4 * second
+    found = record({"x": x, "y": x - 2.5 * second + rng.normal(size=400)}, "y ~ x", "kde")
+    assert diagnose(found).loc["membership", "pvalue"] < 0.001
+    assert any('concomitant="~ x"' in message for message in misfits(found))
+
+
+def test_weights_and_units_do_not_matter():
+    data = draw(200, fan=0.2).assign(w=1 + np.arange(200) % 3)
+
+    def statistics(table, **options):
+        return diagnose(record(table, **options))["statistic"]
+
+    repeated = data.loc[data.index.repeat(data["w"])]
+    assert_allclose(statistics(data, weights="w"), statistics(repeated), rtol=1e-4)
+    rescaled = data.assign(w=1000 * data["w"], x=1e6 + 100 * data["x"], y=data["y"] / 50)
+    weighted = statistics(data, sampling_weights="w")
+    assert_allclose(statistics(rescaled, sampling_weights="w"), weighted, rtol=1e-3)
+
+
+def test_fixed_effects_are_held_at_their_estimates():
+    data = draw(600, bend=0.5).assign(firm=np.arange(600) % 30)
+    data["y"] += 0.3 * np.sin(data["firm"])
+    table = diagnose(record(data, "y ~ z + x + C(firm)", common=["C(firm)"]))
+    assert list(table.index[table["pvalue"] < 0.001]) == ["curvature"]
+
+
+def test_nothing_to_test_is_nan():
+    table = diagnose(record(draw(100), "y ~ 1", k=1))
+    assert list(table["pvalue"].isna()) == [True, True, True, False]
