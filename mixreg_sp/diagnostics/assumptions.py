@@ -15,7 +15,7 @@ from ..core.laws.parametric import Normal
 from ..core.losses import Squared
 from ..core.search.reference import FREE_SHARE, membership_fit, share_moved
 from ..inputs.design import Design, Rows
-from .residuals import Residuals
+from .residuals import Residuals, on_units
 from .scores import Moments, Outcome, Scores
 from .terms import Covariates, Term, stacked
 
@@ -43,7 +43,8 @@ class Assumptions:
 
     @classmethod
     def of(cls, design: Design, rows: Rows, fit: Fit, most_rows: int) -> Assumptions:
-        return cls(Covariates(design, rows.raw.thin(most_rows)), Residuals.of(fit, most_rows))
+        units = fit.sample.spaced_units(most_rows)
+        return cls(Covariates(design, on_units(rows.raw, units)), Residuals.of(fit, units))
 
     @cached_property
     def freed(self) -> Assumptions:
@@ -69,13 +70,11 @@ class Assumptions:
         """The units' moments for each test in the covariates, and the model's own scores."""
         scores, blocks = self.scores, {}
         for name, terms in self.lacking.items():
-            size = self.at.sample.n_units if name == "membership" else len(self.at.sample.y)
-            columns = stacked([term.bounded for term in terms], size)[1:]
-            if name == "membership":
-                blocks[name] = scores.membership(columns)
-            else:
+            if terms and name == "membership":
+                blocks[name] = scores.membership(_columns(terms))
+            elif terms:
                 values = scores.scale_score if name == "spread" else scores.psi
-                blocks[name] = scores.by_component(values, columns)
+                blocks[name] = scores.by_component(values, _columns(terms))
         return {**blocks, "model": scores.of_model(self.covariates.matrix)}
 
     def _verdict(self, outcome: Outcome, remedy: str, terms: tuple[str, ...] = ()) -> Verdict:
@@ -97,7 +96,11 @@ class Assumptions:
         if not terms:
             return Verdict()
         others = np.vstack([block for other, block in blocks.items() if other != name])
-        moments = Moments.given(self.at, blocks[name], others)
+        values = blocks[name]
+        if name == "spread":
+            # The score itself is so skewed that its test would reject too often.
+            values = self.scores.by_component(self.scores.distance, _columns(terms))
+        moments = Moments.given(self.at, values, others)
         guilty = terms if len(terms) == 1 else _guilty(terms, moments)
         return self._verdict(
             moments.test(),
@@ -127,8 +130,7 @@ class Assumptions:
         if moved <= FREE_SHARE or statistic <= n_added * np.log(at.n_independent):
             return None
         shares = pool.posterior[0, 1:] - pool.posterior[0, 1:].mean(axis=1, keepdims=True)
-        columns = np.vstack([term.bounded for term in terms])
-        products = (columns[:, None] * shares).reshape(-1, at.sample.n_units)
+        products = (_columns(terms)[:, None] * shares).reshape(-1, at.sample.n_units)
         guilty = _guilty(terms, Moments.given(at, products, shares))
         return Verdict(
             statistic,
@@ -160,6 +162,10 @@ class Assumptions:
         # Every other covariance takes whole groups as its units.
         remedy = 'cov_type="cluster"' if cov_type == "nonrobust" else ""
         return Verdict(z, float(special.ndtr(-z)), remedy, correlation)
+
+
+def _columns(terms: list[Term]) -> Array:
+    return np.vstack([term.bounded for term in terms])
 
 
 def _guilty(terms: list[Term], moments: Moments) -> list[Term]:

@@ -22,6 +22,10 @@ REFIT_STEPS = 15
 MOST_COMMON = 12
 
 
+def on_units(sample: Sample, units: Array | slice) -> Sample:
+    return sample if isinstance(units, slice) else sample.take(units)
+
+
 @dataclass(frozen=True)
 class Residuals:
     """One state of a mixture, seen on some of the rows."""
@@ -31,8 +35,9 @@ class Residuals:
     state: Array
 
     @classmethod
-    def of(cls, fit: Fit, rows: int) -> Residuals:
-        mixture, sample, layout = fit.mixture, fit.sample.thin(rows), fit.mixture.layout
+    def of(cls, fit: Fit, units: Array | slice) -> Residuals:
+        """On the units that `Sample.spaced_units` chose."""
+        mixture, sample, layout = fit.mixture, on_units(fit.sample, units), fit.mixture.layout
         p = layout.n_own + MOST_COMMON
         if layout.p <= p:
             return cls(mixture, sample, fit.state)

@@ -105,6 +105,11 @@ class Scores:
         z, width = self._frame
         return self.centred(self.psi * width * np.clip(z, -3, 3))
 
+    @cached_property
+    def distance(self) -> Array:
+        """(k, n): much like the rank's distance from the median's, less its mean."""
+        return self.centred(np.abs(self.bounded))
+
     def by_component(self, values: Array, columns: Array) -> Array:
         """(columns * k, u): each unit's posterior-weighted sum of (k, n) values times columns."""
         products = columns[:, None] * (self.at.row_posterior * values)

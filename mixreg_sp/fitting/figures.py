@@ -73,7 +73,7 @@ def fit(record: Record, x: str | None, ax: Axes | None) -> Figure:
 
 def density(record: Record, ax: Axes | None) -> Figure:
     with np.errstate(all="ignore"):
-        at = Residuals.of(record.fit, MOST_ROWS)
+        at = Residuals.of(record.fit, record.problem.rows.sample.spaced_units(MOST_ROWS))
         low, high = curves.quantiles(at, np.array([0.002, 0.998]))
         t = np.linspace(min(low - 0.5, -3.5), max(high + 0.5, 3.5), 600)
         bands = [plots.Band(t, *band) for band in curves.densities(at, t)]

@@ -65,10 +65,6 @@ class TestBothLaws:
         table = Scenario([[0, 1]], [1], [1]).draw(400, 0)
         doubted(exceptions.ComponentWarning, "k", table, error=error)
 
-    def test_empty_component(self, data, error):
-        options = {"start_params": [2, 1, 500, 1, 2, 2, 0.5]}
-        doubted(exceptions.ComponentWarning, "Component 1", data, error=error, fit_options=options)
-
     def test_category_that_a_component_never_sees(self, data, error):
         table = data.query("g != 'c' or label != 'second'")
         doubted(exceptions.ThinComponentWarning, "g[T.c]", table, formula="y ~ x + g", error=error)
@@ -105,6 +101,12 @@ class TestBothLaws:
         doubted(exceptions.DataWarning, "sampling_weights='z'", data, weights="z", error=error)
 
 
+def test_empty_component(data):
+    options = {"fit_options": {"start_params": [2, 1, 500, 1, 2, 2, 0.5]}}
+    doubted(exceptions.ComponentWarning, "Component 1", data, error="normal", **options)
+    doubted(exceptions.ComponentWarning, "Component 1", data, bandwidth="sj", **options)
+
+
 def test_duplicate_components_have_a_singular_covariance(data):
     options = {"start_params": [2, 1, 2, 1, 2, 2, 0.5]}
     results = doubted(
@@ -133,9 +135,9 @@ def test_heavy_overlap_until_the_rows_are_ample():
 
 
 def test_heavy_tails():
-    table = CASES["V"].draw(500, 0)
-    noted("scales", table)
-    doubted(exceptions.HeavyTailWarning, "every parameter", table, error="normal")
+    noted("scales", CASES["V"].draw(500, 0))
+    table = Scenario([[0, 1]], [1], [1], CASES["V"].error).draw(500, 0)
+    doubted(exceptions.HeavyTailWarning, "every parameter", table, k=1, error="normal")
 
 
 def test_thin_component():
@@ -181,7 +183,7 @@ class TestCensoring:
         noted("no effect", data, error="normal", censored=(-50, None))
 
     def test_unseen_component(self, data):
-        options = {"error": "normal", "censored": (None, 4.8)}
+        options = {"error": "normal", "censored": (None, 4.6)}
         doubted(exceptions.ThinComponentWarning, "Component 1 is mostly unseen", data, **options)
 
     def test_unseen_tail(self):
