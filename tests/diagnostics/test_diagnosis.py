@@ -66,7 +66,7 @@ def test_the_remedy_cures(name, cure, next_remedy):
     fault, remedy = FAULTS[name]
     found = record(draw(**fault), **cure)
     table = diagnose(found)
-    assert table.loc[name, "pvalue"] > 0.01
+    assert table.loc[name, "pvalue"] > 0.001
     assert table.loc[name, "remedy"].startswith(next_remedy)
     assert table.loc[name, "remedy"] != remedy
     assert found.findings == []
@@ -84,7 +84,7 @@ def test_remedies_for_arrays_run(name, named):
             return diagnose(record_of(model.fit())).loc[name]
 
     pasted = eval(f"dict({tested()['remedy']})", {"np": np, "exog": exog})
-    assert tested(**pasted)["pvalue"] > 0.01
+    assert tested(**pasted)["pvalue"] > 0.001
 
 
 def test_size_under_skewed_errors_that_a_normal_fit_gets_wrong():

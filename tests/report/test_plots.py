@@ -40,7 +40,8 @@ def test_each_plot_draws_on_the_given_axes_and_returns_its_figure(data, results)
     "formula", ["y ~ x", "y ~ g + center(x) + np.log(z)", "y ~ 0 + x + I(x ** 2)"]
 )
 def test_lines_are_the_fitted_ones(data, formula):
-    results = fit(data, formula, error="normal")
+    with doubts_ignored():
+        results = fit(data, formula, error="normal")
     ax = results.plot_fit("x").axes[0]
     x, y = ax.lines[1].get_data()
     held = pd.DataFrame({"x": x, "z": data["z"].mean(), "g": data["g"].mode()[0]})
