@@ -1,10 +1,10 @@
-"""Time this package beside its peers, on the same rows in one run, with one thread each.
+"""Time this package beside its peers, on the same rows in one run. Writes data/speed.csv.
 
-Usage: python benchmarks/speed.py [creek.csv]
+Usage: python benchmarks/speed.py [part ...], where the parts are the keys of PARTS.
 
-Needs R with mixtools and flexmix. The optional table is the Mack Creek vertebrates of the
-lterdatasampler package, with columns length_mm and weight_g. All other rows are simulated.
-Our time is always the whole fit: the formula, the search and the standard errors.
+Our time is always the whole fit: the formula, the search, the standard errors and the checks.
+Every row is simulated, and everything runs on one thread unless it says otherwise. The part
+``r`` needs R with mixtools and flexmix, and ``release`` needs the git history.
 """
 
 import os
@@ -17,145 +17,172 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from scipy import stats
+from common import DATA
 
-from mixreg_sp import MixtureOLS
+from mixreg_sp import MixtureOLS, select_model
 from mixreg_sp.exceptions import MixtureWarning
-from mixreg_sp.simulation import CASES, Scenario
+from mixreg_sp.simulation import CASES
 
 BIMODAL = CASES["III"]
+ROOT, RELEASE = DATA.parent, "80c2fbb"
+# Prints the seconds of a fit and the megabytes by which it raises the peak resident memory.
+ONE_FIT = """
+import resource, sys, time
+from mixreg_sp import MixtureOLS
+from mixreg_sp.simulation import CASES
+import pandas as pd
+n = int(sys.argv[1])
+data = pd.concat([CASES["III"].draw(n // 100, i) for i in range(100)], ignore_index=True)
+def status(key):
+    return next(int(line.split()[1]) for line in open("/proc/self/status") if key in line) / 1024
+open("/proc/self/clear_refs", "w").write("5")
+before, start = status("VmRSS"), time.perf_counter()
+MixtureOLS.from_formula("y ~ x", data).fit()
+print(time.perf_counter() - start, status("VmHWM") - before)
+"""
+SMALL_FITS = """
+import sys, time, warnings
+from mixreg_sp import MixtureOLS
+from mixreg_sp.simulation import CASES
+warnings.simplefilter("ignore")
+tables = [case.draw(int(sys.argv[1]), i) for case in CASES.values() for i in range(3)]
+MixtureOLS.from_formula("y ~ x", tables[0]).fit()
+start = time.perf_counter()
+for table in tables:
+    MixtureOLS.from_formula("y ~ x", table).fit()
+print((time.perf_counter() - start) / len(tables))
+"""
 
 
-def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
-    """The median seconds, and the last result."""
-    seconds = []
+class Row(NamedTuple):
+    work: str
+    ours: float
+    unit: str
+    against: str
+    theirs: float
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median."""
+    times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - start)
-    return float(np.median(seconds)), result
-
-
-def error(coefs: Any, truth: np.ndarray = BIMODAL.coefs) -> float:
-    """The largest error in a coefficient, each true line taking the nearest fitted one."""
-    return float(
-        np.abs(np.reshape(coefs, truth.shape) - truth[:, None]).max(axis=2).min(axis=1).max()
-    )
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
 
 
 def ours(
-    data: pd.DataFrame, repeats: int = 5, law: str = "kde", **options: Any
-) -> tuple[float, float]:
-    seconds, results = timed(
-        lambda: MixtureOLS.from_formula("y ~ x", data, error=law).fit(**options), repeats
-    )
-    return seconds, error(results.coefs.T)
+    data: pd.DataFrame, repeats: int = 5, formula: str = "y ~ x", fit: Any = None, **options: Any
+) -> float:
+    def work() -> None:
+        MixtureOLS.from_formula(formula, data, **options).fit(**(fit or {}))
+
+    return seconds(work, repeats)
 
 
-def peer(name: str, data: pd.DataFrame, repeats: int) -> tuple[float, float]:
-    """The median seconds and error over R's random starts."""
+def python(arguments: list[str], package: Path = ROOT) -> list[float]:
+    """The numbers that a fresh interpreter prints, with the package taken from this folder."""
+    environment = {**os.environ, "PYTHONPATH": str(package)}
+    output = subprocess.check_output([sys.executable, *arguments], cwd=package, env=environment)
+    return [float(word) for word in output.split()] if "-c" in arguments else []
+
+
+def peer(name: str, data: pd.DataFrame, repeats: int) -> float:
+    """The median seconds over R's random starts."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "table.csv"), index=False)
         command = ["Rscript", str(Path(__file__).with_name("peers.R")), name, str(path)]
-        outputs = [
-            subprocess.check_output([*command, str(seed)]).split() for seed in range(repeats)
-        ]
-    runs = np.array(outputs, dtype=float)
-    return float(np.median(runs[:, 0])), float(np.median([error(run[1:]) for run in runs]))
+        outputs = [subprocess.check_output([*command, str(seed)]) for seed in range(repeats)]
+    return float(np.median([float(output.split()[0]) for output in outputs]))
 
 
-def against_r() -> None:
+def against_r() -> Iterator[Row]:
     small, large = BIMODAL.draw(2000, 0), BIMODAL.draw(100_000, 0)
     # flexmix's tolerance is on the likelihood and ours on the step, so ours is the stricter.
-    one_start = {"law": "normal", "n_starts": 1, "tol": 1e-8}
-    for label, data, name, repeats, options in [
-        ("kernel", small, "spregmix", 1, {}),
-        ("normal", small, "regmixEM", 5, {"law": "normal"}),
-        ("normal, one start", small, "flexmix", 3, one_start),
-        ("normal, one start", large, "flexmix", 1, one_start),
+    one_start = {"error": "normal", "fit": {"n_starts": 1, "tol": 1e-8}}
+    for label, data, name, options in [
+        ("Kernel fit", small, "spregmix", {}),
+        ("Normal fit", small, "regmixEM", {"error": "normal"}),
+        ("Normal fit from one start", large, "flexmix", one_start),
     ]:
-        (seconds, ours_off), (theirs, theirs_off) = ours(data, **options), peer(name, data, repeats)
-        print(
-            f"{label}, n = {len(data):,}: {seconds:.3f} s (error {ours_off:.2f}); "
-            f"{name} {theirs:.2f} s (error {theirs_off:.2f}); {theirs / seconds:.0f} times as fast"
-        )
+        work = f"{label}, n = {len(data):,}"
+        yield Row(work, ours(data, 9, **options), "s", f"R's {name}", peer(name, data, 3))
 
 
-def scaling() -> None:
+def long_tables() -> Iterator[Row]:
     million = BIMODAL.draw(1_000_000, 0)
-    ols = timed(lambda: smf.ols("y ~ x", million).fit().bse)[0]
-    (tenth, tenth_off), (whole, whole_off) = ours(million[:100_000], 3), ours(million, 3)
-    print(f"kernel, n = 100,000: {tenth:.2f} s (error {tenth_off:.3f})")
-    print(
-        f"kernel, n = 1,000,000: {whole:.2f} s (error {whole_off:.3f}), "
-        f"{whole / tenth:.1f} times as long"
+    ols, alone = seconds(lambda: smf.ols("y ~ x", million).fit().bse), ours(million, 3)
+    yield Row("1,000,000 rows", alone, "s", "statsmodels' OLS", ols)
+    yield Row(
+        "The same on two threads", ours(million, 3, fit={"n_jobs": 2}), "s", "one thread", alone
     )
-    print(f"OLS, n = 1,000,000: {ols:.3f} s; the kernel fit takes {whole / ols:.0f} times that")
-    tracemalloc.start()
-    ours(million, 1)
-    print(f"peak memory above the data: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
-    tracemalloc.stop()
-
-
-def cases() -> None:
-    seconds = {
-        name: np.mean([ours(case.draw(4000, i), 1)[0] for i in range(5)])
-        for name, case in CASES.items()
-    }
-    slowest = max(seconds, key=seconds.__getitem__)
-    middle = np.median(list(seconds.values()))
-    print(
-        f"seven cases, n = 4,000: median {middle:.3f} s; "
-        f"{slowest} takes {seconds[slowest] / middle:.1f} times that"
+    (time_1, memory_1), (time_10, memory_10) = (
+        python(["-c", ONE_FIT, str(n)]) for n in (1_000_000, 10_000_000)
     )
+    yield Row("10,000,000 rows", time_10, "s", "1,000,000 rows", time_1)
+    yield Row("Peak memory above the data, the same", memory_10, "MB", "1,000,000 rows", memory_1)
 
 
-def leave_one_out() -> None:
-    data = BIMODAL.draw(1000, 0)
-    one, results = timed(lambda: MixtureOLS.from_formula("y ~ x", data).fit())
-    seconds = timed(lambda: results.loo("component"), 3)[0]
-    print(f"warm leave-one-out, n = 1,000: {seconds:.2f} s, or {seconds / one:.0f} default fits")
+def fixed_effects() -> Iterator[Row]:
+    for levels, repeats in ((250, 3), (1000, 1)):
+        data, formula = BIMODAL.draw(20_000, 0).assign(f=np.arange(20_000) % levels), "y ~ x + C(f)"
+        data["y"] += np.random.default_rng(0).normal(size=levels)[data["f"]]
+        ols = seconds(lambda: smf.ols(formula, data).fit().bse, repeats)  # noqa: B023
+        work = f"20,000 rows, {levels:,} fixed effects"
+        yield Row(work, ours(data, repeats, formula, common=["C(f)"]), "s", "statsmodels' OLS", ols)
 
 
-def wide() -> None:
-    coefs = np.random.default_rng(0).normal(size=(4, 21))
-    scenario = Scenario(coefs, [1, 0.5, 0.7, 1], [0.4, 0.3, 0.2, 0.1], BIMODAL.error, stats.norm())
-    data = scenario.draw(100_000, 0)
-    seconds, results = timed(lambda: MixtureOLS.from_formula(scenario.formula, data, k=4).fit(), 1)
-    print(
-        f"20 covariates, k = 4, n = 100,000: {seconds:.1f} s "
-        f"(error {error(results.coefs.T, coefs):.3f})"
-    )
+def many_models() -> Iterator[Row]:
+    for name, case in CASES.items():
+        tables = [case.draw(2000, i) for i in range(3)]
+        two, four = (np.median([ours(data, 1, k=k) for data in tables]) for k in (2, 4))
+        yield Row(f"k = 4 in Case {name}, n = 2,000", four, "s", "k = 2", two)
+    data = BIMODAL.draw(2000, 0)
+    one, results = ours(data), MixtureOLS.from_formula("y ~ x", data).fit()
+    choosing = seconds(lambda: select_model("y ~ x", data, k=2), 3)
+    yield Row("select_model at one k, n = 2,000", choosing, "s", "the default fit", one)
+    leaving = seconds(lambda: results.loo("component"), 1)
+    yield Row("Warm leave-one-out, n = 2,000", leaving, "s", "the default fit", one)
 
 
-def creek(path: str) -> None:
-    data, formula = pd.read_csv(path), "np.log(weight_g) ~ np.log(length_mm)"
-    seconds, results = timed(lambda: MixtureOLS.from_formula(formula, data).fit())
-    print(f"Mack Creek, {results.nobs:,.0f} real rows: {seconds:.2f} s")
+def against_release() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        packages = ROOT, Path(folder)
+        for n in (45, 219):
+            runs = [[python(["-c", SMALL_FITS, str(n)], p)[0] for p in packages] for _ in range(3)]
+            new, old = np.median(runs, axis=0)
+            yield Row(f"Default fit, n = {n}", new, "s", "release 0.2.0", old)
+        runs = [
+            [seconds(lambda p=p: python(["docs/penguins.py"], p), 1) for p in packages]
+            for _ in range(5)
+        ]
+        new, old = np.median(runs, axis=0)
+        yield Row("The README's first command", new, "s", "release 0.2.0", old)
 
 
-def imports() -> None:
-    def seconds(module: str) -> float:
-        return timed(
-            lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
-        )[0]
-
-    base, whole = seconds("statsmodels.base.model"), seconds("mixreg_sp")
-    print(f"import: {whole:.2f} s, against {base:.2f} s for statsmodels.base.model")
-
+PARTS = {
+    "r": against_r,
+    "long": long_tables,
+    "wide": fixed_effects,
+    "many": many_models,
+    "release": against_release,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", MixtureWarning)
-    for part in (against_r, scaling, cases, leave_one_out, wide, imports):
-        part()
-    if len(sys.argv) > 1:
-        creek(sys.argv[1])
+    table = pd.DataFrame([row for part in sys.argv[1:] or PARTS for row in PARTS[part]()])
+    table["ratio"] = table["ours"] / table["theirs"]
+    print(table.to_string(index=False, float_format="%.4g"))
+    if not sys.argv[1:]:
+        table.to_csv(DATA / "speed.csv", index=False, float_format="%.4g")

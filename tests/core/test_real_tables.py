@@ -1,5 +1,7 @@
 """What real tables do to a fit: ties, floors, parallel groups, stray rows. All are simulated."""
 
+import runpy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,7 +11,7 @@ from mixreg_sp import MixtureOLS
 from mixreg_sp.results import record_of
 from mixreg_sp.simulation import CASES, Scenario
 
-from ..helpers import doubts_ignored, fit
+from ..helpers import ROOT, doubts_ignored, fit
 
 
 @pytest.fixture(autouse=True)
@@ -133,3 +135,12 @@ def test_every_start_is_counted_once():
     # The normal pilot takes many starts to a wrong split, from which the kernel fit cannot return.
     assert 1 <= model.fit().n_starts_at_optimum < 20
     assert 20 < model.fit(n_starts=100).n_starts_at_optimum < 100
+
+
+@pytest.mark.parametrize("seed", [2021020, 2021023, 2021031])
+def test_no_normal_refit_of_the_simulated_horses_fails(seed):
+    """Six rows for four coefficients: spikes beat the sound optimum, where there is one."""
+    horses = runpy.run_path(str(ROOT / "data/make_simulated_horses.py"))
+    loo = fit(horses["draw"](seed), horses["FORMULA"], error="normal").loo("group")
+    assert loo.n_failed == 0
+    assert loo.ccp > 85

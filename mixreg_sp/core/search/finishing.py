@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..em import converge, iterate
 from ..laws.kernel import KernelDensity
 from ..laws.quantiles import error_quantiles
-from ..mixture import Mixture
+from ..mixture import EXACT_SCALE, Mixture
 from ..sample import Sample
 from ..subsample import subsample
 from .candidates import SEARCH_TOL, admissible
@@ -124,3 +124,9 @@ def is_sound(mixture: Mixture, sample: Sample, solution: Solution) -> bool:
     part = subsample(mixture, sample, solution.state)
     posterior = mixture.posterior(part, solution.state)[0]
     return bool(admissible(mixture, part, solution.state, posterior).all())
+
+
+def standing(mixture: Mixture, sample: Sample, solution: Solution) -> tuple[bool, bool]:
+    """For fits that may be unsound: a very narrow component is still better than a spike."""
+    is_finite = solution.state[0, mixture.layout.scale_slots].min() > np.log(EXACT_SCALE)
+    return is_sound(mixture, sample, solution), bool(solution.converged and is_finite)

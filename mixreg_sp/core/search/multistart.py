@@ -12,7 +12,7 @@ from ..mixture import Mixture
 from ..profile import first_posterior
 from ..sample import Sample
 from .candidates import SEARCH_TOL, Candidates, advance, rank
-from .finishing import Settings, Solution, finish, is_sound
+from .finishing import Settings, Solution, finish, is_sound, standing
 from .reference import Reference
 from .rounds import (
     FINAL_STEPS,
@@ -43,13 +43,8 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         return finish(mixture, sample, mixture.from_lines(part, lines, everything), settings)
 
     starts = first_states(pilot, part, settings.n_starts, settings.seed)
-    if pilot == mixture:
-        pool = finalists(
-            pilot,
-            part,
-            pilot_optima(pilot, part, starts.state, np.ones(settings.n_starts, int), settings),
-        )
-        return _best_of(mixture, sample, pool, settings)
+    if mixture.law.parametric:
+        return _parametric(mixture, sample, part, starts, settings)
     # A start that runs both ways counts where the real model takes it.
     pilots = pilot_optima(pilot, part, starts.state, 1 - starts.is_direct, settings)
     direct = starts.pick(starts.is_direct)
@@ -63,6 +58,28 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         direct = Starts(*map(np.concatenate, zip(direct, further, strict=True)))
     pool = model_optima(mixture, part, pilots, direct, settings)
     return _free_or_smoothed(mixture, sample, part, reference, pool, settings)
+
+
+def _parametric(
+    mixture: Mixture, sample: Sample, part: Sample, starts: Starts, settings: Settings
+) -> Solution:
+    """The search under a normal or t law, whose scales have no penalty."""
+    pilot, direct = pilot_of(mixture), starts.pick(starts.is_direct)
+    if pilot == mixture:
+        pool = pilot_optima(pilot, part, starts.state, np.ones(settings.n_starts, int), settings)
+    else:
+        pilots = pilot_optima(pilot, part, starts.state, 1 - starts.is_direct, settings)
+        pool = model_optima(mixture, part, pilots, direct, settings)
+    solution = _best_of(mixture, sample, finalists(mixture, part, pool), settings)
+    if is_sound(mixture, sample, solution):
+        return solution
+    # Spikes have drawn the starts away. Under the penalty there are none, so start from its optima.
+    penalised = replace(pilot, loss=replace(pilot.loss, penalised=True))
+    pool = pilot_optima(penalised, part, starts.state, np.ones(settings.n_starts, int), settings)
+    lines, alpha, _ = pilot.split(pool.state)
+    pool = pool._replace(state=mixture.from_lines(part, lines, pool.posterior, alpha))
+    other = _best_of(mixture, sample, pool, settings)
+    return max(solution, other, key=lambda found: standing(mixture, sample, found))
 
 
 def search_from(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
@@ -107,7 +124,7 @@ def _best_of(mixture: Mixture, sample: Sample, pool: Candidates, settings: Setti
         tried.append(_described(solution, pool, i, sample, settings))
         if is_sound(mixture, sample, solution):
             return tried[-1]
-    return tried[0]
+    return max(tried, key=lambda found: standing(mixture, sample, found))
 
 
 def _free_or_smoothed(
