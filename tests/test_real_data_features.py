@@ -13,7 +13,7 @@ from scipy import special, stats
 from mixreg_sp import MixtureOLS, bootstrap_test
 from mixreg_sp.exceptions import MixtureWarning, SpecificationError
 
-from .helpers import assert_same_fit, doubts_ignored, fit, lines
+from .helpers import assert_same_fit, birds, doubts_ignored, fit, lines
 
 FEATURES = {"scale": "~ x", "censored": ("floor", 5.8), "sampling_weights": "z", "known": "seen"}
 
@@ -222,3 +222,11 @@ def test_the_summary_names_a_coarse_step_only():
         )
     assert "steps of 0.5" in text(coarse)
     assert "steps of" not in text(fine)
+
+
+def test_the_summary_says_when_the_kernel_is_wide(results):
+    with doubts_ignored():
+        wide = fit(birds(), "bill_depth_mm ~ bill_length_mm")
+    assert wide._estimates.solution.smoothed
+    assert "wide kernel" in text(wide)
+    assert "wide kernel" not in text(results)
