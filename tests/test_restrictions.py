@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mixreg_sp import MixtureOLS, bootstrap_test
-from mixreg_sp.exceptions import IdentificationWarning, SpecificationError
+from mixreg_sp.exceptions import SpecificationError
 from mixreg_sp.simulation import Scenario
 
 from .helpers import assert_same_fit, doubts_ignored, lines, panel
@@ -80,9 +80,11 @@ def test_tests_are_of_what_the_restrictions_leave_open(restricted):
 
 def test_a_fixed_pair_of_levels_leaves_the_others_their_tests():
     model = MixtureOLS.from_formula("y ~ x + g", lines(), error="normal")
+    with doubts_ignored():
+        results = model.fit_constrained("g[T.b][0] = 0")
     # The term is 0 in both groups, so either could take the restriction.
-    with pytest.warns(IdentificationWarning, match=r"Another split.* Intercept"):
-        frame = model.fit_constrained("g[T.b][0] = 0").t_test_pairwise("g").result_frame
+    assert any("Another split" in note and "Intercept" in note for note in results.notes)
+    frame = results.t_test_pairwise("g").result_frame
     assert frame["pvalue-hs"].isna().tolist() == [True, *[False] * 5]
 
 
