@@ -60,7 +60,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
     n_starts, n_starts_at_optimum : int
         How many starts ran, and how many led to the chosen optimum.
     notes : list of str
-        What is doubtful about the fit. Each was also a warning.
+        What is doubtful about the fit. The graver doubts were also warnings.
 
     Examples
     --------
