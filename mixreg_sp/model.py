@@ -249,7 +249,7 @@ class MixtureOLS(LikelihoodModel):
         order: str = "size",
         n_starts: int = 20,
         maxiter: int = 1000,
-        tol: float = 1e-7,
+        tol: float | None = None,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         rng: int | np.random.Generator | None = None,
@@ -273,9 +273,11 @@ class MixtureOLS(LikelihoodModel):
             How many starts the search tries.
         maxiter : int
             The most EM steps from the chosen start.
-        tol : float
+        tol : float, optional
             The fit has converged when one more step would move no line by more than
-            ``tol`` of its scale, and nothing else by more than ``tol`` either.
+            ``tol`` of its scale, and nothing else by more than ``tol`` either. The default is
+            1e-7; for a kernel fit to 100,000 rows or more it is 0.01 over the root of n, about
+            a hundredth of a standard error.
         cov_type : {"nonrobust", "sandwich", "cluster", "jackknife", "bootstrap"}, optional
             By default the observed information for a maximum-likelihood fit, and
             otherwise, or with sampling weights, the sandwich.
@@ -285,7 +287,8 @@ class MixtureOLS(LikelihoodModel):
         rng : int or Generator, optional
             Seeds the starts, the folds and the bootstrap. The default is a fixed seed.
         n_jobs : int, optional
-            Workers for the jackknife and the bootstrap.
+            Workers for the jackknife and the bootstrap, and threads for the rows of a large
+            table. No number depends on it.
         progress : bool, optional
             Show a progress bar. By default, on long work in a terminal or a notebook.
 
@@ -359,7 +362,7 @@ class MixtureOLS(LikelihoodModel):
         order: str,
         n_starts: int,
         maxiter: int,
-        tol: float,
+        tol: float | None,
         cov_type: str | None,
         cov_kwds: Mapping[str, Any] | None,
         rng: int | np.random.Generator | None,

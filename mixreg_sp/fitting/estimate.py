@@ -17,16 +17,17 @@ from ..inference.covariance import Request
 from ..inference.estimates import Estimates
 from ..inference.likelihood import Likelihood
 from ..inputs.options import check_between, check_integer, seed_from
+from ..resampling.parallel import one_large_fit
 from .numbering import Numbering
 from .problem import Problem
 from .record import Record
 
 
-def checked_settings(n_starts: int, maxiter: int, tol: float, rng: Any) -> Settings:
+def checked_settings(n_starts: int, maxiter: int, tol: float | None, rng: Any) -> Settings:
     return Settings(
         check_integer("n_starts", n_starts),
         check_integer("maxiter", maxiter),
-        check_between("tol", tol, 0, 1),
+        None if tol is None else check_between("tol", tol, 0, 1),
         seed_from(rng),
     )
 
@@ -75,7 +76,7 @@ def estimate(
     numbering = Numbering(design, order, restrictions)
     request = Request(cov_type, cov_kwds, design, table, rows)
     # Lost starts overflow on their way out; what matters is checked on the result.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), one_large_fit(n_jobs, progress):
         start = None
         if start_params is not None:
             start = Likelihood(design, rows).start(start_params, restrictions)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import numbers
+import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ..core.passes import workers
 from ..exceptions import SpecificationError
 from ..inputs.options import check_flag
 
@@ -39,12 +42,39 @@ def _thread_pools() -> Any:
 
 def _call(function: Callable[[Task], Result], task: Task) -> Result:
     # BLAS adds in another order with more threads, and workers get fewer than the caller.
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"), workers(1):
         return function(task)
 
 
 def _someone_watches() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def one_large_fit(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
+    """Spread one fit's chunks over threads, and count its EM steps once it has taken a while."""
+    n_threads = n_jobs or 1
+    if n_threads < 0:
+        n_threads = max((os.cpu_count() or 1) + 1 + n_threads, 1)
+    shown = _someone_watches() if progress is None else progress
+    due, steps, bar = time.monotonic() + (0 if progress else SECONDS_BEFORE_BAR), 0, None
+
+    def on_step() -> None:
+        nonlocal steps, bar
+        steps += 1
+        if bar is not None:
+            bar.update()
+        elif time.monotonic() >= due:
+            from tqdm import tqdm
+
+            bar = tqdm(desc="Fitting", unit=" EM steps", initial=steps, leave=bool(progress))
+
+    try:
+        with workers(n_threads, on_step if shown else None):
+            yield
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def run_tasks(

@@ -6,11 +6,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import patsy
 
 from ..core.fit import Fit
-from ..core.search.candidates import AMPLE_ROWS, MIN_SCALE_RATIO
 from ..exceptions import DataError, SpecificationError
 from ..fitting.numbering import Numbering
 from ..fitting.problem import Problem
@@ -64,22 +62,7 @@ def failure(fit: Fit) -> str:
         return "failed: did not converge"
     if not fit.admissible.all():
         return "failed: a component is empty or has collapsed"
-    if _has_spike(fit):
-        return "failed: a scale collapses onto a few rows"
     return ""
-
-
-def _has_spike(fit: Fit) -> bool:
-    """A scale that varies can shrink to nothing on a few rows, while its average stays sound."""
-    mixture, sample = fit.mixture, fit.sample
-    if sample.V is None:
-        return False
-    log_scales = mixture.log_scales(sample, mixture.split(fit.state).lines)[0]
-    typical = np.average(log_scales, axis=1, weights=fit.mass)
-    is_narrow = log_scales < typical[:, None] + np.log(MIN_SCALE_RATIO)
-    rows = (sample.expand(fit.posterior) * is_narrow).sum(axis=1)
-    ample = AMPLE_ROWS * (mixture.layout.n_own + mixture.layout.m + 1)
-    return bool(((rows > 0.5) & (rows < ample)).any())
 
 
 def overlap_price(estimates: Estimates) -> float:

@@ -1,10 +1,14 @@
 """The shortcuts for long and wide tables give the numbers of the plain way."""
 
+import sys
+import threading
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mixreg_sp.core import layout, passes, sample, subsample
+from mixreg_sp.core import layout, sample, subsample
+from mixreg_sp.core.mixture import Mixture
 from mixreg_sp.simulation import CASES
 
 from ..helpers import doubts_ignored, fit, lines
@@ -48,9 +52,23 @@ def test_a_subsample_leads_to_the_same_fit_and_keeps_a_rare_category(monkeypatch
 
 def test_threads_change_no_digit(monkeypatch, data):
     monkeypatch.setattr(sample, "CHUNK_ROWS", 50)
-    alone, steps = fit(data), []
-    with passes.workers(2, lambda: steps.append(1)):
-        threaded = fit(data)
+    alone, threads, expect = fit(data), set(), Mixture.expect
+
+    def watched(*arguments):
+        threads.add(threading.get_ident())
+        return expect(*arguments)
+
+    monkeypatch.setattr(Mixture, "expect", watched)
+    threaded = fit(data, fit_options={"n_jobs": 2})
+    assert threads - {threading.get_ident()}
     assert_array_equal(threaded.params, alone.params)
     assert_array_equal(threaded.bse, alone.bse)
-    assert len(steps) > alone.n_iter
+
+
+def test_a_long_fit_shows_its_steps_to_someone_who_watches(data, capsys, monkeypatch):
+    monkeypatch.setattr("mixreg_sp.resampling.parallel.SECONDS_BEFORE_BAR", 0)
+    fit(data, error="normal")
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    fit(data, error="normal")
+    assert "EM steps" in capsys.readouterr().err

@@ -53,17 +53,23 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     p, mass = mixture.layout.n_own + mixture.layout.m, sample.mass(posterior)
     rows = sample.where_observed(mass).sum(-1)
     distinct = sample.where_observed(sample.expand(posterior)).sum(-1)
-    log_scales = mixture.log_scales(sample, mixture.split(state).lines)
-    # Scales that vary count where the component's rows are.
-    scales = np.exp(
-        log_scales[..., 0] if sample.V is None else rowdot(mass, log_scales) / mass.sum(-1)
-    )
+    logs, has_spike = mixture.log_scales(sample, mixture.split(state).lines), np.False_
+    typical = logs[..., 0]
+    if sample.V is not None:
+        # A scale that varies can shrink to nothing on a few rows, while its average stays sound.
+        typical = rowdot(mass, logs) / mass.sum(-1)
+        narrow = rowdot(
+            sample.expand(posterior), 1.0 * (logs < typical[..., None] + np.log(MIN_SCALE_RATIO))
+        )
+        has_spike = (narrow > 0.5) & (narrow < AMPLE_ROWS * (p + 1))
+    scales = np.exp(typical)
     is_wide = scales >= np.maximum(MIN_SCALE_RATIO * scales.max(axis=1, keepdims=True), EXACT_SCALE)
     is_precise = distinct >= AMPLE_ROWS * (p + 1)
     is_exact = (scales < EXACT_SCALE).all(axis=1, keepdims=True) & (distinct > p + 1.5)
     return (
         # The penalty gives a scale back the rows that its coefficients took.
         (rows >= p + (0 if mixture.loss.penalised else 0.9))
+        & ~has_spike
         & (_largest_tie(sample, mass) <= MOST_TIED * rows)
         & (is_exact | ((is_wide | is_precise) & (scales >= 0.9 * ROUNDING_SCALE * sample.step)))
     )
