@@ -77,15 +77,14 @@ def one(design: str, error: str, seed: int, i: int) -> dict[str, float]:
     }
 
 
-def main(replicates: int = 100, seed: int = 2026) -> None:
+def main(replicates: int = 120, seed: int = 2026) -> None:
     rows = []
     for design in DESIGNS:
-        for error in ("kde", "normal"):
+        # A kernel fit costs several normal ones, and the tests hardly depend on the fit's law.
+        for error, count in (("kde", max(replicates // 4, 1)), ("normal", replicates)):
             name = f"diagnostics-{seed}-{design}-{error}"
-            rates = pd.DataFrame(replicate(name, partial(one, design, error, seed), replicates))
-            rows.append(
-                {"design": design, "error": error, "replicates": replicates, **rates.mean()}
-            )
+            rates = pd.DataFrame(replicate(name, partial(one, design, error, seed), count))
+            rows.append({"design": design, "error": error, "replicates": count, **rates.mean()})
     save(pd.DataFrame(rows), "simulation_diagnostics.csv")
 
 

@@ -83,5 +83,7 @@ def test_finite_estimates_or_our_own_error(rows, k, formula, options):
     assert np.isfinite(results.params).all()
     assert np.isfinite(results.posterior).all(axis=None)
     assert results.posterior.shape[1] == k
-    assert np.isfinite(results.bse).all() or "CovarianceWarning" in str(results.summary())
+    reasons = ("is singular", "degrees of freedom reached", "exact fit")
+    is_explained = any(reason in note for reason in reasons for note in results.notes)
+    assert np.isfinite(results.bse).all() or is_explained
     assert "Notes" in str(results.summary())
