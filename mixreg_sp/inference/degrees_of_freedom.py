@@ -34,9 +34,19 @@ def limited_by_density(fit: Fit, df: Array, n_blocks: float) -> Array:
     layout = fit.mixture.layout
     on_tails = np.arange(len(df)) < layout.size
     on_tails[layout.coef_slots] = fit.scaling.x.constant != 0
-    best = df[layout.scale_slots].max()
-    best /= np.clip(n_blocks / (NORMAL_ROWS * best), 1, MOST_UNDERSTATED)
-    limited = np.where(on_tails, np.minimum(df, best), df)
+    limited = df.copy()
+    shares = fit.mass.sum(axis=1) / fit.mass.sum()
+    # The components that share a density pool what they know about its tails.
+    for members in np.arange(layout.k).reshape(fit.mixture.law.d, -1):
+        best = df[layout.scale_slots[members]].max()
+        blocks = n_blocks * shares[members].sum()
+        understated = np.clip(blocks / (NORMAL_ROWS * best), 1, MOST_UNDERSTATED)
+        slots = layout.slots[members]
+        capped = np.minimum(limited[slots], best / understated)
+        limited[slots] = np.where(on_tails[slots], capped, df[slots])
+        if len(members) < layout.k:
+            # A long tail also loses rows to a neighbour whose own density is free to take them.
+            limited[layout.scale_slots[members]] /= understated
 
     # A tail that lies under another component is known only as well as a density, to 1 / (n h).
     hidden = OVERLAP_COST * overlap_odds(fit) ** 2 * fit.sample.nobs[0] ** -0.8

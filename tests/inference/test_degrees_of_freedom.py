@@ -51,3 +51,13 @@ def test_without_the_correction_only_the_rows_count():
     options = {"cov_kwds": {"use_correction": False}}
     df = freedom(CASES["V"], 500, fit_options=options)
     assert_allclose(df[INTERCEPTS].sum(), 500 - 4)
+
+
+def test_with_a_density_each_only_the_skewed_component_loses_freedom():
+    rng = np.random.default_rng(0)
+    x, second = rng.uniform(-1, 1, 600), rng.random(600) < 0.4
+    y = np.where(second, 9 - x + rng.uniform(-1, 1, 600), 2 * x + rng.gamma(3, size=600) / 2)
+    with doubts_ignored():
+        df = fit({"x": x, "y": y}, equal_shape=False).tidy()["df"]
+    assert df["sigma[0]"] < df["Intercept[0]"] < 15
+    assert df["sigma[1]"] > 50

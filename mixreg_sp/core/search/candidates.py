@@ -53,8 +53,8 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     p, mass = mixture.layout.n_own + mixture.layout.m, sample.mass(posterior)
     rows = sample.where_observed(mass).sum(-1)
     distinct = sample.where_observed(sample.expand(posterior)).sum(-1)
-    logs, has_spike = mixture.log_scales(sample, mixture.split(state).lines), np.False_
-    typical = logs[..., 0]
+    logs = mixture.log_scales(sample, mixture.split(state).lines)
+    typical, has_spike = logs[..., 0], np.zeros(rows.shape, bool)
     if sample.V is not None:
         # A scale that varies can shrink to nothing on a few rows, while its average stays sound.
         typical = rowdot(mass, logs) / mass.sum(-1)
