@@ -17,6 +17,8 @@ from .residuals import Residuals
 
 # A fault that does not show in this many rows is too small to matter.
 CHECKED_ROWS = 2000
+# A test's evidence is its units. Large groups get up to ten times the rows, to reach this many.
+CHECKED_GROUPS = 500
 # Components overlap, or overlap heavily, if one's rows belong to it with less probability.
 OVERLAP, HEAVY_OVERLAP = 0.8, 0.7
 
@@ -38,7 +40,10 @@ class Case:
 
     @cached_property
     def tests(self) -> Assumptions:
-        return Assumptions.of(self.design, self.rows, self.fit, CHECKED_ROWS)
+        sample = self.fit.sample
+        rows = CHECKED_GROUPS * len(sample.y) // sample.n_units
+        rows = min(max(rows, CHECKED_ROWS), 10 * CHECKED_ROWS)
+        return Assumptions.of(self.design, self.rows, self.fit, rows)
 
     @property
     def at(self) -> Residuals:

@@ -19,6 +19,8 @@ from .terms import stacked
 
 # The density's shape and its score are polynomials of this degree in a bounded residual.
 DEGREE = 4
+# The test within groups is most powerful against this correlation.
+LIKELY_CORRELATION = 0.2
 
 
 class Outcome(NamedTuple):
@@ -157,8 +159,9 @@ class Scores:
         sums, squares = (np.add.reduceat(v, firsts, axis=1) for v in (values, values**2))
         products = (at.posterior * (sums**2 - squares)).sum(axis=0)
         pairs = sizes * (sizes - 1.0)
-        # Large groups weigh more, but not by their number of pairs.
-        weights = at.sample.counts[0] / sizes
+        # A group's pairs share its effect, so a few large groups must not outweigh the rest.
+        damping = (1 + LIKELY_CORRELATION * (sizes - 1)) ** -2.0
+        weights = at.sample.counts[0] * damping
         variance = np.vdot(self.shares, values**2)
         correlation = products @ weights / (pairs @ weights * variance + TINY)
-        return (products / np.sqrt(np.maximum(pairs, 1)))[None], float(correlation)
+        return (products * damping)[None], float(correlation)

@@ -152,3 +152,12 @@ def test_fixed_effects_are_held_at_their_estimates():
 def test_nothing_to_test_is_nan():
     table = diagnose(record(draw(100), "y ~ 1", k=1))
     assert list(table["pvalue"].isna()) == [True, True, True, False]
+
+
+def test_correlation_in_a_very_unbalanced_panel():
+    rng = np.random.default_rng(0)
+    sizes = np.where(rng.random(300) < 0.6, 1, np.exp(rng.uniform(0.7, 5.7, 300)).astype(int))
+    groups = np.repeat(np.arange(300), sizes)
+    x, levels = rng.normal(size=len(groups)), 4 * (rng.random(300) < 0.6) + rng.normal(0, 0.5, 300)
+    table = {"x": x, "y": levels[groups] + x + rng.normal(size=len(x)), "id": groups}
+    assert any("cluster" in message for message in misfits(record(table, "y ~ x", groups="id")))
