@@ -231,6 +231,7 @@ def test_combined_terms_are_further_rows():
 @pytest.mark.parametrize(
     "term", ["band", "C(g, Treatment('b'))", "C(g, Sum)", "C(g, Helmert)", "0 + g", "I(z > 2)"]
 )
+@pytest.mark.filterwarnings("ignore::mixreg_sp.exceptions.MisfitWarning")
 def test_pairwise_differences_are_those_of_ols(data, term):
     data["band"] = pd.cut(data["z"], [0, 2, 3, 9])
     name, methods = term.removeprefix("0 + "), ["hs", "bonferroni"]

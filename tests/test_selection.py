@@ -111,6 +111,8 @@ def test_the_printout_says_when_the_best_k_is_at_an_edge(sizes, edges):
     assert selection.best.coefs.loc["x"].is_monotonic_increasing
 
 
+# The chosen fit may warn; the one with k = 5, which raises other warnings, must not.
+@pytest.mark.filterwarnings("ignore::mixreg_sp.exceptions.MisfitWarning")
 def test_inner_fits_are_silent_without_touching_the_filters(monkeypatch):
     """Filters belong to all threads, so a worker that set one could leave it set."""
     fit_model, filters, notes = MixtureOLS.fit, list(warnings.filters), []

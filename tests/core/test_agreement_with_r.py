@@ -141,6 +141,8 @@ def test_sampling_weights_are_those_of_svyglm(name):
     assert_allclose(ours.bse[:3], theirs["bse"], rtol=1e-6)
 
 
+# One line for two that converge has a changing spread, and the fit says so.
+@pytest.mark.filterwarnings("ignore::mixreg_sp.exceptions.MisfitWarning")
 def test_one_normal_component_is_ols(data):
     formula = "y ~ x * g + np.log(z)"
     ours, ols = fit(data, formula, k=1, error="normal"), smf.ols(formula, data).fit()

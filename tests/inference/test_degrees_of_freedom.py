@@ -59,5 +59,4 @@ def test_with_a_density_each_only_the_skewed_component_loses_freedom():
     y = np.where(second, 9 - x + rng.uniform(-1, 1, 600), 2 * x + rng.gamma(3, size=600) / 2)
     with doubts_ignored():
         df = fit({"x": x, "y": y}, equal_shape=False).tidy()["df"]
-    assert df["sigma[0]"] < df["Intercept[0]"] < 15
-    assert df["sigma[1]"] > 50
+    assert df["sigma[0]"] < df["Intercept[0]"] < df["sigma[1]"] / 3

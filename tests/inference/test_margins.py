@@ -76,6 +76,8 @@ def test_where_the_effect_is_taken(data):
         assert results.get_margeff(**options).margeff[0] == pytest.approx(slope * square)
 
 
+# One line for two that converge has a changing spread, and the fit says so.
+@pytest.mark.filterwarnings("ignore::mixreg_sp.exceptions.MisfitWarning")
 def test_kinds_of_variable(data):
     data = data.assign(
         when=pd.date_range("2020-01-01", periods=240, tz="UTC"),
@@ -116,6 +118,7 @@ def test_a_variable_that_enters_by_steps_has_no_derivative(data, term):
     assert frame.loc["x", "Std. Err."] == pytest.approx(results.bse["x[0]"])
 
 
+@pytest.mark.filterwarnings("ignore::mixreg_sp.exceptions.MisfitWarning")
 def test_refusals(data, results):
     with pytest.raises(SpecificationError, match="concomitant="):
         results.get_margeff(which="proportions")
