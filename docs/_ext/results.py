@@ -1,0 +1,155 @@
+"""The directive ``.. results:: NAME``: a table made from the stored results in ``data/``."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from docutils import nodes
+from docutils.parsers.rst import Directive
+
+DATA = Path(__file__).resolve().parents[2] / "data"
+CELL = ["n", "case", "estimator", "parameter"]
+
+
+def read(name: str) -> pd.DataFrame:
+    return pd.read_csv(DATA / f"{name}.csv")
+
+
+def span(values: pd.Series) -> str:
+    return f"{values.min():.2f} to {values.max():.2f}"
+
+
+def geometric_mean(values: pd.Series) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def real() -> pd.DataFrame:
+    rows = read("real_summary").query("tables == 'separable'")
+    rows = rows[~rows["figure"].str.startswith("fails")]
+    shown = [
+        f"{r.mean:.3f} (s.e. {r.se:.3f})" if np.isnan(r.count) else f"{r.count:.0f} of {r.out_of}"
+        for r in rows.itertuples()
+    ]
+    return pd.DataFrame({"Figure": rows["figure"], "Measured": shown})
+
+
+def paper_rmse() -> pd.DataFrame:
+    cells = read("simulation_results").merge(read("published_simulation"), on=CELL)
+    cells["ratio"] = 100 * cells["rmse"] / cells["rmse_x100"]
+    table = cells.pivot_table("ratio", "estimator", "case", geometric_mean)
+    by_estimator = cells.groupby("estimator")
+    table["All"] = by_estimator["ratio"].agg(geometric_mean)
+    table = table.map("{:.2f}".format).assign(Samples=by_estimator["replicates"].min())
+    return table.rename_axis("Estimator").reset_index()
+
+
+def paper_coverage() -> pd.DataFrame:
+    cells = read("simulation_results").query("estimator == 'KDEEM'")
+    table = cells.pivot_table("coverage", "case", "n", span).add_prefix("n = ")
+    table["Fits that warn"] = cells.groupby("case")["warned"].mean().map("{:.1%}".format)
+    return table.rename_axis("Case").reset_index()
+
+
+def printed_algorithm() -> pd.DataFrame:
+    table = read("simulation_printed_algorithm").drop(columns="replicates").round(2)
+    return table.rename(columns=lambda name: name.replace("steps_", "After ").capitalize())
+
+
+def other_designs() -> pd.DataFrame:
+    cells = read("simulation_designs").query("estimator != 'MLEEM'")
+    keys = ["case", "estimator"]
+    slopes = cells[cells["parameter"].str.startswith("x")].groupby(keys)["efficiency"].median()
+    table = cells.groupby(keys, sort=False)["coverage"].agg(span).to_frame("Coverage")
+    table["Efficiency of slopes"] = slopes.round(1)
+    return table.rename_axis(["Design", "Estimator"]).reset_index()
+
+
+def small_samples() -> pd.DataFrame:
+    names = {
+        "fit": "Fit",
+        "coverage_large": "Coverage, large",
+        "coverage_small": "Coverage, small",
+        "misclassified": "Rows misclassified",
+    }
+    return read("simulation_small_samples")[list(names)].round(2).rename(columns=names)
+
+
+def horse_ccp() -> pd.DataFrame:
+    table = read("simulation_horse_ccp").agg(["min", "median", "max"]).T.round(1)
+    return table.set_axis(["Least", "Median", "Most"], axis=1).rename_axis("Fit").reset_index()
+
+
+def features() -> pd.DataFrame:
+    cells = read("simulation_features")
+    by_feature = cells.assign(share=cells["bias"].abs() / cells["rmse"]).groupby(
+        "feature", sort=False
+    )
+    columns = {
+        "Coverage": by_feature["coverage"].agg(span),
+        "Largest bias, over RMSE": by_feature["share"].max().round(2),
+        "Samples": by_feature["replicates"].min(),
+    }
+    return pd.DataFrame(columns).rename_axis("Feature").reset_index()
+
+
+def percentages(name: str) -> pd.DataFrame:
+    """A stored table of rates."""
+    table = read(name).rename(columns=lambda column: column.replace("_", " ").capitalize())
+    rates = table.select_dtypes(float)
+    table[rates.columns] = rates.map("{:.0%}".format, na_action="ignore").fillna("")
+    return table.rename(columns={"Kde": "Kernel errors", "Normal": "Normal errors"})
+
+
+def ablation() -> pd.DataFrame:
+    table = read("ablation").round(3)
+    names = ["RMSE", "Coverage", "Horses: coverage", "Horses: wrong rows", "Real accuracy"]
+    return table.set_axis(["Switched off", *names, "Unconverged"], axis=1)
+
+
+def speed() -> pd.DataFrame:
+    def amount(value: float, unit: str) -> str:
+        return f"{value:,.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
+
+    def ratio(value: float) -> str:
+        return f"{1 / value:.0f} times as fast" if value < 0.2 else f"{value:.2g} times"
+
+    rows = [
+        (r.work, amount(r.ours, r.unit), r.against, amount(r.theirs, r.unit), ratio(r.ratio))
+        for r in read("speed").itertuples()
+    ]
+    return pd.DataFrame(rows, columns=["Work", "Ours", "Against", "That", "Ratio"])
+
+
+TABLES: dict[str, Callable[[], pd.DataFrame]] = {
+    **{
+        table.__name__: table
+        for table in (real, paper_rmse, paper_coverage, printed_algorithm, other_designs)
+    },
+    **{table.__name__: table for table in (small_samples, horse_ccp, features, ablation, speed)},
+    "diagnostics": lambda: percentages("simulation_diagnostics"),
+    "choosing_k": lambda: percentages("simulation_choosing_k"),
+    "test_size": lambda: percentages("simulation_test_size"),
+}
+
+
+def _row(values: Any) -> nodes.row:
+    return nodes.row("", *(nodes.entry("", nodes.paragraph(text=str(v))) for v in values))
+
+
+class Results(Directive):
+    required_arguments = 1
+
+    def run(self) -> list[nodes.Node]:
+        frame = TABLES[self.arguments[0]]()
+        group = nodes.tgroup(cols=frame.shape[1])
+        group += [nodes.colspec(colwidth=1) for _ in frame.columns]
+        group += nodes.thead("", _row(frame.columns))
+        group += nodes.tbody("", *map(_row, frame.itertuples(index=False)))
+        return [nodes.table("", group, classes=["colwidths-auto"])]
+
+
+def setup(app: Any) -> dict[str, bool]:
+    app.add_directive("results", Results)
+    return {"parallel_read_safe": True}
