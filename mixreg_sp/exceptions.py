@@ -48,7 +48,7 @@ class EstimationError(MixtureError):
 
 
 class MixtureWarning(UserWarning):
-    """The base of every warning about a doubtful fit. Each is also a note in the summary."""
+    """The base of every warning about a doubtful fit. Each also appears in the summary."""
 
 
 class ConvergenceWarning(MixtureWarning, sm_exceptions.ConvergenceWarning):
@@ -56,7 +56,7 @@ class ConvergenceWarning(MixtureWarning, sm_exceptions.ConvergenceWarning):
 
 
 class DataWarning(MixtureWarning):
-    """The data do not look like a continuous response: ties, or values far from the rest."""
+    """The data have ties, a pile at a limit, a stray value, or weights that are not counts."""
 
 
 class ComponentWarning(MixtureWarning):
@@ -64,11 +64,11 @@ class ComponentWarning(MixtureWarning):
 
 
 class ThinComponentWarning(MixtureWarning):
-    """A component, or a category within it, rests on few rows."""
+    """A component, or a category within it, rests on few rows, or on mostly censored ones."""
 
 
 class IdentificationWarning(MixtureWarning):
-    """The design is outside the conditions under which the model is identified."""
+    """The data do not tell this split of the rows from others."""
 
 
 class MisfitWarning(MixtureWarning):
