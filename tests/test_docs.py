@@ -1,45 +1,121 @@
-"""The examples in the README and the docs run, and the pages are valid reStructuredText."""
+"""The manual's examples run, its figures are true, and the docstrings are complete."""
 
-import docutils.core
-import docutils.nodes
+import doctest
+import inspect
+import pydoc
+import re
+import runpy
+import textwrap
+import warnings
+
 import matplotlib.pyplot as plt
 import pytest
 
 import mixreg_sp
+from mixreg_sp import datasets, exceptions, simulation
 
 from .helpers import ROOT, doubts_ignored
 
-PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.rst"))]
+README = ROOT / "README.rst"
+PAGES = [README, *sorted(ROOT.glob("docs/*.rst")), *sorted(ROOT.glob("docs/guide/*.rst"))]
+PYTHON_BLOCK = re.compile(r"^\.\. code(?:-block)?:: python\n((?:\n| .*\n)+)", re.MULTILINE)
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (mixreg_sp, datasets, exceptions, simulation)
+    for name in module.__all__
+}
 
 
 def examples(page):
-    strict = {"halt_level": 2, "syntax_highlight": "none"}
-    tree = docutils.core.publish_doctree(
-        page.read_text(encoding="utf-8"), settings_overrides=strict
-    )
-    return [
-        block.astext()
-        for block in tree.findall(docutils.nodes.literal_block)
-        if "python" in block["classes"]
-    ]
+    return [textwrap.dedent(code) for code in PYTHON_BLOCK.findall(page.read_text("utf-8"))]
+
+
+def public_calls():
+    for name, value in PUBLIC.items():
+        if inspect.isfunction(value):
+            yield name, value
+        elif inspect.isclass(value) and not issubclass(value, Exception):
+            for member in vars(value):
+                if not member.startswith("_") and inspect.isroutine(getattr(value, member)):
+                    yield f"{name}.{member}", getattr(value, member)
+
+
+CALLS = dict(public_calls())
+# Users make these themselves. The other classes are only ever returned.
+CONSTRUCTORS = {name: PUBLIC[name] for name in ("MixtureOLS", "Scenario")}
+WITH_EXAMPLES = {
+    name: value
+    for name, value in {**PUBLIC, **CALLS}.items()
+    if callable(value) and ">>>" in (value.__doc__ or "")
+}
+
+
+def sections(call):
+    """The headings of a numpydoc docstring, each with its text."""
+    _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", inspect.cleandoc(call.__doc__), flags=re.M)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
 
 
 # test_other_tools.py runs that page, block by block, where each tool is installed.
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p.stem != "other_tools"], ids=lambda page: page.name
+    "page", [p for p in PAGES if examples(p) and p.stem != "other_tools"], ids=lambda p: p.stem
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_warn_only_where_they_say_so(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    with doubts_ignored():
-        for code in examples(page):
+    for code in examples(page):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", exceptions.MixtureWarning)
             exec(code, names)
-    plt.close("all")
-    if page.name in ("README.rst", "guide.rst"):
-        assert names["results"].converged
+        plt.close("all")
+        doubts = [str(w.message) for w in caught if w.category.__name__ in exceptions.__all__]
+        assert bool(doubts) == ("# warns" in code), (code, doubts)
+
+
+def test_the_first_command_raises_no_warning(capsys):
+    script = ROOT / "docs/penguins.py"
+    runpy.run_path(script)
+    assert "Leave-one-out CCP" in capsys.readouterr().out
+    assert "warnings" not in script.read_text()
+
+
+def test_the_readme_shows_the_table_that_its_script_makes():
+    with doubts_ignored():
+        table = runpy.run_path(ROOT / "docs/creek.py")["comparison"]()
+    for error, figures in table.iterrows():
+        (row,) = re.findall(rf'^``"{error}"``(.*)', README.read_text("utf-8"), re.MULTILINE)
+        assert row.split() == [f"{figure:.1f}%" for figure in figures]
+
+
+def test_the_readme_is_plain_restructured_text_with_live_links():
+    core, text = pytest.importorskip("docutils.core"), README.read_text("utf-8")
+    core.publish_doctree(text, settings_overrides={"halt_level": 2, "syntax_highlight": "none"})
+    targets = re.findall(r"<(\S+)>`_", text) + re.findall(r"image:: (\S+)", text)
+    assert [target for target in targets if not (ROOT / target).exists()] == []
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/reference.rst").read_text(encoding="utf-8")
-    modules = (mixreg_sp, mixreg_sp.datasets, mixreg_sp.exceptions, mixreg_sp.simulation)
-    assert [name for module in modules for name in module.__all__ if name not in text] == []
+    text = (ROOT / "docs/reference.rst").read_text("utf-8")
+    listed = set(re.findall(r"^   (?:\w+\.)?(\w+)$", text, re.MULTILINE))
+    # The page takes the exceptions from their module.
+    assert listed == set(PUBLIC) - {"datasets", "exceptions", "simulation", *exceptions.__all__}
+
+
+def test_the_guide_explains_every_warning():
+    text = (ROOT / "docs/guide/warnings.rst").read_text("utf-8")
+    assert [name for name in exceptions.__all__ if "Warning" in name and name not in text] == []
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstring_examples_run(name):
+    value = WITH_EXAMPLES[name]
+    names = dict(vars(inspect.getmodule(value)))
+    test = doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None)
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+def test_help_on_results_lists_their_methods(results):
+    text = pydoc.plain(pydoc.render_doc(results))
+    methods = [name.split(".")[1] for name in CALLS if name.startswith("MixtureResults.")]
+    assert {"summary", "diagnose", "predict"} <= set(methods)
+    assert [name for name in methods if f"{name}(" not in text] == []
