@@ -39,15 +39,10 @@ RULES: dict[str, dict[str, Any]] = {
         ADAPTIVE + "AdaptiveDensity.discounted": lambda _, smoothed, *rest: smoothed
     },
     "penalty on unequal scales": {PENALTY + "PENALTY_ROWS": 0.0},
-    "degrees of freedom given back to scales": {PENALTY + "RELEASE_GAP": -100.0},
-    "their release for a large scale": {PENALTY + "RELEASE_GAP": 100.0},
     "bandwidth floor for rounding": {"core.laws.kernel.LEAST_BANDWIDTH_IN_STEPS": 0.0},
     "price of leaving the normal split": {SEARCH + "reference.PRICE": 0.0},
     "membership in that split": {SEARCH + "reference.with_membership": lambda *_: None},
     "lone rows at the nearest line": {SEARCH + "finishing.FAR": np.inf},
-    "choice among many random lines": {SEARCH + "starts.ELEMENTAL_TRIALS": 0},
-    "trimming in that choice": {SEARCH + "starts.TRIMMED_SHARE": 1.0},
-    "momentum in long runs": {"core.acceleration.SPELL": 10**6},
     "fewer df under heavy tails": {FREEDOM + "MOST_UNDERSTATED": 1.0},
     "fewer df under overlap": {FREEDOM + "OVERLAP_COST": 0.0},
 }

@@ -15,8 +15,8 @@ from mixreg_sp.resampling.parallel import run_tasks
 
 DATA = Path(__file__).resolve().parent.parent / "data"
 CHECKPOINTS = Path(__file__).resolve().with_name(".checkpoints")
-# The year of the paper. The defaults were tuned on other seeds.
-SEED = 2021
+# The defaults were tuned on other seeds.
+SEED = 2026
 BATCH = 10
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import replicate, save
+from common import SEED, replicate, save
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp.exceptions import MisfitWarning, Note
@@ -77,7 +77,7 @@ def one(design: str, error: str, seed: int, i: int) -> dict[str, float]:
     }
 
 
-def main(replicates: int = 120, seed: int = 2026) -> None:
+def main(replicates: int = 120, seed: int = SEED) -> None:
     rows = []
     for design in DESIGNS:
         # A kernel fit costs several normal ones, and the tests hardly depend on the fit's law.

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import DATA, replicate, save
+from common import DATA, SEED, replicate, save
 from scipy.special import expit
 
 from mixreg_sp import MixtureOLS
 
 N = 500
-SEED = 2026
 # With sampling weights, the population has this many rows for each one in the sample.
 POPULATION = 3
 CONSTRAINTS = "z[1] = 0, x[0] + 2 * x[1] = 0"

@@ -13,10 +13,6 @@ MEMORY = 8
 # so that a start stays in the basin that plain EM would have taken it to.
 LOCAL = 0.1
 TRUST = 0.3
-# Without a likelihood to climb, extrapolation can stall where the step is short but never 0.
-# So a long run alternates spells of it with spells of plain steps that gather momentum.
-SPELL = 40
-MOMENTUM = 0.85
 
 
 class _Point(NamedTuple):
@@ -43,17 +39,9 @@ class Anderson:
         self.last = _Point(*np.zeros((3, size, length)))  # the last accepted one
         self.merit = np.full(size, np.inf)
         self.damping = np.ones(size)
-        self.move = np.zeros(shape)
 
     def keep(self, which: Array) -> None:
-        for name in (
-            "extrapolated",
-            "step_changes",
-            "target_changes",
-            "merit",
-            "damping",
-            "move",
-        ):
+        for name in ("extrapolated", "step_changes", "target_changes", "merit", "damping"):
             setattr(self, name, getattr(self, name)[which])
         self.last = _Point(*(part[which] for part in self.last))
 
@@ -67,17 +55,11 @@ class Anderson:
         merit = -loglike if self.monotone else length
         allowed = self.merit + 1e-12 * np.abs(self.merit) if self.monotone else 2 * self.merit
         rejected = self.extrapolated & ~(merit <= allowed)
-        coasting = not self.monotone and self.count // SPELL % 2 == 1
         current = _Point(step, state + step, stepped)
         self._remember(current, scaled * metric, length)
 
         proposal = state + self.damping[:, None] * step
-        if coasting:
-            onward = (rowdot(self.move * metric, scaled) > 0) & (length < LOCAL)
-            proposal += MOMENTUM * np.where(onward[:, None], self.move, 0)
-        self.move = (proposal - state) * coasting
-
-        forget = rejected | ~(length < LOCAL) | coasting
+        forget = rejected | ~(length < LOCAL)
         if forget.any():
             self.step_changes[forget] = self.target_changes[forget] = 0
         self.extrapolated = ~forget & (self.count > 1)

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from scipy import special
-
 from .arrays import Array
 
 # The penalty's slope reaches that of this many rows' likelihood, from about this gap between a
 # log scale and the mean of all.
 PENALTY_ROWS = 4.0
 PENALTY_ONSET = 0.6
-# A scale this far above the mean gets no degrees of freedom back, or an empty one would explode.
-RELEASE_GAP, RELEASE_RATE = 1.5, 4.0
 
 
 def _gaps(log_scales: Array) -> Array:
@@ -24,10 +20,8 @@ def penalty_score(n_own: int, log_scales: Array) -> Array:
     The first gives back the degrees of freedom that the coefficients took. The second draws
     the scales together.
     """
-    gaps = _gaps(log_scales)
-    x = gaps / PENALTY_ONSET
-    freedom = n_own * special.expit(RELEASE_RATE * (RELEASE_GAP - gaps))
-    return freedom - PENALTY_ROWS * x**3 / (1 + x**4) ** 0.75
+    x = _gaps(log_scales) / PENALTY_ONSET
+    return n_own - PENALTY_ROWS * x**3 / (1 + x**4) ** 0.75
 
 
 def scale_penalty(log_scales: Array) -> Array:

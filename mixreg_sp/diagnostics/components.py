@@ -29,7 +29,7 @@ def findings(case: Case) -> Iterator[Finding]:
 
 def _sizes(case: Case) -> Iterator[Finding]:
     fit, layout = case.fit, case.fit.mixture.layout
-    if layout.k == 1 and fit.mixture.law.parametric:
+    if layout.k == 1 and fit.mixture.law.parametric and not case.at.is_exact.any():
         return
     exact = case.at.is_exact & fit.admissible
     if exact.all():

@@ -144,3 +144,9 @@ def test_no_normal_refit_of_the_simulated_horses_fails(seed):
     loo = fit(horses["draw"](seed), horses["FORMULA"], error="normal").loo("group")
     assert loo.n_failed == 0
     assert loo.ccp > 85
+
+
+def test_a_t_law_that_shrinks_onto_ties_is_no_exact_fit():
+    results = fit({"y": [0, 0, 0, 0, 0, 1, 2], "x": [0, 0, 0, 0, 1, 0, 0]}, k=1, error="t")
+    assert any("collapsed" in note for note in results.notes)
+    assert not any("exact fit" in note for note in results.notes)

@@ -63,6 +63,11 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
         )
         has_spike = (narrow > 0.5) & (narrow < AMPLE_ROWS * (p + 1))
     scales = np.exp(typical)
+    if (scales < EXACT_SCALE).any():
+        # A t law or a robust loss can shrink onto some of its rows, and call the rest outliers.
+        r = sample.where_observed(mixture.residuals(sample, mixture.split(state).lines))
+        strays = rowdot(mass, 1.0 * (np.abs(r) * scales[..., None] > 10 * EXACT_SCALE))
+        has_spike |= (scales < EXACT_SCALE) & (strays > 0.5)
     is_wide = scales >= np.maximum(MIN_SCALE_RATIO * scales.max(axis=1, keepdims=True), EXACT_SCALE)
     is_precise = distinct >= AMPLE_ROWS * (p + 1)
     is_exact = (scales < EXACT_SCALE).all(axis=1, keepdims=True) & (distinct > p + 1.5)

@@ -12,9 +12,6 @@ from ..layout import Layout
 from ..mixture import Mixture
 from ..sample import Sample
 
-ELEMENTAL_TRIALS = 100
-TRIMMED_SHARE = 0.8
-SCORED_ROWS = 400
 # Of any starts beyond these, a third also start the real model directly.
 PLAIN_STARTS = 20
 # The weight that a split leaves in the other components, which keeps each of their fits regular.
@@ -79,21 +76,14 @@ def random_splits(sample: Sample, k: int, size: int, rng: np.random.Generator) -
 def elemental_lines(
     sample: Sample, layout: Layout, size: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Lines through a few random rows each: the ``size`` sets that fit best, and their splits."""
+    """Sets of lines through a few random rows each, and their splits."""
     k, p, n = layout.k, layout.p, len(sample.y)
-    trials = max(ELEMENTAL_TRIALS, 5 * size) if k * p * p < 10_000 else size
-    rows = rng.integers(n, size=(trials, k, p))
+    rows = rng.integers(n, size=(size, k, p))
     X = sample.X.T[rows]
     grams = X.transpose(0, 1, 3, 2) @ X + 1e-6 * np.eye(p)
     coefs = replace(layout, restrictions=None).least_squares(
         grams, (sample.y[rows][:, :, None] @ X)[:, :, 0]
     )
-
-    scored = slice(None, None, 1 + n // SCORED_ROWS)
-    fitted = (coefs.reshape(-1, p) @ sample.X[:, scored]).reshape(trials, k, -1)
-    nearest = np.sort(np.abs(sample.y[scored] - fitted).min(axis=1), axis=1)
-    trimmed = nearest[:, : int(TRIMMED_SHARE * nearest.shape[1]) + 1].sum(axis=1)
-    coefs = coefs[np.round(trimmed, 9).argsort(kind="stable")[:size]]
 
     distance = np.abs(sample.y - coefs @ sample.X)
     scale = 1.5 * weighted_quantiles(distance.min(axis=1), sample.weights, (0.6,))[0] + 1e-6
