@@ -16,6 +16,7 @@ from .selection import (
     select_model,
 )
 from .storage import migration as _migration
+from .storage.pickling import restore as restore
 
 __all__ = [
     "BootstrapTest",

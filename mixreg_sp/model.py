@@ -28,11 +28,13 @@ from .resampling.parallel import check_workers
 from .results import MixtureResults
 from .storage import current as storage
 from .storage import migration
+from .storage.pickling import stored_as
 
 _EXTRAS = tables.EXTRAS
 _KEYWORDS = (*(field.name for field in fields(Options)), *_EXTRAS, "missing")
 
 
+@stored_as("MixtureOLS")
 class MixtureOLS(LikelihoodModel):
     """A mixture of linear regressions whose error distribution may be unknown.
 

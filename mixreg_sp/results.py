@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib.openfile import get_file_obj
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .core.arrays import Array
@@ -30,7 +32,8 @@ from .inputs.options import check_choice
 from .report.summary import MixtureSummary, MixtureSummary2
 from .resampling.leave_one_out import LeaveOneOut, leave_one_out
 from .storage import current as storage
-from .storage import migration
+from .storage import leaks, migration
+from .storage.pickling import stored_as
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
     from .model import MixtureOLS
 
 
+@stored_as("MixtureResults")
 class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
     """What `MixtureOLS.fit` returns. Components are numbered from 0, by default largest first.
 
@@ -104,6 +108,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         self.n_refits_failed: int = covariance.n_failed
         self.notes: list[str] = [finding.message for finding in record.findings]
         self.mle_retvals = {"converged": self.converged, "iterations": self.n_iter}
+        self._own_names = {*vars(self), "_own_names", "_cache"}
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -785,18 +790,68 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     # Storage.
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a file that this and every later release opens.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+            Where to write.
+        remove_data : bool
+            First call `remove_data` on these results. Otherwise the file holds the whole table.
+        """
+        if remove_data:
+            self.remove_data()
+        # Pickled first, so that a failure leaves an earlier file of that name whole.
+        stored = pickle.dumps(self, protocol=4)
+        with get_file_obj(fname, "wb") as file:
+            file.write(stored)
+
+    @classmethod
+    def load(cls, fname: Any) -> MixtureResults:
+        """Open what `save` wrote. Opening a pickle can run any code, so trust its source.
+
+        Unlike ``pickle.load``, this also opens files of release 0.2.0 that name pytz or
+        pyarrow where those are absent, or a frequency that pandas has since renamed.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+            What to read.
+
+        Returns
+        -------
+        MixtureResults
+        """
+        with get_file_obj(fname, "rb") as file:
+            return migration.Unpickler(file).load()
+
     def remove_data(self) -> None:
-        """Drop every row. The summary, the tests and prediction of new rows still work."""
+        """Drop every row. The summary, the tests and prediction of new rows still work.
+
+        Raises
+        ------
+        SpecificationError
+            If rows would remain, as in a table that a function in the formula uses.
+            The results then stay as they were.
+        """
+        leaks.refuse_kept_rows(self._record, self._added)
         problem = Problem(self._design)
         self.model, self._record = self.model._of(problem), replace(self._record, problem=problem)
 
+    @property
+    def _added(self) -> dict[str, Any]:
+        """The attributes that the user has set."""
+        return {name: value for name, value in vars(self).items() if name not in self._own_names}
+
     def __getstate__(self) -> dict[str, Any]:
-        return storage.dump_results(self.model, self._record, self.use_t)
+        return storage.dump_results(self.model, self._record, self.use_t, self._added)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = migration.upgraded(state)
         record = storage.load_record(state["model"]._problem, state)
         MixtureResults.__init__(self, state["model"], record, state["use_t"])
+        vars(self).update(state["attributes"])
 
 
 def record_of(results: MixtureResults) -> Record:

@@ -23,6 +23,7 @@ from .inputs.options import check_integer
 from .model import MixtureOLS
 from .resampling.parallel import run_tasks
 from .results import record_of
+from .storage.pickling import stored_as
 
 __all__ = ["CASES", "ESTIMATORS", "Scenario", "Study", "run_study"]
 
@@ -31,6 +32,7 @@ _MEASURES = ("estimate", "std_error", "conf_low", "conf_high")
 _FIT_KEYWORDS = ("n_starts", "maxiter", "tol", "cov_type", "cov_kwds")
 
 
+@stored_as("two normals")
 @dataclass(frozen=True)
 class _TwoNormals:
     """An equal mixture of two normals, with as much of a scipy distribution as is needed."""
@@ -49,6 +51,7 @@ class _TwoNormals:
         return float(np.sqrt(np.var(self.means) + np.mean(np.square(self.sds))))
 
 
+@stored_as("Scenario")
 @dataclass(frozen=True)
 class Scenario:
     """A mixture of regressions to draw from.
@@ -149,6 +152,7 @@ ESTIMATORS: Mapping[str, Mapping[str, Any]] = {
 }
 
 
+@stored_as("Study")
 @dataclass(frozen=True)
 class Study:
     """What `run_study` found.

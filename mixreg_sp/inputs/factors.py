@@ -6,14 +6,12 @@ import ast
 import builtins
 import copy
 import hashlib
-import importlib
 import math
 import types
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import patsy
@@ -137,7 +135,7 @@ class Factor:
 
     def refuse_r_operators(self, data: Mapping[str, Any]) -> None:
         nodes = expressions.nodes_of(self.code)
-        r_syntax.refuse_operators(self.code, nodes, lambda code: self._run(code, data))
+        r_syntax.refuse_operators(self.code, nodes, lambda code: self.run(code, data))
 
     def learn(self, data: Mapping[str, Any]) -> None:
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
@@ -181,7 +179,7 @@ class Factor:
                 f"{self.code!r} in the formula cannot be evaluated: {type(cause).__name__}: {cause}"
             ) from error
 
-    def _run(self, code: str, data: Mapping[str, Any]) -> Any:
+    def run(self, code: str, data: Mapping[str, Any]) -> Any:
         """Evaluate the expression, or a part of it."""
         # As globals, the names are seen inside a lambda too.
         names = {**_AMBIENT, **self.constants, **self.transforms}
@@ -189,7 +187,7 @@ class Factor:
 
     def evaluate(self, data: Mapping[str, Any], n: int) -> tuple[Any, Any]:
         """Floats (n,) or (n, columns), or a Categorical; and the contrast that ``C`` named."""
-        value = self._run(self.eval_code, data)
+        value = self.run(self.eval_code, data)
         declared = hasattr(value, "contrast") and hasattr(value, "levels")
         contrast, levels, value = (
             (value.contrast, value.levels, value.data) if declared else (None, None, value)
@@ -217,24 +215,26 @@ class Factor:
         root, n = expressions.nodes_of(self.eval_code)[0], len(value)
 
         def run(code: str) -> Any:
-            return self._run(code, data)
-
-        def treats_rows_alone(factor: Factor) -> bool:
-            return summaries.is_by_row(
-                value, lambda rows: factor.evaluate(take_rows(data, rows), len(range(n)[rows]))[0]
-            )
+            return self.run(code, data)
 
         if n and not summaries.is_plainly_by_row(root, run, self.transforms):
             objects = [name for name, constant in self.constants.items() if _is_data(constant)]
             code, learnt = summaries.frozen(self.eval_code, run, n, [*self.variables, *objects])
             frozen = replace(self, eval_code=code, constants={**self.constants, **learnt})
-            if treats_rows_alone(frozen):
+            if frozen.treats_rows_alone(data, value):
                 self.eval_code, self.constants = frozen.eval_code, frozen.constants
-            elif not (learnt and treats_rows_alone(self)):
+            elif not (learnt and self.treats_rows_alone(data, value)):
                 self.fitted_rows = self._digest(data)
         needed = expressions.references(self.eval_code)[0]
         self.variables = [name for name in self.variables if name in needed]
         self.constants = {name: c for name, c in self.constants.items() if name in needed}
+
+    def treats_rows_alone(self, data: Mapping[str, Any], value: Any) -> bool:
+        """Whether some of the rows, on their own, get their part of this value of the whole."""
+        every = range(len(value))
+        return summaries.is_by_row(
+            value, lambda rows: self.evaluate(take_rows(data, rows), len(every[rows]))[0]
+        )
 
     def _digest(self, data: Mapping[str, Any]) -> str:
         digest = hashlib.sha256()
@@ -276,7 +276,7 @@ class Factor:
             named = [keyword.value for keyword in root.keywords if keyword.arg == "contrast"]
             stated = [*root.args[1:2], *named] if ast.unparse(root.func).endswith("C") else []
             if stated:
-                contrast = replace(self, variables=[])._run(ast.unparse(stated[0]), {})
+                contrast = replace(self, variables=[]).run(ast.unparse(stated[0]), {})
         return pd.Categorical.from_codes(np.arange(len(levels)), levels), contrast
 
     def recoded(self, values: pd.Categorical, levels: Any) -> pd.Categorical:
@@ -291,36 +291,6 @@ class Factor:
             )
         codes = np.array([*(position[level] for level in values.categories), -1])[values.codes]
         return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
-
-    def to_state(self) -> dict[str, Any]:
-        """Modules are stored by name, and the caller's own functions by value."""
-        modules = {
-            k: v.__name__ for k, v in self.constants.items() if isinstance(v, types.ModuleType)
-        }
-        # A pickled Series opens only under a like pandas, with pyarrow if it was there.
-        series = {
-            k: (v.tolist(), v.index.tolist())
-            for k, v in self.constants.items()
-            if isinstance(v, pd.Series) and v.dtype != "category"
-        }
-        others = {k: v for k, v in self.constants.items() if k not in {*modules, *series}}
-        # patsy's transforms refuse to be pickled, but their attributes do not.
-        transforms = {
-            name: (type(learnt), vars(learnt)) for name, learnt in self.transforms.items()
-        }
-        code = cloudpickle.dumps((others, transforms), protocol=4)
-        return {**vars(self), "constants": modules, "series": series, "transforms": code}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Factor:
-        state = dict(state)
-        constants, stored = cloudpickle.loads(state["transforms"])
-        constants.update({k: pd.Series(*v) for k, v in state.pop("series", {}).items()})
-        constants.update({k: importlib.import_module(v) for k, v in state["constants"].items()})
-        transforms = {name: kind.__new__(kind) for name, (kind, _) in stored.items()}
-        for name, (_, attributes) in stored.items():
-            vars(transforms[name]).update(attributes)
-        return cls(**{**state, "constants": constants, "transforms": transforms})
 
 
 def _is_data(value: Any) -> bool:

@@ -147,15 +147,6 @@ class Terms:
         matrix[complete] = built
         return matrix
 
-    def to_state(self) -> dict[str, Any]:
-        factors = {code: factor.to_state() for code, factor in self.factors.items()}
-        return {"terms": self.terms, "factors": factors, "names": self.names, "slices": self.slices}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Terms:
-        factors = {code: Factor.from_state(factor) for code, factor in state["factors"].items()}
-        return cls(**{**state, "factors": factors})
-
 
 def missing_result(code: str, value: Any, absent: Array) -> Array:
     """The rows that a factor misses, given those that its variables miss."""

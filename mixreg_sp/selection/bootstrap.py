@@ -19,8 +19,10 @@ from ..fitting.record import Record
 from ..inputs.options import check_integer, seed_from
 from ..resampling.parallel import run_tasks
 from ..results import MixtureResults, record_of
+from ..storage.pickling import stored_as
 
 
+@stored_as("BootstrapTest")
 @dataclass(frozen=True, repr=False)
 class BootstrapTest:
     """What `bootstrap_test` found.

@@ -25,6 +25,7 @@ from ..inputs.table import Table
 from ..model import MixtureOLS, model_of
 from ..resampling.parallel import run_tasks
 from ..results import MixtureResults
+from ..storage.pickling import stored_as
 from . import candidates
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ _NUMBERS = ["llf", "n_params", "bic", "moved", "score", "min_proportion"]
 _LONGEST_LITERAL = 20
 
 
+@stored_as("ModelSelection")
 @dataclass(frozen=True, repr=False, eq=False)
 class ModelSelection:
     """What `select_model` found.

@@ -22,6 +22,7 @@ from ..resampling.blocks import Blocks, refit_without
 from ..resampling.parallel import run_tasks
 from ..resampling.refits import Refit
 from ..results import MixtureResults, record_of
+from ..storage.pickling import stored_as
 from . import candidates
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ _FIT_KEYWORDS = ("n_starts", "maxiter", "tol", "order")
 CLEARLY = 2.0
 
 
+@stored_as("Selection")
 @dataclass(frozen=True, repr=False)
 class Selection:
     """What `select_k` found.

@@ -1,1 +1,6 @@
-"""What a pickle holds: today's format, and one migration module for all older ones."""
+"""What a pickle holds.
+
+`pickling` ties each public object to its state, `current` says what that state is, and `values`
+and `tables` turn it into builtins. `leaks` finds rows that would outlive ``remove_data``.
+All that serves older files is in `migration`.
+"""

@@ -1,4 +1,4 @@
-"""What a pickle holds: builtins, arrays and pandas objects, under a format version.
+"""The state of the objects that are more than their attributes, in today's format.
 
 No class of the core is pickled, so the core may change freely. A change to what is stored,
 or to the meaning of the state vector, needs a new version and a step in `migration`.
@@ -17,15 +17,20 @@ from ..fitting.problem import Problem
 from ..fitting.record import Record
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
+from ..inference.prediction import Prediction
+from ..inference.predictor import Predictor
+from ..inputs.factors import Factor
 from ..inputs.formula import Terms
 from ..inputs.options import Options
-from ..inputs.table import Schema, Table
+from ..inputs.table import Schema
+from ..report.markup import TextTable
+from .values import Unavailable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 State = dict[str, Any]
 
-_SIDES = ("response", "design", "concomitant", "scale")
+SIDES = ("response", "design", "concomitant", "scale")
 _SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum", "smoothed")
 
 
@@ -33,45 +38,64 @@ def _fields(value: Any) -> State:
     return {field.name: getattr(value, field.name) for field in fields(value)}
 
 
+def dump_terms(terms: Terms) -> State:
+    factors = {}
+    for code, factor in terms.factors.items():
+        # patsy's transforms refuse to be pickled, but their attributes do not.
+        learnt = {name: (type(t), vars(t)) for name, t in factor.transforms.items()}
+        factors[code] = {**_fields(factor), "transforms": learnt}
+    return {**_fields(terms), "factors": factors}
+
+
+def load_terms(state: State) -> Terms:
+    factors = {}
+    for code, factor in state["factors"].items():
+        learnt = {name: _transform(*pair) for name, pair in factor["transforms"].items()}
+        factors[code] = Factor(**{**factor, "transforms": learnt})
+    return Terms(**{**state, "factors": factors})
+
+
+def _transform(kind: Any, attributes: State) -> Any:
+    if isinstance(kind, Unavailable):
+        return kind
+    transform = kind.__new__(kind)
+    vars(transform).update(attributes)
+    return transform
+
+
 def dump_model(problem: Problem) -> State:
-    design, table = problem.design, problem.kept_table
-    schema = _fields(design.schema)
-    schema.update({side: schema[side] and schema[side].to_state() for side in _SIDES})
-    return {
-        "format_version": FORMAT_VERSION,
-        "options": _fields(design.options),
-        "schema": schema,
-        "table": table and _fields(table),
-    }
+    schema = _fields(problem.design.schema)
+    schema.update({side: schema[side] and dump_terms(schema[side]) for side in SIDES})
+    options = _fields(problem.design.options)
+    return {"options": options, "schema": schema, "table": problem.kept_table}
 
 
 def load_model(state: State) -> Problem:
     schema = dict(state["schema"])
-    schema.update({side: schema.get(side) and Terms.from_state(schema[side]) for side in _SIDES})
-    table = state["table"] and Table(**state["table"])
-    return Problem.of(Options(**state["options"]), Schema(**schema), table)
+    schema.update({side: schema.get(side) and load_terms(schema[side]) for side in SIDES})
+    return Problem.of(Options(**state["options"]), Schema(**schema), state["table"])
 
 
-def dump_results(model: object, record: Record, use_t: bool) -> State:
-    estimates = record.estimates
-    scaling = estimates.scaling
+def dump_results(model: object, record: Record, use_t: bool, attributes: State) -> State:
+    """``attributes`` are those that the user has set."""
     return {
-        "format_version": FORMAT_VERSION,
         "model": model,
-        "estimates": {
-            **_fields(estimates),
-            "scaling": {
-                **_fields(scaling),
-                "x": _fields(scaling.x),
-                "z": scaling.z and _fields(scaling.z),
-                "v": scaling.v and _fields(scaling.v),
-            },
-            "settings": _fields(estimates.settings),
-            "solution": {name: getattr(estimates.solution, name) for name in _SOLUTION},
-        },
+        "estimates": _dump_estimates(record.estimates),
         "covariance": _fields(record.covariance),
         "findings": [(category.__name__, message) for category, message in record.findings],
         "use_t": use_t,
+        "attributes": attributes,
+    }
+
+
+def _dump_estimates(estimates: Estimates) -> State:
+    scaling = _fields(estimates.scaling)
+    scaling.update({side: scaling[side] and _fields(scaling[side]) for side in "xzv"})
+    return {
+        **_fields(estimates),
+        "scaling": scaling,
+        "settings": _fields(estimates.settings),
+        "solution": {name: getattr(estimates.solution, name) for name in _SOLUTION},
     }
 
 
@@ -90,3 +114,28 @@ def load_estimates(state: State) -> Estimates:
 def load_record(problem: Problem, state: State) -> Record:
     findings = [Finding(getattr(exceptions, name), message) for name, message in state["findings"]]
     return Record(problem, load_estimates(state), Covariance(**state["covariance"]), findings)
+
+
+def dump_prediction(prediction: Prediction) -> State:
+    lines = _fields(prediction)
+    predictor = lines.pop("_predictor")
+    model = dump_model(Problem(predictor.design))
+    for side in filter(None, map(model["schema"].get, SIDES)):
+        # A Prediction evaluates no formula, so the names of the terms are enough.
+        side["factors"] = {}
+    return {"lines": lines, "design": model, "estimates": _dump_estimates(predictor.estimates)}
+
+
+def fill_prediction(blank: Prediction, state: State) -> None:
+    predictor = Predictor(load_model(state["design"]).design, load_estimates(state))
+    Prediction.__init__(blank, **state["lines"], _predictor=predictor)
+
+
+def dump_text_table(table: TextTable) -> State:
+    parts, widths = vars(table), table.output_formats["txt"]["colwidths"]
+    layout = {"title": table.title, "aligns": parts["_aligns"], "widths": widths}
+    return {"table": {"rows": parts["_text_rows"], "header": parts["_header"], **layout}}
+
+
+def fill_text_table(blank: TextTable, state: State) -> None:
+    TextTable.__init__(blank, **state["table"])

@@ -2,26 +2,43 @@
 
 `upgraded` brings a stored state to today's format. `serve_old_names` lets ``pickle.load`` find
 the modules and classes that release 0.2.0 named in its files, and that have since moved or gone.
+`Unpickler` also stands in for what those files named of pandas, pytz and pyarrow.
 """
 
 from __future__ import annotations
 
+import contextlib
+import copy
+import datetime
 import importlib
+import io
+import itertools
+import pickle
+import re
 import sys
+import zoneinfo
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
 from ..exceptions import MixtureError
 from ..inference.prediction import Prediction
 from ..inference.predictor import Predictor
+from ..inputs import summaries
+from ..inputs.expressions import nodes_of
+from ..inputs.factors import Factor
+from ..inputs.formula import Terms, plain_data
+from ..inputs.table import Table
+from ..report.markup import TextTable
+from ..report.summary import MixtureSummary, MixtureSummary2, _wrapped
 from ..resampling.leave_one_out import LeaveOneOut
 from . import current
 from .current import State
-
-# Entry v turns the state of a model or of results from version v into version v + 1.
-_STEPS: dict[int, Callable[[State], State]] = {}
 
 # A Prediction of release 0.2.0 was pickled with all its parts, under these names.
 _PREDICTION_PARTS = {
@@ -45,17 +62,197 @@ _PREDICTION_PARTS = {
 }
 
 
-def upgraded(state: State) -> State:
-    """The state of a model or of results, in today's format."""
-    version = state["format_version"]
+def refuse_later_format(version: int) -> None:
     if version > current.FORMAT_VERSION:
         raise MixtureError(
             f"This was stored in format {version}, and this release of mixreg_sp reads up to "
             f"format {current.FORMAT_VERSION}. Upgrade mixreg_sp."
         )
-    for step in range(version, current.FORMAT_VERSION):
-        state = _STEPS[step](state)
+
+
+def upgraded(state: State) -> State:
+    """A stored state in today's format."""
+    refuse_later_format(state["format_version"])
+    for version in range(state["format_version"], current.FORMAT_VERSION):
+        state = {**_STEPS[version](state), "format_version": version + 1}
     return state
+
+
+# From format 1 to format 2.
+
+
+def _from_format_1(state: State) -> State:
+    """Only models and results had a version."""
+    if "schema" not in state:
+        return {**state, "attributes": {}}
+    schema, table = dict(state["schema"]), state["table"] and Table(**state["table"])
+    fitted = {"response": table.y, "design": table.X, "concomitant": table.Z} if table else {}
+    for side in filter(schema.get, ("response", "design", "concomitant")):
+        factors = {code: _old_factor(old) for code, old in schema[side]["factors"].items()}
+        terms = current.load_terms({**schema[side], "factors": factors})
+        relearnt = table and _relearnt(terms, table, fitted[side])
+        schema[side] = current.dump_terms(relearnt or _with_refusals(terms))
+    return {**state, "schema": schema, "table": table}
+
+
+# Entry v turns a state of version v into one of version v + 1.
+_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1}
+
+
+def _old_factor(old: State) -> State:
+    """Its modules were stored by name, and its other constants in a pickle of their own."""
+    constants, transforms = Unpickler(io.BytesIO(old["transforms"])).load()
+    constants.update({name: importlib.import_module(m) for name, m in old["constants"].items()})
+    return {**old, "constants": constants, "transforms": transforms}
+
+
+def _copy_of(terms: Terms) -> Terms:
+    factors = {code: copy.copy(factor) for code, factor in terms.factors.items()}
+    return Terms(terms.terms, factors, terms.names, terms.slices)
+
+
+def _relearnt(old: Terms, table: Table, fitted: Array) -> Terms | None:
+    """The terms with summaries such as ``x.mean()`` remembered, which 0.2.0 did not do.
+
+    The file does not say whether a summary saw the rows that were then left out. Both are tried,
+    and None is returned unless one gives the matrix that was fitted.
+    """
+    kept = table.frame.iloc[table.rows]
+    for seen in (table.frame, kept):
+        terms = _copy_of(old)
+        with contextlib.suppress(MixtureError):
+            for factor in terms.factors.values():
+                rows = kept if factor.transforms else seen
+                data = plain_data(factor.new_data(rows))
+                factor.prepare_for_new_rows(data, factor.evaluate(data, len(rows))[0])
+            # A term that depends on its whole column already refuses other rows.
+            if any(factor.fitted_rows for factor in terms.factors.values()):
+                rebuilt = terms.new_matrix(seen)[table.rows if seen is table.frame else ...]
+            else:
+                rebuilt = terms.new_matrix(kept)
+            expected = fitted.reshape(len(kept), -1)
+            if (np.abs(rebuilt - expected) <= 1e-9 * np.abs(expected).max(axis=0)).all():
+                return terms
+    return None
+
+
+def _with_refusals(terms: Terms) -> Terms:
+    """Without its rows, a term that made-up rows show to summarise them must refuse new ones."""
+    numbers = pd.Series(np.linspace(1, 2, 12) ** 2)
+    made_up = (numbers, pd.Series(list("aaaaaabbbbcc")), pd.to_datetime(numbers, unit="D"))
+    for factor in terms.factors.values():
+        choices = itertools.product(made_up, repeat=len(factor.variables))
+        for chosen in itertools.islice(choices, 3**4):
+            data = dict(zip(factor.variables, chosen, strict=True))
+            with contextlib.suppress(MixtureError):
+                if _summarises(copy.copy(factor), data, len(numbers)):
+                    factor.fitted_rows = "unknown"
+                break
+    return terms
+
+
+def _summarises(factor: Factor, data: State, n: int) -> bool:
+    def run(code: str) -> Any:
+        return factor.run(code, data)
+
+    if summaries.is_plainly_by_row(nodes_of(factor.eval_code)[0], run, factor.transforms):
+        return False
+    if summaries.frozen(factor.eval_code, run, n, factor.variables)[1]:
+        return True
+    return not factor.treats_rows_alone(data, factor.evaluate(data, n)[0])
+
+
+# What release 0.2.0 named of other libraries.
+
+_RENAMED_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+
+
+def _period_dtype(name: str) -> pd.PeriodDtype:
+    old = rf"(?<=[\[\d])[{''.join(_RENAMED_FREQUENCIES)}](?=[-\]])"
+    return pd.PeriodDtype(re.sub(old, lambda found: _RENAMED_FREQUENCIES[found[0]], name))
+
+
+def _arrow_texts(parts: tuple[Any, ...]) -> list[str | None]:
+    """Arrow lays out text as a bit for each value that is present, offsets, and UTF-8."""
+    kind, length, _, first, buffers = parts[:5]
+    if kind not in ("string", "large_string"):
+        _needs_pyarrow()
+    present, ends, text = buffers
+    ends = np.frombuffer(ends, "<i4" if kind == "string" else "<i8").tolist()
+    return [
+        text[ends[i] : ends[i + 1]].decode()
+        if not present or present[i // 8] >> i % 8 & 1
+        else None
+        for i in range(first, first + length)
+    ]
+
+
+def _needs_pyarrow(*_: Any) -> None:
+    raise MixtureError(
+        "This file is from release 0.2.0, and holds Arrow columns other than text. Open it "
+        "where pyarrow is installed and save it again: it will then open anywhere."
+    )
+
+
+class _TextDtype:
+    """Text in Python's own storage, whatever the file asks for."""
+
+    def __new__(cls, storage: str = "", na_value: Any = pd.NA) -> Any:
+        missing: Any = {} if na_value is pd.NA else {"na_value": na_value}
+        with contextlib.suppress(TypeError):  # Before pandas 2.3 there is only NA.
+            return pd.StringDtype("python", **missing)
+        return pd.StringDtype("python")
+
+
+class _ArrowTexts(pd.arrays.StringArray):
+    def __setstate__(self, state: State) -> None:
+        dtype: Any = _TextDtype(na_value=state["_dtype"].na_value)
+        real: Any = pd.array(state.get("_pa_array", state.get("_data")), dtype=dtype)
+        self.__class__ = type(real)
+        self.__setstate__(real.__reduce__()[2])
+
+
+_WITHOUT_PYARROW: dict[str, Any] = {
+    "StringDtype": _TextDtype,
+    "ArrowStringArray": _ArrowTexts,
+    "ArrowStringArrayNumpySemantics": _ArrowTexts,
+    "_restore_array": _arrow_texts,
+    "type_for_alias": str,
+    "py_buffer": bytes,
+}
+_PYTZ: dict[str, Any] = {
+    "_p": lambda name, *_: zoneinfo.ZoneInfo(name),
+    "_UTC": lambda: datetime.timezone.utc,
+    "FixedOffset": lambda minutes: datetime.timezone(datetime.timedelta(minutes=minutes)),
+}
+
+
+def _lacks(library: str) -> bool:
+    try:
+        importlib.import_module(library)
+    except ImportError:
+        return True
+    return False
+
+
+class Unpickler(pickle.Unpickler):
+    """Opens files of format 1 that hold pandas' internals from another environment."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        library = module.partition(".")[0]
+        if library == "pytz" and name in _PYTZ and _lacks("pytz"):
+            return _PYTZ[name]
+        if library == "pandas" and name == "PeriodDtype":
+            return _period_dtype
+        is_arrow = library == "pyarrow" or (library == "pandas" and name in _WITHOUT_PYARROW)
+        if is_arrow and _lacks("pyarrow"):
+            return _WITHOUT_PYARROW.get(name) or _needs_pyarrow()
+        if module == "numpy._core.numeric" and _lacks(module):
+            module = "numpy.core.numeric"
+        return super().find_class(module, name)
+
+
+# What release 0.2.0 named of its own.
 
 
 def serve_old_names() -> None:
@@ -69,7 +266,7 @@ class _OldModules:
     """An import finder and loader for the modules of release 0.2.0."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if name not in (*_PREDICTION_PARTS, "mixreg_sp.crossval", "mixreg_sp.prediction"):
+        if name not in (*_PREDICTION_PARTS, *_MOVED):
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
@@ -77,11 +274,9 @@ class _OldModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        if module.__name__ == "mixreg_sp.crossval":
-            vars(module).update(LeaveOneOut=LeaveOneOut)
-        elif module.__name__ == "mixreg_sp.prediction":
+        vars(module).update(_MOVED.get(module.__name__, {}))
+        if module.__name__ == "mixreg_sp.prediction":
             # A file names the Prediction before any of its parts.
-            vars(module).update(Prediction=_OldPrediction, Predictor=_Part)
             for path, names in _PREDICTION_PARTS.items():
                 for name in names:
                     vars(importlib.import_module(path)).setdefault(name, _Part)
@@ -125,6 +320,30 @@ class _OldPrediction:
         estimates = current.load_estimates(upgraded(_results_state(vars(parts["estimates"]))))
         lines = state["predicted_mean"], state["se_mean"], state["_index"], state["_df"]
         _become(self, Prediction(*lines, True, Predictor(design, estimates)))
+
+
+class _OldSummary:
+    def __setstate__(self, state: State) -> None:
+        del state["_text_tables"]
+        self.__class__ = MixtureSummary  # type: ignore[assignment]
+        vars(self).update(state, _notes_text="\n".join(_wrapped(state["_notes"])))
+
+
+class _OldSummary2:
+    def __setstate__(self, state: State) -> None:
+        del state["_text_tables"]
+        notes = state.pop("_notes")
+        added = state["extra_txt"][len(_wrapped(notes)) :]
+        self.__class__ = MixtureSummary2  # type: ignore[assignment]
+        vars(self).update(state, extra_txt=[*notes, *added])
+
+
+_MOVED: dict[str, dict[str, type]] = {
+    "mixreg_sp.crossval": {"LeaveOneOut": LeaveOneOut},
+    "mixreg_sp.markup": {"TextTable": TextTable},
+    "mixreg_sp.prediction": {"Prediction": _OldPrediction, "Predictor": _Part},
+    "mixreg_sp.summary": {"MixtureSummary": _OldSummary, "MixtureSummary2": _OldSummary2},
+}
 
 
 def _model_state(design: State) -> State:

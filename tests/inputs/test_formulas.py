@@ -14,9 +14,10 @@ from scipy import stats
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp.exceptions import DataError, SpecificationError
-from mixreg_sp.inputs.formula import Terms
 from mixreg_sp.inputs.options import Options
 from mixreg_sp.inputs.size import count_parameters
+from mixreg_sp.storage.current import dump_terms, load_terms
+from mixreg_sp.storage.values import decode, encode
 
 from ..helpers import lines
 from .build import build
@@ -30,7 +31,7 @@ def panel(data):
 
 
 def stored(terms):
-    return Terms.from_state(pickle.loads(pickle.dumps(terms.to_state())))
+    return load_terms(decode(pickle.loads(pickle.dumps(encode(dump_terms(terms))))))
 
 
 @pytest.mark.parametrize(
