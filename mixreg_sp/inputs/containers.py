@@ -58,24 +58,39 @@ def _from_arrow(table: Any) -> pd.DataFrame:
     return _from_mapping(dict(zip(table.column_names, table.columns, strict=True)), "data", ())
 
 
+def _rows_of(matrix: Any) -> pd.Series | None:
+    """A matrix as one column, with a row in each cell, for a formula that names it."""
+    with contextlib.suppress(Exception):  # Then it is no matrix.
+        if isinstance(matrix, pd.DataFrame) or is_polars(matrix):
+            frame = as_frame(matrix)
+            return pd.Series(frame.to_dict("records"), frame.index, dtype=object)
+        if np.ndim(matrix) == 2:
+            return pd.Series(unmask(matrix).tolist(), dtype=object)
+    return None
+
+
 def _from_mapping(data: Mapping[Any, Any], name: str, needed: Collection[Any]) -> pd.DataFrame:
     """Series align by index, other columns by position, and single values repeat.
 
     The needed entries decide the rows. Any other that does not fit them is left out.
     """
-    columns = {}
+    columns, matrices = {}, {}
     for key, value in data.items():
         try:
             columns[key] = as_series(value, str(key))
         except Exception:  # Each library fails in its own way.
             if key in needed:
                 raise
-    deciding = [key for key in columns if key in needed] or list(columns)
+            if not needed and (rows_of_matrix := _rows_of(value)) is not None:
+                matrices[key] = rows_of_matrix
+    deciding = [key for key in columns if key in needed] or list(columns) or list(matrices)
+    columns.update(matrices)
     lengths = {key: len(columns[key]) for key in deciding}
     if len(set(lengths.values()) - {1}) > 1:
         raise DataError(f"The columns of {name} differ in length: {lengths}. Make them equal.")
     rows = max(lengths.values(), default=0)
     labelled = {key for key in columns if isinstance(data[key], pd.Series)}
+    labelled |= {key for key in matrices if isinstance(data[key], pd.DataFrame)}
     try:
         index = pd.DataFrame({key: columns[key] for key in deciding if key in labelled}).index
     except ValueError as error:

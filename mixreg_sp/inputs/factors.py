@@ -51,6 +51,8 @@ class Factor:
     is_time: bool = False
     # If a row's value depends on the other rows: a digest of those that it was fitted on.
     fitted_rows: str | None = None
+    # The variables that are matrices: a table's column names, or an array's width.
+    matrices: dict[str, list[Any] | int] = field(default_factory=dict)
 
     @classmethod
     def resolve(
@@ -66,7 +68,10 @@ class Factor:
             elif name in called and name in _PATSY_NAMES and not callable(value):
                 continue
             elif is_vector(value) and len(value) == len(frame):  # type: ignore[arg-type]
-                found[name] = _per_row(value, name, frame)
+                found[name] = rows = _per_row(value, name, frame)
+                if rows.ndim == 2:
+                    is_table = isinstance(rows, pd.DataFrame)
+                    factor.matrices[name] = rows.columns.tolist() if is_table else rows.shape[1]
             elif name in scope and name != code:
                 factor.constants[name] = _own_copy(value)
                 continue
@@ -183,6 +188,7 @@ class Factor:
         """Evaluate the expression, or a part of it."""
         # As globals, the names are seen inside a lambda too.
         names = {**_AMBIENT, **self.constants, **self.transforms}
+        names[summaries.ON_LEVELS] = summaries.on_levels
         return self._guarded(data, lambda rows: eval(code.strip(), {**names, **rows}))
 
     def evaluate(self, data: Mapping[str, Any], n: int) -> tuple[Any, Any]:
@@ -248,7 +254,7 @@ class Factor:
                 )
         return digest.hexdigest()
 
-    def new_data(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    def new_data(self, frame: pd.DataFrame) -> dict[str, Any]:
         """Its variables, from new rows."""
         for name in self.variables:
             if name not in frame.columns and self.code.startswith((f"{name}.", f"{name}[")):
@@ -258,7 +264,12 @@ class Factor:
                         f"{self.code!r} takes its values from {name!r}, not from the new rows. "
                         f"Fit again with {column!r} alone in the formula, and the table as data=."
                     )
-        return {name: columns.column_of(frame, name) for name in self.variables}
+        return {
+            name: _new_matrix(frame, name, self.matrices[name])
+            if name in self.matrices
+            else columns.column_of(frame, name)
+            for name in self.variables
+        }
 
     def refuse_other_rows(self, data: Mapping[str, Any]) -> None:
         if self.fitted_rows is not None and self.fitted_rows != self._digest(data):
@@ -291,6 +302,28 @@ class Factor:
             )
         codes = np.array([*(position[level] for level in values.categories), -1])[values.codes]
         return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
+
+
+def _new_matrix(frame: pd.DataFrame, name: str, layout: list[Any] | int) -> Any:
+    """A variable that is a matrix: from a dict's entry, or from columns named as its own were."""
+    labels = [] if isinstance(layout, int) else layout
+    width = layout if isinstance(layout, int) else len(layout)
+    if name in frame.columns:
+        matrix = pd.DataFrame(columns.column_of(frame, name).tolist(), frame.index)
+    elif labels and set(labels) <= set(frame.columns):
+        matrix = frame
+    else:
+        raise DataError(
+            f"{name!r} in the formula is a matrix, which the new rows lack. "
+            f"Pass them as a dict, such as {{{name!r}: new_matrix, ...}}."
+        )
+    if labels and set(labels) <= set(matrix.columns):
+        return matrix[labels]
+    is_unlabelled = not labels or width == 1 or list(matrix.columns) == list(range(width))
+    if matrix.shape[1] != width or not is_unlabelled:
+        wanted = f"the columns {listing(labels)}" if labels else f"{width} columns"
+        raise DataError(f"{name!r} must have {wanted} in the new rows, as it had in the fit.")
+    return matrix.set_axis(labels, axis=1) if labels else matrix.to_numpy()
 
 
 def _is_data(value: Any) -> bool:

@@ -17,9 +17,12 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from ..exceptions import listing
 from .expressions import nodes_of, references
 
 Run = Callable[[str], Any]  # evaluates a part of the expression, or raises a ValueError
+
+ON_LEVELS = "_on_levels"  # what stored expressions call `on_levels`
 
 _SCALARS = numbers.Number | str | np.generic | datetime.date | datetime.timedelta | pd.Period
 _COLLECTIONS = np.ndarray | pd.Series | pd.Index | list | tuple | dict | set
@@ -80,9 +83,21 @@ class _Freezer(ast.NodeTransformer):
         is_table = isinstance(value, _COLLECTIONS) and operator.length_hint(value) != self.n
         if isinstance(value, _SCALARS) or is_table:
             return self.constant(copy.copy(value))
-        if isinstance(node, ast.Call) and self.run(ast.unparse(node.func)) in (pd.cut, pd.qcut):
+        function = self.run(ast.unparse(node.func)) if isinstance(node, ast.Call) else None
+        if isinstance(node, ast.Call) and function in (pd.cut, pd.qcut):
             return self.with_fixed_bins(node)
+        if isinstance(node, ast.Call) and function is pd.get_dummies and node.args:
+            return self.with_fixed_levels(node)
         return self.generic_visit(node)
+
+    def with_fixed_levels(self, call: ast.Call) -> ast.AST:
+        """``pd.get_dummies(g)`` with a column for each fitted level, whatever new rows hold."""
+        values = self.run(ast.unparse(call.args[0]))
+        if np.ndim(values) != 1:
+            return call
+        levels = self.constant(pd.Categorical(values).categories.tolist())
+        call.args[0] = ast.Call(ast.Name(ON_LEVELS), [self.visit(call.args[0]), levels], [])  # type: ignore[list-item]
+        return call
 
     def with_fixed_bins(self, call: ast.Call) -> ast.AST:
         """``pd.qcut(x, 4)`` as a cut at the fitted edges, with the outer bins left open."""
@@ -107,6 +122,15 @@ class _Freezer(ast.NodeTransformer):
         ]
         values = self.visit(call.args[0])
         return ast.Call(self.constant(pd.cut), [values, self.constant(edges)], fixed)  # type: ignore[list-item]
+
+
+def on_levels(values: Any, levels: list[Any]) -> pd.Series:
+    """The values as a category with these levels. Another level is an error."""
+    column = pd.Series(values, dtype=object)
+    unseen = column[column.notna() & ~column.isin(levels)].unique()
+    if len(unseen):
+        raise ValueError(f"the model does not know the level {listing(unseen)}. Recode those rows.")
+    return column.astype(pd.CategoricalDtype(levels))
 
 
 def _keyword(name: str, value: bool) -> ast.keyword:
