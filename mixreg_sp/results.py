@@ -851,7 +851,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         state = migration.upgraded(state)
         record = storage.load_record(state["model"]._problem, state)
         MixtureResults.__init__(self, state["model"], record, state["use_t"])
-        vars(self).update(state["attributes"])
+        self.__dict__.update(state["attributes"])
 
 
 def record_of(results: MixtureResults) -> Record:

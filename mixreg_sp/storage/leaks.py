@@ -15,12 +15,13 @@ from ..exceptions import SpecificationError
 from ..fitting.record import Record
 from ..inputs.table import Table
 from .current import SIDES
-from .values import is_library_code
+from .values import is_library_code, parts_of
 
 # Knots and cut points may be values of a column. More than this many are the column itself.
 MOST_KNOTS = 20
 
 _PANDAS = pd.Series | pd.Index | pd.api.extensions.ExtensionArray
+_OPAQUE = _PANDAS | pd.DataFrame | np.generic
 _RANDOM = np.random.RandomState | np.random.Generator
 
 
@@ -64,11 +65,12 @@ def _reachable(value: Any) -> list[Any]:
             if isinstance(part, types.CodeType | _RANDOM) or is_library_code(part):
                 return 0
             parts.append(part)
-            if isinstance(part, _PANDAS | np.ndarray) and part.dtype.kind in "fOU":
-                labels = part.index.tolist() if isinstance(part, pd.Series) else []
-                for cell in (*np.ravel(part).tolist(), *labels):
-                    parts.extend([cell] if isinstance(cell, str | float) else _reachable(cell))
-            return 0 if isinstance(part, _PANDAS | pd.DataFrame | np.generic) else None
+            if isinstance(part, _PANDAS):
+                parts.extend(_reachable(parts_of(part)))
+            elif type(part) is np.ndarray and part.dtype.kind in "fOU":
+                parts.extend(_reachable(part.ravel().tolist())[1:])
+            is_done = type(part) is np.ndarray or isinstance(part, _OPAQUE)
+            return 0 if is_done else None
 
     Walker(io.BytesIO(), protocol=4).dump(value)
     return parts

@@ -20,7 +20,7 @@ import zoneinfo
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,9 @@ def _from_format_1(state: State) -> State:
     if "schema" not in state:
         return {**state, "attributes": {}}
     schema, table = dict(state["schema"]), state["table"] and Table(**state["table"])
-    fitted = {"response": table.y, "design": table.X, "concomitant": table.Z} if table else {}
+    fitted: State = (
+        {"response": table.y, "design": table.X, "concomitant": table.Z} if table else {}
+    )
     for side in filter(schema.get, ("response", "design", "concomitant")):
         factors = {code: _old_factor(old) for code, old in schema[side]["factors"].items()}
         terms = current.load_terms({**schema[side], "factors": factors})
@@ -187,7 +189,7 @@ def _arrow_texts(parts: tuple[Any, ...]) -> list[str | None]:
     ]
 
 
-def _needs_pyarrow(*_: Any) -> None:
+def _needs_pyarrow() -> NoReturn:
     raise MixtureError(
         "This file is from release 0.2.0, and holds Arrow columns other than text. Open it "
         "where pyarrow is installed and save it again: it will then open anywhere."

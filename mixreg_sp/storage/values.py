@@ -259,6 +259,11 @@ def is_library_code(value: Any) -> bool:
     return _tag_of(value) in ("shared", "named", "module")
 
 
+def parts_of(value: Any) -> Any:
+    """The simpler values that are written for one of pandas' objects."""
+    return _FORMS[_tag_of(value) or "series"].parts(value)
+
+
 def _pickled(value: Any) -> dict[str, Any]:
     """The user's own function or object. Any table or array inside it is still encoded."""
     inner: list[Any] = []

@@ -1,5 +1,6 @@
-"""stored/make_objects.py froze these with release 0.2.0. Never write them again."""
+"""The files in tests/stored were frozen by earlier code. Never write them again."""
 
+import io
 import pickle
 import subprocess
 import sys
@@ -8,12 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixreg_sp
+from mixreg_sp.exceptions import SpecificationError
 from mixreg_sp.simulation import Study
 
-from ..helpers import ROOT, doubts_ignored
+from ..helpers import ROOT, doubts_ignored, panel
 
 PATH = ROOT / "tests/stored/objects_1.pickle"
 STORED = pickle.loads(PATH.read_bytes())
+TERMS = pickle.loads((ROOT / "tests/stored/terms_1.pickle").read_bytes())
 PREDICTION = mixreg_sp.Prediction, lambda old: old.summary_frame()
 READERS = {
     "results": (mixreg_sp.MixtureResults, lambda old: old.predict(which="components")[:4]),
@@ -64,3 +67,59 @@ def test_old_predictions_open_in_a_fresh_process(prepare):
     printed = subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout
     then = [STORED[name][1][0][-1] for name in READERS if name.startswith("prediction")]
     assert_allclose([float(value) for value in printed.split()], then, rtol=1e-5)
+
+
+def load(stored):
+    return mixreg_sp.MixtureResults.load(io.BytesIO(stored))
+
+
+@pytest.mark.parametrize(("name", "label"), [("dated", "0"), ("yearly", "1900")])
+def test_load_opens_time_zones_and_frequencies_of_an_older_pandas(name, label):
+    old = load(STORED[name][0])
+    for results in (old, pickle.loads(pickle.dumps(old))):
+        frame = results.model._problem.table.frame
+        assert_allclose(results.predict(frame[:4], "components"), STORED[name][1])
+        assert str(results.posterior.index[0]) == label
+
+
+def test_load_opens_arrow_text_with_or_without_pyarrow():
+    results = load(TERMS["arrow"][0])
+    frame = results.model._problem.table.frame
+    assert frame["name"].fillna("?").tolist()[:4] == ["Zoë", "?", "b", "c"]
+    assert_allclose(results.predict(frame, "components"), TERMS["arrow"][1]["lines"])
+    assert_allclose(load(pickle.dumps(results)).posterior, TERMS["arrow"][1]["posterior"])
+
+
+@pytest.mark.parametrize("name", ["centred", "gaps", "subset", "spline", "by row without data"])
+def test_old_terms_predict_a_few_rows_as_they_were_fitted(name):
+    old, then = pickle.loads(TERMS[name][0]), TERMS[name][1]
+    for results in (old, pickle.loads(pickle.dumps(old))):
+        new = panel().loc[then["rows"][:3]]
+        assert_allclose(results.predict(new, "components"), then["lines"][:3])
+        assert results.project == "wages"
+
+
+@pytest.mark.parametrize(
+    "name", ["rank", "subset and gaps", "centred without data", "rank without data"]
+)
+def test_old_terms_that_cannot_be_relearnt_refuse_new_rows(name):
+    with pytest.raises(SpecificationError, match=r"x\.(mean|rank).* whole column"):
+        pickle.loads(TERMS[name][0]).predict(panel()[:3])
+
+
+@pytest.mark.parametrize("name", ["kernel", "centred", "rank", "subset and gaps"])
+def test_old_results_give_their_old_numbers(name):
+    old, then = pickle.loads(TERMS[name][0]), TERMS[name][1]
+    assert_allclose(old.posterior, then["posterior"], atol=1e-9)
+    assert_allclose(old.conf_int(), then["conf_int"])
+    assert_allclose([old.llf, old.aic, old.bic, old.icl], then["criteria"])
+    assert old.notes == then["notes"]
+    assert old.diagnose()["pvalue"].between(0, 1).any()
+
+
+@pytest.mark.parametrize("name", ["summary", "summary2"])
+def test_old_summaries_open(name):
+    old = pickle.loads(TERMS[name][0])
+    for summary in (old, pickle.loads(pickle.dumps(old))):
+        assert str(summary).split() == TERMS[name][1].split()
+        assert "did not converge" in summary.as_html()

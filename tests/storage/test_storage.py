@@ -83,7 +83,7 @@ def test_rival_optima_are_stored_as_a_note_only():
 
 @pytest.mark.parametrize("name", ["kernel", "everything", "t", "without_data"])
 def test_files_of_format_1_still_open(name):
-    """stored/make_stored.py wrote these, with what each then gave. Never write them again."""
+    """Release 0.2.0 wrote these, with what each then gave. Never write them again."""
     results, then = load_pickle(ROOT / "tests/stored/format_1.pickle")[name]
     new = panel()[:12]
     assert isinstance(results._results, MixtureResults)
