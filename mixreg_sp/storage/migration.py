@@ -170,6 +170,8 @@ _RENAMED_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U"
 
 
 def _period_dtype(name: str) -> pd.PeriodDtype:
+    with contextlib.suppress(TypeError, ValueError):
+        return pd.PeriodDtype(name)
     old = rf"(?<=[\[\d])[{''.join(_RENAMED_FREQUENCIES)}](?=[-\]])"
     return pd.PeriodDtype(re.sub(old, lambda found: _RENAMED_FREQUENCIES[found[0]], name))
 

@@ -132,7 +132,7 @@ def test_odd_cells_come_back_or_are_empty_where_their_class_is_gone(data, monkey
     assert_array_equal(opened.posterior, results.posterior)
 
 
-def test_a_function_of_the_users_keeps_its_tables_out_of_pandas_format(data):
+def test_a_function_of_the_users_has_its_tables_stored_as_builtins(data):
     shifts = data.groupby("g")["x"].mean()
 
     def centred(x, g):
