@@ -132,9 +132,11 @@ def fill_prediction(blank: Prediction, state: State) -> None:
 
 
 def dump_text_table(table: TextTable) -> State:
-    parts, widths = vars(table), table.output_formats["txt"]["colwidths"]
-    layout = {"title": table.title, "aligns": parts["_aligns"], "widths": widths}
-    return {"table": {"rows": parts["_text_rows"], "header": parts["_header"], **layout}}
+    """From its cells, which the user may have edited."""
+    parts, rows = vars(table), [[str(cell.data) for cell in row] for row in table]
+    header = rows.pop(0) if parts["_header"] else None
+    layout = {"aligns": parts["_aligns"], "widths": table.output_formats["txt"]["colwidths"]}
+    return {"table": {"rows": rows, "header": header, "title": table.title, **layout}}
 
 
 def fill_text_table(blank: TextTable, state: State) -> None:

@@ -87,7 +87,8 @@ def _as_rows(part: Any, n: int) -> str | None:
         length = part.count("\n")
     else:
         length = max(part.shape, default=0) if hasattr(part, "shape") else len(part)
-    return f"{length} values, enough for one from each row" if length >= n else None
+    unit = "bytes" if isinstance(part, bytes) else "values"
+    return f"{length} {unit}, enough for one from each row" if length >= n else None
 
 
 def _repeats_cells(parts: list[Any], table: Table) -> bool:

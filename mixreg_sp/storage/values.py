@@ -173,6 +173,10 @@ _FORMS = {
         lambda v: [v.dist.name, v.args, v.kwds],
         lambda p: _named(["scipy.stats", p[0]])(*p[1], **p[2]),
     ),
+    "joint normal": Form(
+        lambda v: [v.mean, v.cov, v.allow_singular],
+        lambda p: _named(["scipy.stats", "multivariate_normal"])(*p),
+    ),
     "shared": Form(lambda v: _SHARED_NAMES[id(v)], _SHARED.__getitem__),
     "named": Form(_public_name, _named),
     "module": Form(lambda v: v.__name__, importlib.import_module),
@@ -218,6 +222,8 @@ def _tag_of(value: Any) -> str | None:
         return None if _zone_parts(value) is None else "zone"
     if callable(value) and _public_name(value):
         return "named"
+    if type(value).__name__ == "multivariate_normal_frozen":
+        return "joint normal"
     return "law" if _is_scipy_law(value) else None
 
 

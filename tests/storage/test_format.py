@@ -171,3 +171,11 @@ def test_a_subclass_and_added_attributes_are_kept(data):
     results.project = "wages"
     opened = pickle.loads(pickle.dumps(results))
     assert (type(opened.model), opened.project) == (Subclass, "wages")
+
+
+def test_an_edited_summary_stays_edited(objects):
+    summary = objects["kernel"].summary()
+    summary.tables[1][1][0].data = "Baseline"
+    summary.add_extra_txt(["Simulated data."])
+    assert "Baseline" in str(summary)
+    assert str(pickle.loads(pickle.dumps(summary))) == str(summary)

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 from patsy import bs  # noqa: F401  (a formula names it)
 from scipy import stats
 
@@ -119,6 +119,7 @@ def objects():
         "study": run_study(["I"], [60], ["MLEEM"], 2),
         "scenario": CASES["IV"],
         "own scenario": Scenario([[0, 1]], [1], [1], stats.t(df=5), stats.gamma(2, scale=3)),
+        "correlated": Scenario([[0, 1, 1]], [1], [1], covariates=stats.multivariate_normal([0, 1])),
         "summary": kernel.summary(),
         "summary2": kernel.summary2(),
         "summary of effects": terms.get_margeff().summary(),
@@ -127,7 +128,8 @@ def objects():
 
 def cells(frame):
     """Each column and the index as text, which reads alike under every version of pandas."""
-    parts = [frame.index, *(column for _, column in frame.items())]
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    parts = [*levels, *(column for _, column in frame.items())]
     return [[None if pd.isna(v) is True else str(v) for v in p.astype(object)] for p in parts]
 
 
@@ -155,7 +157,7 @@ def reading(value):
         case Study():
             return [value.summary()["rmse"]], value.replicates["parameter"].tolist()
         case Scenario():
-            return [value.truth, value.covariates.mean()], value.formula
+            return [value.truth, value.covariates.entropy()], value.formula
     return [], [value.as_text(), value.as_html()]
 
 
@@ -171,7 +173,7 @@ def check(stored, kind, numbers, text):
     now = reading(value)
     for part, then in zip(now[0], numbers, strict=True):
         assert_allclose(part, then, rtol=1e-7, atol=1e-9)
-    assert now[1] == text
+    assert_equal(now[1], text)
 
 
 if __name__ == "__main__":
