@@ -13,10 +13,12 @@ from mixreg_sp.exceptions import SpecificationError
 from mixreg_sp.simulation import Study
 
 from ..helpers import ROOT, doubts_ignored, panel
+from ..stored.make_objects import check
 
 PATH = ROOT / "tests/stored/objects_1.pickle"
 STORED = pickle.loads(PATH.read_bytes())
 TERMS = pickle.loads((ROOT / "tests/stored/terms_1.pickle").read_bytes())
+FORMAT_2 = pickle.loads((ROOT / "tests/stored/objects_2.pickle").read_bytes())
 PREDICTION = mixreg_sp.Prediction, lambda old: old.summary_frame()
 READERS = {
     "results": (mixreg_sp.MixtureResults, lambda old: old.predict(which="components")[:4]),
@@ -123,3 +125,8 @@ def test_old_summaries_open(name):
     for summary in (old, pickle.loads(pickle.dumps(old))):
         assert str(summary).split() == TERMS[name][1].split()
         assert "did not converge" in summary.as_html()
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_objects_of_format_2_open_whole(name):
+    check(*FORMAT_2[name])

@@ -1,6 +1,4 @@
-"""One of every public object in today's format, with what each gives.
-
-The data are simulated, but for one fit to the package's penguins.
+"""One of every public object in today's format, with what each gives. The data are simulated.
 
 From the project's root, ``python -m tests.stored.make_objects write FILE`` writes them, and
 ``check FILE`` opens them and compares. Each format has one frozen ``objects_N.pickle``, written
@@ -22,7 +20,7 @@ from scipy import stats
 
 import mixreg_sp as mix
 from mixreg_sp.simulation import CASES, Scenario, Study, run_study
-from tests.helpers import birds, doubts_ignored, lines
+from tests.helpers import doubts_ignored, lines
 
 N = 120
 IDS = [10**17 + 1, 10**17 + 2, None]
@@ -85,6 +83,13 @@ def fit(data, formula="y ~ x", how=None, **options):
     return model.fit(n_starts=4, **(how or {}))
 
 
+def smoothed():
+    """Between parallel lines, the search sometimes settles on the wide kernel."""
+    parallel = Scenario([[0, 1], [3, 1]], [1, 1], [0.5, 0.5])
+    fits = (fit(parallel.draw(N, seed), error="kde") for seed in range(40))
+    return next(results for results in fits if results._estimates.solution.smoothed)
+
+
 @doubts_ignored()
 def objects():
     data = table()
@@ -99,7 +104,7 @@ def objects():
     bare.remove_data()
     return {
         "kernel": kernel,
-        "smoothed": mix.MixtureOLS.from_formula("bill_depth_mm ~ bill_length_mm", birds()).fit(),
+        "smoothed": smoothed(),
         "terms": terms,
         "without data": bare,
         "features": featured,
