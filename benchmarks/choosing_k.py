@@ -13,7 +13,7 @@ from scipy import stats
 from mixreg_sp import MixtureOLS, bootstrap_test, select_k
 from mixreg_sp.simulation import CASES, Scenario
 
-REPLICATES, TEST_REPLICATES = 40, 200
+REPLICATES, TEST_REPLICATES = 20, 100
 SKEWED = stats.gamma(2, scale=0.5)
 DESIGNS = {
     **{f"case {name}": scenario for name, scenario in CASES.items()},

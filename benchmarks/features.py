@@ -21,19 +21,19 @@ N = 500
 POPULATION = 3
 CONSTRAINTS = "z[1] = 0, x[0] + 2 * x[1] = 0"
 FEATURES: dict[str, tuple[dict[str, Any], int]] = {
-    "groups": ({"groups": "subject"}, 400),
-    "concomitant": ({"concomitant": "~ z"}, 400),
-    "common": ({"common": ["z"]}, 400),
-    "weights": ({"weights": "count"}, 400),
-    "equal_shape=False": ({"equal_shape": False}, 400),
-    "t": ({"error": "t"}, 400),
-    "bootstrap": ({}, 100),
-    "scale": ({"scale": "~ x"}, 400),
-    "censored": ({"censored": (-0.9, 5.0)}, 400),
-    "sampling_weights": ({"sampling_weights": "weight"}, 400),
-    "sampling_weights_by_group": ({"sampling_weights": "weight", "groups": "subject"}, 400),
-    "known": ({"known": "seen"}, 400),
-    "constrained": ({}, 400),
+    "groups": ({"groups": "subject"}, 200),
+    "concomitant": ({"concomitant": "~ z"}, 200),
+    "common": ({"common": ["z"]}, 200),
+    "weights": ({"weights": "count"}, 200),
+    "equal_shape=False": ({"equal_shape": False}, 200),
+    "t": ({"error": "t"}, 200),
+    "bootstrap": ({}, 50),
+    "scale": ({"scale": "~ x"}, 200),
+    "censored": ({"censored": (-0.9, 5.0)}, 200),
+    "sampling_weights": ({"sampling_weights": "weight"}, 200),
+    "sampling_weights_by_group": ({"sampling_weights": "weight", "groups": "subject"}, 200),
+    "known": ({"known": "seen"}, 200),
+    "constrained": ({}, 200),
 }
 
 

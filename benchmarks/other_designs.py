@@ -6,7 +6,7 @@ from scipy import stats
 
 from mixreg_sp.simulation import CASES, Scenario, run_study
 
-REPLICATES = 200
+REPLICATES = 100
 SKEWED, NORMAL = stats.gamma(4, scale=0.5), stats.norm()
 DESIGNS = {
     "five covariates, t(5)": Scenario(

@@ -10,13 +10,14 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
-from common import DATA, SEED, replicate, save
+from common import DATA, replicate, save
 from scipy import ndimage, optimize
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp.core.laws.bandwidth import reference_scale, sheather_jones_step
 from mixreg_sp.simulation import CASES
 
+SEED = 2021
 N, REPLICATES, STEPS = 1000, 50, (1, 3, 10, 30, 100)
 CELLS = [("KDEEM.H", case) for case in ("II", "III", "V", "VII")]
 CELLS += [("KDEEM.LSE", case) for case in ("III", "V")]

@@ -12,7 +12,7 @@ from common import DATA, SEED, replicate, save
 
 from mixreg_sp import MixtureOLS
 
-REPLICATES, CCP_REPLICATES = 300, 40
+REPLICATES, CCP_REPLICATES = 150, 20
 FITS = {
     "KDEEM, default": ({}, {}),
     "KDEEM, jackknife": ({}, {"cov_type": "jackknife"}),

@@ -15,7 +15,7 @@ from .candidates import SEARCH_TOL, Candidates, advance, rank
 from .finishing import Settings, Solution, finish, is_sound, standing
 from .reference import Reference
 from .rounds import (
-    FINAL_STEPS,
+    PILOT_STEPS,
     RIVAL_MARGIN,
     finalists,
     model_optima,
@@ -39,7 +39,7 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
     if mixture.k == 1:
         everything = np.ones((1, 1, part.n_units))
         state = pilot.from_posterior(part, everything)
-        lines = pilot.split(iterate(pilot, part, state, SEARCH_TOL, FINAL_STEPS).state).lines
+        lines = pilot.split(iterate(pilot, part, state, SEARCH_TOL, PILOT_STEPS).state).lines
         return finish(mixture, sample, mixture.from_lines(part, lines, everything), settings)
 
     starts = first_states(pilot, part, settings.n_starts, settings.seed)

@@ -17,13 +17,13 @@ from .candidates import SEARCH_TOL, Candidates, advance, rank
 from .finishing import Settings
 from .starts import Starts, first_states
 
-# EM steps of each round: every start, the better ones, the real model, and its contenders.
-FIRST_STEPS, PILOT_STEPS, MODEL_STEPS, FINAL_STEPS = 8, 20, 10, 30
+# EM steps of each round: every start, the better ones, and the real model.
+FIRST_STEPS, PILOT_STEPS, MODEL_STEPS = 8, 20, 6
 # Optima are compared on the first number of rows, and starts take their first steps on the second,
 # which is enough to show a component of 2%. Both are at least this many for each coefficient.
 SEARCH_ROWS, FIRST_ROWS, ROWS_PER_COEFFICIENT = 2000, 700, 50
-# A contender trails the leader by no more than this in log-likelihood.
-MARGIN = 15.0
+# Then those within each margin of the leader's log-likelihood take this many more.
+FINAL_ROUNDS = (15.0, 5), (4.0, 15)
 # A likelihood-ratio test at 5% would not reject an optimum that trails by less.
 RIVAL_MARGIN = 1.92
 
@@ -97,9 +97,11 @@ def model_optima(
 
 def finalists(mixture: Mixture, sample: Sample, pool: Candidates) -> Candidates:
     """More steps for those close to the leader. The rest stay in reserve, in case these fail."""
-    close = (pool.score >= pool.score[0] - MARGIN) & (pool.sound == pool.sound[0])
-    if close.sum() < 2:
-        return pool
-    state = mixture.refresh(sample, pool.state, pool.posterior)
-    state[close] = iterate(mixture, sample, state[close], SEARCH_TOL, FINAL_STEPS).state
-    return rank(mixture, sample, state, pool.n_starts, len(state))
+    for margin, steps in FINAL_ROUNDS:
+        close = (pool.score >= pool.score[0] - margin) & (pool.sound == pool.sound[0])
+        if close.sum() < 2:
+            break
+        state = mixture.refresh(sample, pool.state, pool.posterior)
+        state[close] = iterate(mixture, sample, state[close], SEARCH_TOL, steps).state
+        pool = rank(mixture, sample, state, pool.n_starts, len(state))
+    return pool
