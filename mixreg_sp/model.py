@@ -63,6 +63,7 @@ class MixtureOLS(LikelihoodModel):
         Terms that have one coefficient for all components.
     concomitant : str or array_like, optional
         Variables of a multinomial logit for the proportions, such as ``"~ z1 + z2"``.
+        A matrix gets a constant if it has none.
     groups : str, Series or array, optional
         All rows of a group belong to one component.
     weights : str, Series or array, optional
@@ -88,6 +89,14 @@ class MixtureOLS(LikelihoodModel):
     ----------
     Ma, Wang, Xu and Yao (2021). Semiparametric mixture regression with unspecified
     error distributions. TEST 30, 429-444.
+
+    Examples
+    --------
+    >>> from mixreg_sp import datasets
+    >>> birds = datasets.load_penguins().query("species != 'Gentoo'")
+    >>> model = MixtureOLS.from_formula("bill_length_mm ~ body_mass_g", birds, k=2)
+    >>> model.fit().proportions.round(1).tolist()
+    [0.7, 0.3]
     """
 
     def __init__(
@@ -394,19 +403,61 @@ class MixtureOLS(LikelihoodModel):
         return Likelihood(self._design, self._problem.rows)
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood; with ``error="kde"``, at the density solved for these params."""
+        """The log-likelihood; with ``error="kde"``, at the density solved for these params.
+
+        The maximum of that profile likelihood is near a kernel fit's estimate, but not at it.
+
+        Parameters
+        ----------
+        params : array_like
+            Values in the order of the results' ``params``.
+
+        Returns
+        -------
+        float
+        """
         return self._likelihood.value(params)
 
     def score(self, params: Any) -> Array:
-        """The gradient of `loglike`, by central differences."""
+        """The gradient of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        params : array_like
+            Values in the order of the results' ``params``.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._likelihood.gradient(params)
 
     def hessian(self, params: Any) -> Array:
-        """The second derivatives of `loglike`, by central differences."""
+        """The second derivatives of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        params : array_like
+            Values in the order of the results' ``params``.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._likelihood.hessian(params)
 
     def information(self, params: Any) -> Array:
-        """Minus `hessian`."""
+        """Minus `hessian`.
+
+        Parameters
+        ----------
+        params : array_like
+            Values in the order of the results' ``params``.
+
+        Returns
+        -------
+        ndarray
+        """
         return -self.hessian(params)
 
     def predict(self, params: Any, exog: Any = None, which: str = "mean") -> Array:

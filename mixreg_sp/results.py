@@ -59,8 +59,18 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         The effective number of parameters in the kernel density.
     nobs : float
         The rows that were used, counted with their frequency weights.
+    df_model, df_resid : float
+        The free parameters less any constant, and ``nobs`` less the free parameters.
+    cov_type : str
+        The kind of covariance.
+    use_t : bool
+        Whether tests and intervals use the t distribution.
+    n_refits_failed : int
+        How many refits of the jackknife or the bootstrap failed.
     converged : bool
-        Whether the fit reached a fixed point, after ``n_iter`` steps.
+        Whether the fit reached a fixed point.
+    n_iter : int
+        The steps that it took from the chosen start.
     n_starts, n_starts_at_optimum : int
         How many starts ran, and how many led to the chosen optimum.
     notes : list of str
@@ -523,6 +533,14 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         DataFrame
             A row for each test, with ``statistic``, ``pvalue`` and ``remedy``: an argument or a
             term to paste if the p-value is small. A test is NaN where nothing is left to test.
+
+        Examples
+        --------
+        >>> from mixreg_sp import MixtureOLS, simulation
+        >>> simulated = simulation.CASES["VI"].draw(500, rng=0)  # skewed errors
+        >>> tests = MixtureOLS.from_formula("y ~ x", simulated).fit().diagnose()
+        >>> tests.query("pvalue < 0.001").index.tolist()
+        ['shape']
         """
         return diagnose(self._record)
 
@@ -588,6 +606,14 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         -------
         Series or DataFrame
             A value for each row, or rows by components.
+
+        Examples
+        --------
+        >>> from mixreg_sp import MixtureOLS, simulation
+        >>> simulated = simulation.CASES["I"].draw(500, rng=0)  # -3 + 3x and 3 - 3x
+        >>> results = MixtureOLS.from_formula("y ~ x", simulated).fit(order="x")
+        >>> results.predict({"x": [0]}, which="components").round().to_numpy().tolist()
+        [[3.0, -3.0]]
         """
         new = None if exog is None else NewRows(self._design, exog, transform)
         given = Given(endog, groups, concomitant, scale, censored, known)
@@ -646,6 +672,14 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         Returns
         -------
         LeaveOneOut
+
+        Examples
+        --------
+        >>> from mixreg_sp import MixtureOLS, datasets
+        >>> birds = datasets.load_penguins().query("species != 'Gentoo'")
+        >>> results = MixtureOLS.from_formula("bill_length_mm ~ body_mass_g", birds).fit()
+        >>> bool(results.loo("species", folds=5).ccp > 95)
+        True
         """
         table, rows = self._record.problem.table, self._record.problem.rows
         with np.errstate(all="ignore"):

@@ -116,7 +116,19 @@ class Scenario:
         )
 
     def draw(self, n: int, rng: Any = None) -> pd.DataFrame:
-        """n simulated rows: ``y``, the covariates, and the true ``component``."""
+        """n simulated rows: ``y``, the covariates, and the true ``component``.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        rng : int or Generator, optional
+            The seed. By default, each call draws other rows.
+
+        Returns
+        -------
+        DataFrame
+        """
         n, rng, p = check_integer("n", n), np.random.default_rng(rng), len(self._terms)
         size = n if hasattr(self.covariates, "dim") else (n, p)
         X = np.reshape(self.covariates.rvs(size=size, random_state=rng), (n, p))
@@ -129,7 +141,9 @@ class Scenario:
         )
 
 
-#: The seven cases of Ma, Wang, Xu and Yao (2021), section 3.
+#: The seven cases of Ma, Wang, Xu and Yao (2021), section 3, by their Roman numerals. Each
+#: is a `Scenario` of two crossing lines. The errors are normal (I), uniform (II), mixtures of
+#: two normals (III and IV), lognormal (V), gamma (VI) and Rayleigh (VII).
 CASES: Mapping[str, Scenario] = {
     name: Scenario([[-3, 3], [3, -3]], [1, 0.5], [0.5, 0.5], error)
     for name, error in {
@@ -143,7 +157,7 @@ CASES: Mapping[str, Scenario] = {
     }.items()
 }
 
-#: The paper's four estimators, as keywords of `MixtureOLS`.
+#: The paper's four estimators, as keywords of `MixtureOLS`: MLEEM, KDEEM, KDEEM.H and KDEEM.LSE.
 ESTIMATORS: Mapping[str, Mapping[str, Any]] = {
     "MLEEM": {"error": "normal"},
     "KDEEM": {"error": "kde"},
@@ -172,6 +186,15 @@ class Study:
         ``mab`` is the mean absolute error, and ``efficiency`` the baseline's mean squared
         error over this one's. ``failures`` counts the fits that raised or did not converge.
         Those that did not converge stay in every average, and no interval is a miss.
+
+        Parameters
+        ----------
+        baseline : str
+            The estimator that ``efficiency`` compares with.
+
+        Returns
+        -------
+        DataFrame
         """
         data, keys = self.replicates, ["n", "case", "estimator", "parameter"]
         error = data["estimate"] - data["truth"]

@@ -106,6 +106,17 @@ def test_the_guide_explains_every_warning():
     assert [name for name in exceptions.__all__ if "Warning" in name and name not in text] == []
 
 
+@pytest.mark.parametrize("name", [*CALLS, *CONSTRUCTORS])
+def test_a_public_call_documents_its_parameters_and_its_return(name):
+    call = {**CALLS, **CONSTRUCTORS}[name]
+    signature, found = inspect.signature(call), sections(call)
+    entries = re.findall(r"^(\S[^:\n]*)", found.get("Parameters", ""), re.MULTILINE)
+    documented = {word for entry in entries for word in re.findall(r"\w+", entry)}
+    # `unknown` catches mistaken keywords, only to refuse them.
+    assert documented == set(signature.parameters) - {"self", "unknown"}
+    assert "Returns" in found or name in CONSTRUCTORS or signature.return_annotation == "None"
+
+
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_docstring_examples_run(name):
     value = WITH_EXAMPLES[name]

@@ -60,17 +60,47 @@ class MarginalEffects:
         return 2 * special.ndtr(-np.abs(self.tvalues))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The lower and the upper limit of each effect, with coverage ``1 - alpha``."""
+        """The lower and the upper limit of each effect, with coverage ``1 - alpha``.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        ndarray
+        """
         levels = [check_between("alpha", alpha, 0, 1) / 2, 1 - alpha / 2]
         return self.margeff[:, None] + np.outer(self.margeff_se, special.ndtri(levels))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each variable, or each component and variable, with statsmodels' columns."""
+        """A row for each variable, or each component and variable, with statsmodels' columns.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
         parts = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(parts), self._index, _COLUMNS)
 
     def summary(self, alpha: float = 0.05) -> EffectsSummary:
-        """`summary_frame` as text, HTML, LaTeX or CSV, with notes."""
+        """`summary_frame` as text, HTML, LaTeX or CSV, with notes.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
         return EffectsSummary(self.summary_frame(alpha), self._title, self._notes, alpha)
 
 
