@@ -18,7 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ._version import __version__
 from .core.arrays import Array
-from .exceptions import DataError, EstimationError, SpecificationError, silenced
+from .exceptions import DataError, EstimationError, Note, SpecificationError, silenced
 from .inputs.options import check_integer
 from .model import MixtureOLS
 from .resampling.parallel import run_tasks
@@ -266,7 +266,7 @@ def _one_fit(task: _Task, data: pd.DataFrame) -> tuple[Array, bool, str]:
     return (
         values,
         results.converged,
-        " ".join(sorted({f.category.__name__ for f in record.findings})),
+        " ".join(sorted({f.category.__name__ for f in record.findings if f.category is not Note})),
     )
 
 

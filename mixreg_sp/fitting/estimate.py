@@ -13,7 +13,7 @@ from ..core.restrictions import Restrictions
 from ..core.search.multistart import Settings, Solution, search, search_from
 from ..diagnostics.checks import examine
 from ..exceptions import EstimationError
-from ..inference.covariance import Request
+from ..inference.covariance import CovarianceEstimator
 from ..inference.estimates import Estimates
 from ..inference.likelihood import Likelihood
 from ..inputs.options import check_between, check_integer, seed_from
@@ -74,7 +74,7 @@ def estimate(
     """Find the optimum, number its components, estimate the covariance, and check the fit."""
     design, table, rows = problem.design, problem.table, problem.rows
     numbering = Numbering(design, order, restrictions)
-    request = Request(cov_type, cov_kwds, design, table, rows)
+    covariance_estimator = CovarianceEstimator(cov_type, cov_kwds, design, table, rows)
     # Lost starts overflow on their way out; what matters is checked on the result.
     with np.errstate(all="ignore"), one_large_fit(n_jobs, progress):
         start = None
@@ -82,6 +82,6 @@ def estimate(
             start = Likelihood(design, rows).start(start_params, restrictions)
         fit = optimum(problem, settings, start, restrictions, solution)
         fit, notices = numbering.apply(fit, start)
-        covariance = request.estimate(fit, n_jobs, progress)
+        covariance = covariance_estimator.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]
         return Record(problem, Estimates.of(fit), covariance, findings)

@@ -50,7 +50,7 @@ class Covariance:
     n_failed: int = 0
 
 
-class Request:
+class CovarianceEstimator:
     """A checked ``cov_type`` and ``cov_kwds``."""
 
     def __init__(

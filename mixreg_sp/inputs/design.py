@@ -13,7 +13,7 @@ from ..core.layout import Layout
 from ..core.mixture import Mixture
 from ..core.sample import Sample
 from ..core.scaling import Degenerate, Scaling
-from ..exceptions import DataError, SpecificationError, listing, suggest
+from ..exceptions import DataError, SpecificationError, listing
 from .options import Options, refuse_wide
 from .table import Schema, Table
 
@@ -27,15 +27,7 @@ class Design:
 
     def term(self, name: str, argument: str) -> list[int]:
         """The columns of a term, or the one column of this name."""
-        choices = {**{x: [i] for i, x in enumerate(self.schema.xnames)}, **self.schema.term_columns}
-        by_squeezed = {"".join(key.split()): value for key, value in choices.items()}
-        found = choices.get(name) or by_squeezed.get("".join(name.split()))
-        if not found:
-            raise SpecificationError(
-                f"{argument} names {name!r}, which is not a term of the model."
-                f"{suggest(name, choices)} The terms are {listing(self.schema.term_columns, 12)}."
-            )
-        return found
+        return self.schema.columns_of(name, argument)
 
     @cached_property
     def common_columns(self) -> list[int]:

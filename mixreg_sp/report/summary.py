@@ -63,7 +63,7 @@ def _numbered(notes: list[str]) -> list[str]:
     return [f"[{i}] {note}" for i, note in enumerate(notes, 1)]
 
 
-def _wrapped(notes: list[str]) -> list[str]:
+def wrapped_notes(notes: list[str]) -> list[str]:
     lines = [textwrap.fill(note, WIDTH, subsequent_indent="    ") for note in notes]
     return ["Notes:", *lines] if notes else []
 
@@ -135,7 +135,7 @@ class _NotedSummary(Document, summary.Summary):
     def __init__(self, tables: list[TextTable], notes: list[str]) -> None:
         super().__init__()
         self.tables, self._notes = tables, _numbered(notes)
-        self.extra_txt = self._notes_text = "\n".join(_wrapped(self._notes))
+        self.extra_txt = self._notes_text = "\n".join(wrapped_notes(self._notes))
 
     def _parts(self) -> tuple[list[SimpleTable], list[str]]:
         # Users add to extra_txt, or replace it. Our own notes read better unwrapped.
@@ -194,7 +194,7 @@ class MixtureSummary2(Document, summary2.Summary):
 
     def as_text(self) -> str:
         tables, notes = self._parts()
-        return "\n".join([*(table.as_text() for table in tables), "", *_wrapped(notes)])
+        return "\n".join([*(table.as_text() for table in tables), "", *wrapped_notes(notes)])
 
     def as_latex(self, label: str = "") -> str:
         """With a label, the summary is a floating table with its title as the caption."""

@@ -18,7 +18,7 @@ from ..core.search.reference import FREE_SHARE, share_moved
 from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError, warn
 from ..fitting.estimate import checked_settings, estimate, optimum
 from ..fitting.problem import Problem
-from ..inference.covariance import Request
+from ..inference.covariance import CovarianceEstimator
 from ..inference.estimates import Estimates
 from ..inputs.options import check_choice, seed_from
 from ..inputs.table import Table
@@ -167,7 +167,7 @@ def select_model(
 
     plain = build({})
     candidates.check_limits(plain.design, sizes, how["order"])
-    Request(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
+    CovarianceEstimator(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
     given = {"concomitant": concomitant, "scale": scale}
     variables = _variables(plain, given)
     bases: dict[tuple[str, ...], Problem | str] = {(): plain}

@@ -35,7 +35,7 @@ from ..inputs.factors import Factor
 from ..inputs.formula import Terms, plain_data
 from ..inputs.table import Table
 from ..report.markup import TextTable
-from ..report.summary import MixtureSummary, MixtureSummary2, _wrapped
+from ..report.summary import MixtureSummary, MixtureSummary2, wrapped_notes
 from ..resampling.leave_one_out import LeaveOneOut
 from . import current
 from .current import State
@@ -330,14 +330,14 @@ class _OldSummary:
     def __setstate__(self, state: State) -> None:
         del state["_text_tables"]
         self.__class__ = MixtureSummary  # type: ignore[assignment]
-        vars(self).update(state, _notes_text="\n".join(_wrapped(state["_notes"])))
+        vars(self).update(state, _notes_text="\n".join(wrapped_notes(state["_notes"])))
 
 
 class _OldSummary2:
     def __setstate__(self, state: State) -> None:
         del state["_text_tables"]
         notes = state.pop("_notes")
-        added = state["extra_txt"][len(_wrapped(notes)) :]
+        added = state["extra_txt"][len(wrapped_notes(notes)) :]
         self.__class__ = MixtureSummary2  # type: ignore[assignment]
         vars(self).update(state, extra_txt=[*notes, *added])
 
