@@ -315,6 +315,8 @@ class MixtureOLS(LikelihoodModel):
         >>> results.coefs.loc["x"].round().tolist()
         [-3.0, 3.0]
         """
+        for name in unknown.keys() & set(_KEYWORDS):
+            raise TypeError(f"fit does not take {name!r}. Pass it when you build the model.")
         refuse_keywords("fit", unknown, inspect.signature(self.fit).parameters)
         return self._estimate(
             None,

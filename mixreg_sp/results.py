@@ -558,7 +558,8 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
     @property
     def classes(self) -> pd.Series:
         """Each row's likeliest component."""
-        return self._by_row(self._record.posterior.argmax(axis=1))
+        classes = self._by_row(self._record.posterior.argmax(axis=1))
+        return classes.rename("component") if isinstance(classes, pd.Series) else classes
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -75,7 +75,8 @@ def _in_covariates(case: Case, name: str) -> Finding | None:
 
 def _other_split(case: Case) -> Iterator[Finding]:
     """A score test looks only near the fitted split, which may be the wrong one altogether."""
-    is_doubtful = case.overlaps or case.fit.solution.smoothed
+    solution = case.fit.solution
+    is_doubtful = case.overlaps or solution.smoothed or solution.has_membership or is_suspect(case)
     if not (is_doubtful or case.tests.verdicts["membership"].pvalue < SUSPECT):
         return
     verdict = case.tests.other_split

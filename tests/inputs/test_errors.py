@@ -137,6 +137,8 @@ def test_unknown_keywords(data):
         MixtureOLS(data["y"], data[["x"]], weight=1)
     with pytest.raises(TypeError, match="Did you mean 'maxiter'"):
         fit(data, fit_options={"max_iter": 5})
+    with pytest.raises(TypeError, match="when you build the model"):
+        fit(data, fit_options={"k": 3})
 
 
 @pytest.mark.parametrize("term", ["C(id)", "C(a):C(b)"])

@@ -59,6 +59,7 @@ class Solution(NamedTuple):
     n_at_optimum: int = 1
     rivals: tuple[Array, ...] = ()  # the states of other optima that fit about as well
     smoothed: bool = False  # whether the state is that of `Mixture.smoothed`
+    has_membership: bool = False  # whether the search saw proportions that depend on x
 
 
 def by_size(mixture: Mixture, sample: Sample, state: Array) -> Array:

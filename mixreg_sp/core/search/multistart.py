@@ -57,7 +57,8 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         further = Starts(pilot.from_posterior(part, split), split, np.zeros(1, bool))
         direct = Starts(*map(np.concatenate, zip(direct, further, strict=True)))
     pool = model_optima(mixture, part, pilots, direct, settings)
-    return _free_or_smoothed(mixture, sample, part, reference, pool, settings)
+    solution = _free_or_smoothed(mixture, sample, part, reference, pool, settings)
+    return solution._replace(has_membership=reference.has_membership)
 
 
 def _parametric(
