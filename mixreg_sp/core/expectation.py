@@ -37,6 +37,8 @@ class Expectation:
 
     def scale_project(self, values: Array) -> Array:
         """(S, k, m + 1): the sum over rows of ``values * v``."""
+        if self.sample.V is None:
+            return values.sum(axis=-1, keepdims=True)
         return values @ self.sample.scale_design.T
 
     def scale_gram(self, weights: Array) -> Array:

@@ -64,7 +64,7 @@ class Sample:
         weights = self.sampling_weights
         return self.counts[0] if weights is None else np.round(self.counts[0] / weights, 9)
 
-    @cached_property
+    @property
     def own_weights(self) -> Array:
         """(S, n): what leaves with a row that is left out, in independent rows."""
         if self.duplication > 1:
@@ -110,7 +110,7 @@ class Sample:
         """The weight (S, k, n) of each row in each component. It may be ``posterior`` itself."""
         return posterior if self._is_unweighted else self.spread(posterior * self.counts[:, None])
 
-    @cached_property
+    @property
     def scale_design(self) -> Array:
         """(m + 1, n): the covariates of the log scales, and a constant."""
         ones = np.ones((1, len(self.y)))
@@ -184,7 +184,7 @@ class Sample:
         edges = np.arange(parts + 1) * self.n_units // parts
         return [self.take(slice(*edges[i : i + 2])) for i in range(parts)]
 
-    @cached_property
+    @property
     def leverage(self) -> Array:
         """(u,): the largest mean square of a unit's whitened covariates, which is 1 on average."""
         by_row = np.einsum("ij,ij->j", self.X, self.X) / len(self.X)

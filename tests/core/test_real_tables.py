@@ -150,3 +150,12 @@ def test_a_t_law_that_shrinks_onto_ties_is_no_exact_fit():
     results = fit({"y": [0, 0, 0, 0, 0, 1, 2], "x": [0, 0, 0, 0, 1, 0, 0]}, k=1, error="t")
     assert any("collapsed" in note for note in results.notes)
     assert not any("exact fit" in note for note in results.notes)
+
+
+def test_neither_few_steps_nor_a_rough_start_lead_to_the_wide_kernel():
+    model = MixtureOLS.from_formula("y ~ x", CASES["III"].draw(500, 0))
+    whole = model.fit(order="x")
+    hasty = model.fit(maxiter=whole.n_iter - 2)
+    assert not hasty.converged
+    assert not is_smoothed(hasty)
+    assert not is_smoothed(model.fit([1, 0, -1, 0, 3, 3, 0.8], order="x"))

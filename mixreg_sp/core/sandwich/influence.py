@@ -31,7 +31,8 @@ def inverse_jacobian(system: Equations, sample: Sample, size: int) -> Array:
     scale = 1 / (np.abs(matrix).max(axis=1) + TINY)
     inverse = np.zeros((size, system.n_dense + system.n_grid))
     try:
-        rows = -np.linalg.solve((matrix * scale[:, None]).T, picks).T * scale
+        matrix *= scale[:, None]
+        rows = -np.linalg.solve(matrix.T, picks).T * scale
     except np.linalg.LinAlgError:
         return inverse + np.nan
     inverse[:, system.unknowns] = rows if restrictions is None else rows @ free.T

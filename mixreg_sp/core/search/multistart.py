@@ -140,13 +140,14 @@ def _free_or_smoothed(
     pool, first = finalists(mixture, part, pool), None
     pays = reference.pays(pool)
     for i in np.argsort(-reference.net_scores(pool), kind="stable")[:FREE_ATTEMPTS]:
-        if not pays[i]:
+        # A single start, such as the user's, is judged only where it ends.
+        if not pays[i] and settings.n_starts > 1:
             continue
-        solution, still_pays = _finish_free(
+        solution, is_taken = _finish_free(
             mixture, sample, part, reference, pool.state[[i]], settings
         )
         solution = _described(solution, pool, i, sample, settings)
-        if still_pays and solution.converged:
+        if is_taken:
             return solution
         first = first or solution
 
@@ -168,7 +169,11 @@ def _finish_free(
     state: Array,
     settings: Settings,
 ) -> tuple[Solution, bool]:
-    """The converged fit, and whether it still pays: on its way it may drift to another split."""
+    """The finished fit, and whether to take it: on its way it may drift to another split.
+
+    One that beats the normal fit is taken even if it runs out of steps. The user is then told
+    of that, and not handed a worse fit in silence.
+    """
     used = 0
     for maxiter in (min(PATIENCE, settings.maxiter), settings.maxiter):
         solution = finish(mixture, sample, state, replace(settings, maxiter=maxiter - used))
@@ -177,4 +182,5 @@ def _finish_free(
         gains = reference.net_scores(found)[0] > reference.normal_score
         if solution.converged or not gains or used >= settings.maxiter:
             break
-    return solution._replace(iterations=used), bool(reference.pays(found)[0])
+    is_taken = reference.pays(found)[0] and (solution.converged or gains)
+    return solution._replace(iterations=used), bool(is_taken)
