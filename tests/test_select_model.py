@@ -108,7 +108,7 @@ def test_a_scale_that_collapses_onto_one_row_is_not_chosen():
         table = select_model("y ~ x", data, 1, error="normal", scale="~ v").table
     assert table["scale"].tolist() == [False, True]
     assert table.loc[1, "bic"] < table.loc[0, "bic"]
-    assert "collapses" in table.loc[1, "note"]
+    assert "collapsed" in table.loc[1, "note"]
 
 
 def test_mistakes_are_errors_and_not_rows(data):

@@ -106,7 +106,8 @@ def _described(
     solution: Solution, pool: Candidates, i: int, sample: Sample, settings: Settings
 ) -> Solution:
     """With the count of the starts that led to candidate i, and its rivals."""
-    close = pool.sound & (np.abs(pool.score - pool.score[i]) < RIVAL_MARGIN)
+    # Scores count copies of a row once, and the intervals that a rival casts doubt on do not.
+    close = pool.sound & (np.abs(pool.score - pool.score[i]) * sample.duplication < RIVAL_MARGIN)
     close[i] = False
     # Scores on a part of the rows say little about all of them.
     close &= pool.posterior.shape[-1] == sample.n_units
