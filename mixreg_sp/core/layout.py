@@ -54,10 +54,6 @@ class Layout:
         """The layout without the common terms."""
         return replace(self, p=self.n_own, n_common=0)
 
-    @property
-    def n_restrictions(self) -> int:
-        return 0 if self.restrictions is None else len(self.restrictions.values)
-
     @cached_property
     def slots(self) -> Array:
         """(k, p + m + 1): where each component's line stands in theta."""

@@ -96,12 +96,6 @@ class Mixture:
         return self.layout.size + self.mixing.size
 
     @property
-    def n_free(self) -> int:
-        """The parameters that are estimated, those of a kernel density aside."""
-        n_law = self.law.d * isinstance(self.law, StudentT)
-        return self.n_regular + n_law - self.layout.n_restrictions
-
-    @property
     def maximises_likelihood(self) -> bool:
         """Whether every EM step raises the likelihood."""
         return self.law.parametric and self.loss.is_likelihood
