@@ -29,18 +29,6 @@ def add_up(parts: Iterable[AnySums]) -> AnySums:
     return reduce(_plus, parts)
 
 
-def softmax(logs: Array) -> tuple[Array, Array]:
-    """Normalise (S, k, u) log weights over k, in place. Also return the log of the sum."""
-    top = logs.max(axis=1)
-    logs -= top[:, None]
-    # Subnormal numbers slow every later product severalfold.
-    np.maximum(logs, -200.0, out=logs)
-    np.exp(logs, out=logs)
-    total = logs.sum(axis=1)
-    logs /= total[:, None]
-    return logs, top + np.log(total)
-
-
 def rowdot(a: Array, b: Array) -> Array:
     """The sum of ``a * b`` over the last axis, without the temporary."""
     return (a[..., None, :] @ b[..., :, None])[..., 0, 0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import TINY, Array, pool, rowdot, softmax
+from .arrays import TINY, Array, pool, rowdot
 from .expectation import Expectation
 from .kernel_likelihood import KernelLikelihood
 from .laws.adaptive import AdaptiveDensity
@@ -16,6 +16,7 @@ from .laws.kernel import KernelDensity
 from .laws.parametric import Law, Normal, StudentT
 from .laws.wide import WideDensity
 from .layout import Layout
+from .loops import softmax
 from .losses import LOSSES, Squared, StudentLikelihood
 from .passes import over_chunks
 from .proportions import Logit, Proportions, mean_posterior

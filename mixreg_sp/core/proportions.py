@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Sums, softmax, solve_psd
+from .arrays import Array, Sums, solve_psd
+from .loops import softmax
 from .sample import Sample
 
 # A run stops when a component has fewer effective rows than this.
@@ -45,7 +46,7 @@ class Proportions:
     def log_prior(self, sample: Sample, alpha: Array) -> Array:
         """(S, k, u), or (S, k, 1) where all units agree."""
         logits = self.padded(alpha) @ self.design(sample)
-        return logits - softmax(logits.copy())[1][:, None]
+        return logits - softmax(logits)[1][:, None]
 
     def start(self, sample: Sample, shares: Array) -> Array:
         return self.update((shares,), shares)

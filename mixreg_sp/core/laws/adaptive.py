@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import loops
 from ..arrays import TINY, Array
 from .bandwidth import sheather_jones_step
 from .kernel import KernelDensity, Use
@@ -35,13 +36,17 @@ class AdaptiveDensity(KernelDensity):
     n_params: int = 0
 
     def warp(self, z: Array) -> Array:
-        return np.arcsinh(z)
+        return loops.asinh(z)
 
     def unwarp(self, u: Array) -> Array:
-        return np.sinh(np.minimum(np.maximum(u, -50), 50))
+        growth = loops.exp(np.minimum(np.maximum(u, -50), 50))
+        return (growth - 1 / growth) / 2
 
     def warp_slope(self, q: Array) -> Array:
         return 1 / np.sqrt(q)
+
+    def warp_bend(self, z: Array, q: Array) -> Array:
+        return -z / q
 
     def next_bandwidth(self, masses: Array, eta: Array) -> Array:
         state = KernelState(eta)

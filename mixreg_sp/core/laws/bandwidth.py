@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from .. import loops
 from ..arrays import TINY, Array
 
 # Cubic binning spreads each point with this variance.
@@ -31,7 +32,7 @@ class Kernel:
 
 
 def _gaussian(square: Array) -> Array:
-    return np.exp(-0.5 * np.minimum(square, 200.0)) / np.sqrt(2 * np.pi)
+    return loops.exp(-0.5 * np.minimum(square, 200.0)) / np.sqrt(2 * np.pi)
 
 
 def _epanechnikov(square: Array) -> Array:
@@ -90,7 +91,7 @@ def sheather_jones_step(masses: Array, nobs: Array, scale: Array, bandwidth: Arr
 
     def roughness(power: Array, pilot: Array) -> Array:
         variance = np.maximum(pilot * pilot - 2 * BINNING_VARIANCE, 0.3)
-        damping = np.exp(np.maximum(-0.5 * variance * omega2, -200.0))
+        damping = loops.exp(np.maximum(-0.5 * variance * omega2, -200.0))
         return (power * damping).sum(-1, keepdims=True) + TINY
 
     ratio = roughness(second, 1.241 * scale * nobs ** (-1 / 7)) / roughness(

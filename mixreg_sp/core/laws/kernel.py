@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 from scipy.fft import next_fast_len
 
+from .. import loops
 from ..arrays import TINY, Array, pool, rowdot, weighted_quantiles
 from ..expectation import Expectation
 from ..sample import Sample
@@ -92,7 +93,9 @@ def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: U
     tail = density.tail_masses(eta, z)
     smoothed = np.maximum(density.kernel_sum(eta, z, use) - ROUNDING_NOISE, 0)
     smoothed = density.discounted(smoothed, z, eta, use)
-    return Table(np.log1p(smoothed / tail), smoothed + tail, z, smoothed.sum(-1, keepdims=True))
+    return Table(
+        loops.log(1 + smoothed / tail), smoothed + tail, z, smoothed.sum(-1, keepdims=True)
+    )
 
 
 def _inside(values: Array) -> Array:
@@ -135,6 +138,10 @@ class KernelDensity(Law):
     def warp_slope(self, q: Array) -> Array:
         """du/dz, given 1 + z^2."""
         return np.ones((1, 1, 1))
+
+    def warp_bend(self, z: Array, q: Array) -> Array:
+        """The derivative of the log of that slope."""
+        return np.zeros((1, 1, 1))
 
     # The bandwidth, in units of u.
 
@@ -319,7 +326,7 @@ class KernelDensity(Law):
         return _table(self, eta.tobytes(), eta.shape, use)
 
     def _log_tail(self, points: Points, eta: Array, total: Array | float = 1.0) -> Array:
-        logs = np.log(points.q)
+        logs = loops.log(points.q)
         logs *= -2
         logs += np.log(2 / np.pi / (points.spread * (KernelState(eta).nobs * total + 1)))
         return logs
@@ -360,14 +367,22 @@ class KernelDensity(Law):
         """Grid steps in one unit of r."""
         return self.warp_slope(points.q) / (points.spread * KernelState(eta).step)
 
-    def psi(self, points: Points, eta: Array) -> Array:
+    def psi(self, points: Points, eta: Array, use: Use = Use.SCORE) -> Array:
         """The score ``-g'/g``."""
-        slope = points.cells.interpolate(self.table(eta, Use.SCORE).log_ratio, derivative=True)
+        slope = points.cells.interpolate(self.table(eta, use).log_ratio, derivative=1)
         slope *= self.position_slope(points, eta)
         psi = points.z / points.q
         psi *= 4 / points.spread
         psi -= slope
         return psi
+
+    def psi_slope(self, points: Points, eta: Array) -> Array:
+        """The derivative of psi in r."""
+        z, q, cells, spread = points
+        table, speed = self.table(eta, Use.SCORE).log_ratio, self.position_slope(points, eta)
+        bend = cells.interpolate(table, derivative=2) * speed
+        bend += cells.interpolate(table, derivative=1) * self.warp_bend(z, q) / spread
+        return (2 - q) / (q * q) * (4 / spread**2) - bend * speed
 
     def information(self, eta: Array) -> Array:
         """(S, d, 2, 2), for a location and a log scale. It only sets the length of a step."""
@@ -399,10 +414,10 @@ class KernelDensity(Law):
         """The density at the wider bandwidth, without the row's own kernels."""
         points = self.locate(r, eta)
         own = self.own_kernels(points, share, eta) / (points.spread * (KernelState(eta).nobs + 1))
-        rest = np.exp(self.logpdf(points, eta, Use.COMPARE)) - own
+        rest = loops.exp(self.logpdf(points, eta, Use.COMPARE)) - own
         # Under 2% of a lone row's own kernel is interpolation error, not other rows.
         return np.maximum(
-            np.log(np.where(rest > 0.02 * own, rest, TINY)), self._log_tail(points, eta)
+            loops.log(np.where(rest > 0.02 * own, rest, TINY)), self._log_tail(points, eta)
         )
 
     def is_lone(self, r: Array, share: Array, eta: Array) -> Array:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import Array
+from ..laws.grid import Basis
 from ..sample import Sample
 from .equations import Equations, Terms
 
@@ -18,7 +18,7 @@ class Chunk:
         mixture, mixing = system.mixture, system.mixture.mixing
         self.precision = np.exp(-mixture.log_scales(sample, system.lines))[0]
         self.r = system.residuals(sample)
-        self.terms: Terms = system.terms(sample, self.r)
+        self.terms: Terms = system.terms(sample, self.r, system.eta)
         self.posterior = system.posterior(sample, self.terms)[0]
         self.mass = sample.mass(self.posterior[None])[0]
         self.Z = np.broadcast_to(mixing.design(sample), (mixing.q, sample.n_units))
@@ -29,12 +29,23 @@ class Chunk:
         """x over component j's scale."""
         return self.sample.X * self.precision[j]
 
+    def stacked(self, j: int, functions: list[Array]) -> Array:
+        """Component j's `Terms.equations`, with the first two times x and the scale's design."""
+        location, scale, *others = (function[j] for function in functions)
+        sample, p, m = self.sample, len(self.sample.X), self.system.mixture.layout.m
+        values = np.empty((p + m + 1 + len(others), len(sample.y)))
+        np.multiply(sample.X, location * self.precision[j], out=values[:p])
+        if sample.V is not None:
+            np.multiply(sample.V, scale, out=values[p : p + m])
+        for row, function in zip(values[p + m :], [scale, *others], strict=True):
+            row[:] = function
+        return values
+
     def equations(self, j: int) -> tuple[Array, Array]:
         """Component j's terms for each row, and the equations that they belong to."""
-        location, scale, *others = (e[j] for e in self.terms.equations)
-        slots = [self.system.mixture.layout.slots[j], self.system.nu_slots(j)[: len(others)]]
-        terms = [self.sample.X * (self.precision[j] * location), self.sample.scale_design * scale]
-        return np.vstack(terms + others), np.concatenate(slots)
+        terms = self.stacked(j, self.terms.equations)
+        slots = np.append(self.system.mixture.layout.slots[j], self.system.nu_slots(j))
+        return terms, slots[: len(terms)]
 
     def logit_score(self) -> Array:
         """Each unit's terms in the equations of the proportions."""
@@ -49,20 +60,15 @@ class Chunk:
         first = self.system.mixture.layout.size + (j - 1) * len(self.Z)
         return np.vstack([values, self.Z]), np.concatenate([slots, first + np.arange(len(self.Z))])
 
-    def unit_basis(self, j: int) -> sparse.csr_matrix:
-        """Each unit's binning weights in component j."""
-        basis = self.terms.points.cells.basis(j)
-        if self.sample.offsets is None:
-            return basis
-        n = len(self.sample.y)
-        return sparse.csr_matrix((self.sample.repeats, np.arange(n), self.sample.offsets)) @ basis
+    def basis(self, j: int) -> Basis:
+        return self.terms.points.cells.basis(j)
 
     def on_grid(self, j: int, by_node: Array) -> Array:
-        """(functions, n): each row's binning weights in component j, times (nodes, functions)."""
-        values = (self.terms.points.cells.basis(j) @ by_node).T
+        """(functions, n): (functions, nodes) values times each row's weights in component j."""
+        values = self.basis(j).at_rows(by_node)
         density, sample = self.system.density, self.sample
         if density is not None and sample.side is not None:
             beyond = density.redistribution(sample, self.r, self.system.eta)
-            for row, function in zip(values, by_node.T, strict=True):
+            for row, function in zip(values, by_node, strict=True):
                 row[sample.censored] = beyond.mean(function.reshape(beyond.masses.shape))[0, j]
         return values

@@ -34,21 +34,18 @@ from ..sample import Sample
 STEP = 1e-6
 # A node with less is empty, and no unknown.
 LEAST_ROOT_MASS = 1e-7
-# The functions that `Equations.slopes` differentiates. The last are the equations of nu.
-LOGPDF, POSITION, LOCATION, SCALE, OTHERS = range(5)
 
 
 class Terms(NamedTuple):
-    """Functions of the (k, n) residuals."""
+    """Functions of the (k, n) residuals, or their slopes."""
 
     logpdf: Array
     equations: list[Array]  # for the coefficients (before x / sigma), the scale, then nu
-    position: Array  # on the grid
-    points: Any
+    points: Any = None
 
-    @property
-    def functions(self) -> list[Array]:
-        return [self.logpdf, self.position, *self.equations]
+    def slopes_from(self, other: Terms, step: float) -> Terms:
+        pairs = zip(self.equations, other.equations, strict=True)
+        return Terms((self.logpdf - other.logpdf) / step, [(a - b) / step for a, b in pairs])
 
 
 def _in_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
@@ -117,69 +114,49 @@ class Equations:
         width = self.nu.shape[1]
         return self.mixture.n_regular + j % len(self.nu) * width + np.arange(width)
 
-    def terms(self, sample: Sample, r: Array, nu: Array | None = None) -> Terms:
+    def terms(self, sample: Sample, r: Array, eta: Array) -> Terms:
         mixture, law = self.mixture, self.mixture.law
-        nu = self.nu if nu is None else nu
-        eta = self.eta.copy()
-        if self.density is None:
-            eta[0] = nu
-        else:
-            KernelState(eta).tuning = nu[:, -3:]
         points = law.locate(r, eta)
         if self.density is not None and self.scores_density:
             psi, psi_r, first, second = self.density.moment_terms(sample, r, points, eta)
-            location, scale = psi - nu[:, :1], psi_r - nu[:, 1:2]
+            location, scale = psi - self.nu[:, :1], psi_r - self.nu[:, 1:2]
             equations = [location, scale, location - first, scale - (second - 1)]
         else:
             _, psi, chi = mixture.loss.terms(law, sample, r, eta)
             equations = [psi, chi - 1]
         if isinstance(law, StudentT):
             equations.append(law.df_score(sample, r, eta))
-        position = r if self.density is None else points.cells.position
         logpdf = mixture.with_censored(sample, law.logpdf(points, eta), r, eta)
-        return Terms(logpdf[0], [e[0] for e in equations], position[0], points)
+        return Terms(logpdf[0], [e[0] for e in equations], points)
 
-    def slopes(self, sample: Sample, r: Array, terms: Terms) -> Array:
-        """Derivatives (1 + len(nu), functions, k, n) in r and then in nu."""
-        width = np.broadcast_to(self.mixture.law.width(self.eta), (1, len(self.nu)))[0, :, None]
-        slopes = np.zeros((1 + self.nu.shape[1], len(terms.functions), *r.shape[1:]))
-
-        def difference(slot: int, moved: Terms, base: Terms, step: Array | float) -> None:
-            for out, high, low in zip(slopes[slot], moved.functions, base.functions, strict=True):
-                np.subtract(high, low, out=out)
-            slopes[slot] *= 1 / step
-
-        if self.density is None:
-            up, down = (self.terms(sample, r + sign * 10 * STEP) for sign in (1, -1))
-            difference(0, up, down, 20 * STEP)
+    def slopes(self, sample: Sample, r: Array, terms: Terms) -> Terms:
+        """The derivatives of the terms in r."""
+        density, eta = self.density, self.eta
+        if density is not None and self.scores_density:
+            psi_slope = density.psi_slope(terms.points, eta)[0]
+            scale = psi_slope * r[0] + (terms.equations[0] + self.nu[:, :1])
+            equations = [psi_slope, scale, psi_slope - 1, scale - 2 * r[0]]
         else:
-            difference(0, self.terms(sample, r + STEP / 10 * width), terms, STEP / 10 * width)
-            self._frame_slopes(slopes, r[0], terms)
-        if self.nu.size:
-            # The last is the log bandwidth, or the log degrees of freedom.
-            nu = self.nu + STEP * (np.arange(self.nu.shape[1]) == self.nu.shape[1] - 1)
-            difference(-1, self.terms(sample, r, nu), terms, STEP)
-        return slopes
+            up, down = (self.terms(sample, r + sign * 10 * STEP, eta) for sign in (1, -1))
+            logpdf, equations, _ = up.slopes_from(down, 20 * STEP)
+        if density is not None:
+            logpdf = -density.psi(terms.points, eta, Use.CLASSIFY)[0]
+        return Terms(logpdf, equations)
 
-    def _frame_slopes(self, slopes: Array, r: Array, terms: Terms) -> None:
-        """Fill in the slopes in the centre, the log spread and the multipliers.
+    def df_slopes(self, sample: Sample, r: Array, terms: Terms) -> Terms:
+        """The derivatives of the terms in the log degrees of freedom of a t law."""
+        return self.terms(sample, r, self.eta + STEP).slopes_from(terms, STEP)
 
-        The density sees r through ``(r - centre) / spread``, so these follow from those in r.
-        """
-        by_r, by_centre, by_spread = slopes[0], slopes[-3], slopes[-2]
-        from_centre = r - KernelState(self.eta[0]).centre
-        by_centre[: LOCATION + self.scores_density] = -by_r[: LOCATION + self.scores_density]
-        by_spread[: LOCATION + 1] = by_centre[: LOCATION + 1] * from_centre
-        by_spread[LOGPDF] -= 1
-        if not self.scores_density:
-            return
-        by_spread[LOCATION] -= terms.equations[0] + self.nu[:, :1]
-        for by_frame in (by_centre, by_spread):
-            by_frame[OTHERS] = by_frame[LOCATION]
-            by_frame[SCALE] = by_frame[OTHERS + 1] = by_frame[LOCATION] * r
-        slopes[1, [LOCATION, OTHERS]] = slopes[2, [SCALE, OTHERS + 1]] = -1
+    def by_bandwidth(self, by_spline: Array, j: int, use: Use) -> Array:
+        """Derivatives (equations,) in density j's log bandwidth, from those in its spline."""
+        assert self.density is not None
+        both = KernelState(self.eta[[0, 0], j, None])
+        both.log_bandwidth[1] += STEP
+        table = self.density.table(both.eta, use)
+        low, high = table.log_ratio - np.log(both.nobs * table.total + 1)
+        return by_spline @ prefilter(high[0] - low[0]) / STEP
 
-    def by_masses(self, by_spline: Array, j: int, use: Use) -> Array:
+    def by_masses(self, by_spline: Array, j: int, use: Use, nodes: Array) -> Array:
         """Derivatives (equations, nodes) in density j's masses, from those in its spline."""
         assert self.density is not None
         eta = self.eta[:, [j]]
@@ -195,7 +172,7 @@ class Equations:
         def chain(rows: Array) -> Array:
             by_sum = prefilter(rows) * gain
             # The masses are shares, so what one node gains the others lose.
-            return transposed(by_sum, eta, use) - (by_sum @ smoothed)[:, None]
+            return transposed(by_sum, eta, use)[:, nodes] - (by_sum @ smoothed)[:, None]
 
         return _in_blocks(chain, by_spline)
 

@@ -11,7 +11,7 @@ from ..passes import over_chunks
 from ..sample import Sample
 from .chunk import Chunk
 from .equations import Equations
-from .jacobian import Jacobian
+from .jacobian import jacobian
 from .numerical import numerical_jacobian
 
 # A row that alone determines a coefficient has leverage 1, and must not divide by 0.
@@ -23,7 +23,7 @@ def inverse_jacobian(system: Equations, sample: Sample, size: int) -> Array:
     if system.density is not None and sample.side is not None:
         matrix = numerical_jacobian(system, sample)
     else:
-        matrix = Jacobian(system, sample).matrix
+        matrix = jacobian(system, sample)
     picks, restrictions = np.eye(len(matrix), size), system.mixture.layout.restrictions
     if restrictions is not None:
         free = restrictions.free_directions(len(matrix))
@@ -49,7 +49,7 @@ def influences(
     """
     mixture = system.mixture
     by_logit = inverse[:, mixture.layout.size : mixture.n_regular]
-    by_node = np.ascontiguousarray(inverse[:, system.n_dense :].T)
+    by_node = np.ascontiguousarray(inverse[:, system.n_dense :])
     inverse_grams = None if grams is None else np.linalg.pinv(grams, hermitian=True)
 
     def influence(part: Sample) -> Array:

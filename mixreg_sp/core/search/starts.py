@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, softmax, solve_psd, weighted_quantiles
+from ..arrays import Array, solve_psd, weighted_quantiles
 from ..layout import Layout
+from ..loops import softmax
 from ..mixture import Mixture
 from ..sample import Sample
 
