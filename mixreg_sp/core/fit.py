@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array
-from .em import iterate
 from .mixture import Mixture
 from .restrictions import Restrictions
 from .sample import Sample
@@ -16,7 +15,7 @@ from .scaling import Scaling
 from .search.candidates import admissible, held_out_loglike, match
 from .search.finishing import Settings, Solution
 from .search.multistart import search
-from .search.rounds import SEARCH_ROWS
+from .search.spare import last_component_pays
 from .subsample import subsample
 
 
@@ -142,24 +141,4 @@ class Fit:
         return params
 
     def last_component_pays(self) -> bool:
-        """Whether the fit beats, by BIC's margin, those with one of its components removed."""
-        mixture, k = self.mixture, self.mixture.k
-        layout = replace(mixture.layout, k=k - 1, restrictions=None)
-        smaller = mixture.resized(layout)
-        price = (mixture.n_regular - smaller.n_regular) / 2 * np.log(self.sample.nobs[0])
-        part = self.sample.thin(SEARCH_ROWS)
-        for sample in [part] if part is self.sample else [part, self.sample]:
-            posterior = mixture.posterior(sample, self.state)[0]
-            score = held_out_loglike(mixture, sample, self.state, posterior)[0]
-            spare = np.argsort(posterior[0] @ sample.counts[0])[: 1 if k == 2 else 4]
-            splits = np.array([np.delete(posterior[0], j, axis=0) for j in spare]) + 1e-12
-            state = smaller.from_posterior(sample, splits / splits.sum(axis=1, keepdims=True))
-            # The rivals get more steps only while they are within reach.
-            for steps, margin in ((0, 4 * price), (10 if k == 2 else 30, price)):
-                state = iterate(smaller, sample, state, 1e-2, steps).state
-                rivals = held_out_loglike(
-                    smaller, sample, state, smaller.posterior(sample, state)[0]
-                )
-                if not (score - rivals < margin).any():
-                    return True
-        return False
+        return last_component_pays(self.mixture, self.sample, self.state)

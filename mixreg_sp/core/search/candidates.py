@@ -24,6 +24,8 @@ ROUNDING_SCALE = 12**-0.5
 SAME_OPTIMUM = 0.03
 # A candidate that moves less in one step is close enough to its optimum to be compared.
 SEARCH_TOL = 1e-3
+# Optima are compared on about this many rows.
+SEARCH_ROWS = 2000
 
 
 class Candidates(NamedTuple):

@@ -13,15 +13,16 @@ from ..losses import Squared, StudentLikelihood
 from ..mixture import Mixture
 from ..sample import Sample
 from . import moves
-from .candidates import SEARCH_TOL, Candidates, advance, rank
+from .candidates import SEARCH_ROWS, SEARCH_TOL, Candidates, advance, rank
 from .finishing import Settings
 from .starts import Starts, first_states
 
 # EM steps of each round: every start, the better ones, and the real model.
 FIRST_STEPS, PILOT_STEPS, MODEL_STEPS = 8, 20, 6
-# Optima are compared on the first number of rows, and starts take their first steps on the second,
-# which is enough to show a component of 2%. Both are at least this many for each coefficient.
-SEARCH_ROWS, FIRST_ROWS, ROWS_PER_COEFFICIENT = 2000, 700, 50
+# Starts take their first steps on this many rows, which is enough to show a component of 2%.
+FIRST_ROWS = 700
+# No round of the search has fewer rows than this for each coefficient.
+ROWS_PER_COEFFICIENT = 50
 # Then those within each margin of the leader's log-likelihood take this many more.
 FINAL_ROUNDS = (15.0, 5), (4.0, 15)
 # A likelihood-ratio test at 5% would not reject an optimum that trails by less.
