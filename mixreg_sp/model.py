@@ -287,8 +287,9 @@ class MixtureOLS(LikelihoodModel):
         tol : float, optional
             The fit has converged when one more step would move no line by more than
             ``tol`` of its scale, and nothing else by more than ``tol`` either. The default is
-            1e-7; for a kernel fit to 100,000 rows or more it is 0.01 over the root of n, about
-            a hundredth of a standard error.
+            1e-7. It is 0.01 over the root of n, a small share of a standard error, for a kernel
+            fit to 100,000 rows or more, and from 1,000 rows on for a slow one with a spare
+            component.
         cov_type : {"nonrobust", "sandwich", "cluster", "jackknife", "bootstrap"}, optional
             By default the observed information for a maximum-likelihood fit, and
             otherwise, or with sampling weights, the sandwich.

@@ -72,3 +72,13 @@ def test_a_long_fit_shows_its_steps_to_someone_who_watches(data, capsys, monkeyp
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     fit(data, error="normal")
     assert "EM steps" in capsys.readouterr().err
+
+
+def test_a_fit_on_a_flat_ridge_stops_within_a_fraction_of_a_standard_error():
+    table = CASES["II"].draw(2000, 24)
+    with doubts_ignored():
+        default, strict = fit(table, k=4), fit(table, k=4, fit_options={"tol": 1e-7})
+    assert default.converged
+    assert strict.converged
+    assert 100 < default.n_iter < strict.n_iter
+    assert (abs(default.params - strict.params) < 0.2 * strict.bse).all()

@@ -9,18 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..em import converge, iterate
+from ..em import Run, converge, iterate
 from ..laws.kernel import KernelDensity
 from ..laws.quantiles import error_quantiles
 from ..mixture import EXACT_SCALE, Mixture
 from ..sample import Sample
 from ..subsample import subsample
 from .candidates import SEARCH_TOL, admissible
+from .spare import last_component_pays
 
 TOL = 1e-7
-# In a large sample each digit of a kernel fit costs seconds. So it stops at steps of this size
-# over the root of n, which is about this share of a standard error.
-LARGE_SAMPLE, LARGE_SAMPLE_TOL = 100_000, 0.01
+# In a large sample, or along a flat ridge, each digit of a kernel fit costs seconds. So a fit that
+# has passed over this many rows stops at steps of this size over the root of n. That is about this
+# share of the step that another sample would cause.
+MANY_ROWS, COARSE_TOL = 100_000, 0.01
+# A fit that needs more steps than this is slow.
+PATIENCE = 100
 # A large sample is first fitted on its `subsample`, for at most this many steps.
 SUBSAMPLE_STEPS = 30
 # Only a row this many scales from every line is asked whether it has neighbours.
@@ -36,12 +40,13 @@ class Settings:
     tol: float | None = None
     seed: int = 0
 
-    def tolerance(self, mixture: Mixture, sample: Sample) -> float:
+    def tolerance(self, mixture: Mixture, sample: Sample, steps: int = 1) -> float:
+        """For a fit that has already taken this many steps."""
         if self.tol is not None:
             return self.tol
-        if mixture.law.parametric or len(sample.y) < LARGE_SAMPLE:
+        if mixture.law.parametric or len(sample.y) * steps < MANY_ROWS:
             return TOL
-        return LARGE_SAMPLE_TOL / np.sqrt(sample.nobs[0])
+        return COARSE_TOL / np.sqrt(sample.nobs[0])
 
     @property
     def breadth(self) -> int:
@@ -98,9 +103,34 @@ def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> tuple[A
     return posterior, bool(misplaced.any())
 
 
+def for_slow_fit(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Settings:
+    """The settings for a fit that `PATIENCE` steps have not brought to rest.
+
+    A spare component crawls along a flat ridge, where its last digits mean nothing.
+    """
+    tol, coarse = (settings.tolerance(mixture, sample, steps) for steps in (1, PATIENCE))
+    if tol == coarse or mixture.k == 1 or last_component_pays(mixture, sample, state):
+        return settings
+    return replace(settings, tol=coarse)
+
+
+def _converge_patiently(
+    mixture: Mixture, sample: Sample, state: Array, settings: Settings, part: Sample
+) -> Run:
+    tol, coarse = (settings.tolerance(mixture, sample, steps) for steps in (1, PATIENCE))
+    if tol == coarse or settings.maxiter <= PATIENCE:
+        return converge(mixture, sample, state, tol, settings.maxiter, part)
+    run = converge(mixture, sample, state, tol, PATIENCE, part)
+    if run.converged[0] or run.iterations[0] < PATIENCE:
+        return run
+    tol = for_slow_fit(mixture, sample, run.state, settings).tolerance(mixture, sample)
+    run = converge(mixture, sample, run.state, tol, settings.maxiter - PATIENCE, part)
+    return run._replace(iterations=run.iterations + PATIENCE)
+
+
 def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
     """Converge from one state, which may come from a part of the rows."""
-    part, tol = subsample(mixture, sample, state), settings.tolerance(mixture, sample)
+    part = subsample(mixture, sample, state)
     if part is not sample:
         # Its weights are no copies: the bandwidth must suit the rows that it has.
         weights = part.weights[0]
@@ -110,7 +140,8 @@ def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -
     posterior, used = _lone_rows_placed(mixture, part, state)[0], 0
     for _ in range(2):
         state = mixture.refresh(part, state, posterior)
-        run = converge(mixture, sample, state, tol, settings.maxiter - used, part)
+        remaining = replace(settings, maxiter=settings.maxiter - used)
+        run = _converge_patiently(mixture, sample, state, remaining, part)
         state, used = run.state, used + int(run.iterations[0])
         # A lone row can slip away from its own kernel while the lines still move.
         posterior, has_slipped = _lone_rows_placed(mixture, part, state)

@@ -12,7 +12,7 @@ from ..mixture import Mixture
 from ..profile import first_posterior
 from ..sample import Sample
 from .candidates import SEARCH_TOL, Candidates, advance, rank
-from .finishing import Settings, Solution, finish, is_sound, standing
+from .finishing import PATIENCE, Settings, Solution, finish, for_slow_fit, is_sound, standing
 from .reference import Reference
 from .rounds import (
     PILOT_STEPS,
@@ -27,8 +27,6 @@ from .starts import Starts, first_states
 
 __all__ = ["Settings", "Solution", "search", "search_from"]
 
-# A kernel fit that gains nothing on the normal one gets this many steps to converge.
-PATIENCE = 100
 # How many kernel fits may turn out not to pay, before the wide kernel is taken.
 FREE_ATTEMPTS = 2
 
@@ -172,8 +170,8 @@ def _finish_free(
 ) -> tuple[Solution, bool]:
     """The finished fit, and whether to take it: on its way it may drift to another split.
 
-    One that beats the normal fit is taken even if it runs out of steps. The user is then told
-    of that, and not handed a worse fit in silence.
+    A slow one goes on only if it beats the normal fit. It is then taken even if it runs out of
+    steps: the user is told of that, and not handed a worse fit in silence.
     """
     used = 0
     for maxiter in (min(PATIENCE, settings.maxiter), settings.maxiter):
@@ -183,5 +181,6 @@ def _finish_free(
         gains = reference.net_scores(found)[0] > reference.normal_score
         if solution.converged or not gains or used >= settings.maxiter:
             break
+        settings = for_slow_fit(mixture, sample, state, settings)
     is_taken = reference.pays(found)[0] and (solution.converged or gains)
     return solution._replace(iterations=used), bool(is_taken)
