@@ -14,7 +14,7 @@ from common import DATA, replicate, save
 from scipy import ndimage, optimize
 
 from mixreg_sp import MixtureOLS
-from mixreg_sp.core.laws.bandwidth import reference_scale, sheather_jones_step
+from mixreg_sp.core.laws.bandwidth import sheather_jones
 from mixreg_sp.simulation import CASES
 
 SEED = 2021
@@ -28,11 +28,8 @@ def log_density(residuals: np.ndarray, posterior: np.ndarray) -> np.ndarray:
     """On the grid, with the Sheather-Jones bandwidth."""
     cells = np.rint((residuals.ravel() - GRID[0]) / SPACING).astype(int).clip(0, len(GRID) - 1)
     masses = np.bincount(cells, posterior.ravel(), len(GRID)) / N
-    scale = reference_scale(masses)
-    bandwidth = scale * N**-0.2
-    for _ in range(8):
-        bandwidth = sheather_jones_step(masses, np.array([N]), scale, bandwidth)
-    return np.log(ndimage.gaussian_filter1d(masses, bandwidth[0], truncate=8) + 1e-20)
+    bandwidth = sheather_jones(masses, np.array([N]), passes=8)
+    return np.log(ndimage.gaussian_filter1d(masses, bandwidth, truncate=8) + 1e-20)
 
 
 def m_step(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from . import loops
 from .arrays import TINY, Array, rowdot
 
 MEMORY = 8
@@ -58,23 +59,16 @@ class Anderson:
         current = _Point(step, state + step, stepped)
         self._remember(current, scaled * metric, length)
 
-        proposal = state + self.damping[:, None] * step
         forget = rejected | ~(length < LOCAL)
-        if forget.any():
+        forgotten = np.count_nonzero(forget)
+        if forgotten:
             self.step_changes[forget] = self.target_changes[forget] = 0
-        self.extrapolated = ~forget & (self.count > 1)
-        if self.extrapolated.any():
-            which = slice(None) if self.extrapolated.all() else self.extrapolated
-            jump, has_history = self._jump(which, step[which], scaled[which], metric[which])
-            proposal[which] = np.where(has_history, current.target[which] + jump, proposal[which])
-            self.extrapolated[which] = has_history[:, 0]
-        if rejected.any():
-            current = _Point(
-                *(
-                    np.where(rejected[:, None], *pair)
-                    for pair in zip(self.last, current, strict=True)
-                )
-            )
+        proposal, self.extrapolated = state + self.damping[:, None] * step, np.zeros_like(forget)
+        if self.count > 1 and forgotten < len(state):
+            jump, self.extrapolated = self._jump(step, scaled, metric)
+            np.add(current.target, jump, out=proposal, where=self.extrapolated[:, None])
+        if forgotten and rejected.any():
+            current = _Point(*np.where(rejected[:, None], self.last, current))
             merit[rejected], proposal[rejected] = self.merit[rejected], current.plain[rejected]
         self.last, self.merit = current, merit
         return proposal
@@ -82,26 +76,20 @@ class Anderson:
     def _remember(self, current: _Point, weighted_step: Array, length: Array) -> None:
         if self.count:
             slot = self.count % MEMORY
-            self.step_changes[:, slot] = current.step - self.last.step
-            self.target_changes[:, slot] = current.target - self.last.target
+            np.subtract(current.step, self.last.step, out=self.step_changes[:, slot])
+            np.subtract(current.target, self.last.target, out=self.target_changes[:, slot])
             # A plain step that reverses the last and is no shorter is an oscillation.
             reversal = rowdot(weighted_step, self.last.step) < -0.5 * length * length
             factor = np.where(reversal & ~self.extrapolated, 0.5, 1.2)
             self.damping = np.minimum(np.maximum(self.damping * factor, 0.1), 1.0)
         self.count += 1
 
-    def _jump(self, which: Any, step: Array, scaled: Array, metric: Array) -> tuple[Array, Array]:
-        """How far beyond their steps these fits go, and whether their history says anything."""
-        changes = self.step_changes[which] * metric[:, None]
-        gram = changes @ changes.transpose(0, 2, 1)
-        diagonal = np.einsum("sii->si", gram)
-        diagonal += 1e-8 * diagonal + 1e-100
-        mix = np.linalg.solve(gram, changes @ scaled[..., None])
-        jump = -(mix.transpose(0, 2, 1) @ self.target_changes[which])[:, 0]
+    def _jump(self, step: Array, scaled: Array, metric: Array) -> tuple[Array, Array]:
+        """How far beyond their steps the fits go, and whether their history says anything."""
+        jump = loops.extrapolate(self.step_changes, self.target_changes, step, metric)
         scaled_jump = jump * metric
-        distance = np.sqrt(rowdot(scaled_jump, scaled_jump))[:, None]
+        distance = np.sqrt(rowdot(scaled_jump, scaled_jump))
+        jump *= np.minimum(1, TRUST / (distance + TINY))[:, None]
         # Extrapolating against the step would lead back to a saddle that EM is leaving.
-        forward = rowdot(scaled_jump + scaled, scaled)[:, None] > 0
-        return np.where(
-            forward, jump * np.minimum(1, TRUST / (distance + TINY)), step
-        ), distance > 0
+        forward = rowdot(scaled_jump + scaled, scaled) > 0
+        return np.where(forward[:, None], jump, step), distance > 0

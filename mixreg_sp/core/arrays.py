@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from . import loops
 
 Array = NDArray[Any]
 # Statistics of some rows, which add up over the chunks of a sample.
@@ -16,6 +18,8 @@ Sums = tuple[Array, ...]
 AnySums = TypeVar("AnySums", bound=tuple[Any, ...])
 
 TINY = 1e-300
+# LAPACK is faster than the compiled loops for a matrix with more rows.
+SMALL_MATRIX = 32
 
 
 def _plus(a: Any, b: Any) -> Any:
@@ -29,9 +33,13 @@ def add_up(parts: Iterable[AnySums]) -> AnySums:
     return reduce(_plus, parts)
 
 
-def rowdot(a: Array, b: Array) -> Array:
+def _rowdot(a: Array, b: Array) -> Array:
     """The sum of ``a * b`` over the last axis, without the temporary."""
     return (a[..., None, :] @ b[..., :, None])[..., 0, 0]
+
+
+# numpy 2 has the same in one call.
+rowdot: Callable[[Array, Array], Array] = getattr(np, "vecdot", _rowdot)
 
 
 def pool(values: Array, d: int) -> Array:
@@ -39,15 +47,9 @@ def pool(values: Array, d: int) -> Array:
     return values if values.shape[1] == d else values.sum(axis=1, keepdims=True)
 
 
-def solve_psd(matrix: Array, rhs: Array) -> Array:
-    """Solve a batch of semidefinite systems. A slight ridge keeps an empty component still."""
-    diagonal = np.einsum("...ii->...i", matrix)
-    sizes = np.abs(diagonal)
-    diagonal += 1e-12 * sizes + (1e-15 * sizes.max(-1, keepdims=True, initial=0) + 1e-30)
-    try:
-        return np.linalg.solve(matrix, rhs)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(np.nan_to_num(matrix, posinf=0.0, neginf=0.0)) @ rhs
+def solve_psd(matrix: Array, sides: Array) -> Array:
+    """(..., m, c) solutions of semidefinite systems. A ridge keeps an empty component still."""
+    return (loops if matrix.shape[-1] <= SMALL_MATRIX else loops.plain).solve_psd(matrix, sides)
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: tuple[float, ...]) -> Array:

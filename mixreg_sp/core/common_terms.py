@@ -6,25 +6,24 @@ whose length comes from a bound on that matrix, formed once. The fixed point is 
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .arrays import Array
+from .expectation import LineSums
 from .mixture import Mixture
 from .sample import Sample
 
 
-def wide_step(mixture: Mixture, sample: Sample, sums: Any, lines: Array, eta: Array) -> Array:
-    """As `Squared.step`, from sums whose Gram matrices cover the own columns alone."""
+def wide_step(mixture: Mixture, sample: Sample, sums: LineSums, lines: Array, eta: Array) -> Array:
+    """As `Squared.step`, from sums whose Gram matrices leave out the common columns."""
     law, loss, layout = mixture.law, mixture.loss, mixture.layout
     common = slice(layout.n_own, layout.p)
-    score, curvature = loss.coefficient_score(law, sums, eta)
+    score, curvature = loss.common_score(law, sums, eta)
     precision = np.exp(-2 * mixture.log_scales(sample, lines).min(axis=-1))
     bound = (curvature * precision).max(axis=1, keepdims=True)
-    step = score[..., common].sum(axis=1) @ sample.inverse_gram(layout.n_own) / bound
+    step = score.sum(axis=1) @ sample.inverse_gram(layout.n_own) / bound
 
     own_lines = np.delete(lines, common, axis=-1)
-    own = loss.step(law, layout.own_part, sums.first_columns(layout.n_own), own_lines, eta)
+    own = loss.step(law, layout.own_part, sums, own_lines, eta)
     shared = np.repeat(step[:, None], layout.k, axis=1)
     return np.concatenate([own[..., : layout.n_own], shared, own[..., layout.n_own :]], axis=-1)

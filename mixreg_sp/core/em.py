@@ -9,7 +9,7 @@ import numpy as np
 from .acceleration import Anderson
 from .arrays import TINY, Array, Sums, add_up, pool, rowdot
 from .common_terms import wide_step
-from .expectation import Expectation
+from .expectation import Expectation, LineSums
 from .mixture import MIN_LOG_SCALE, Mixture, Parameters
 from .passes import count_step, over_chunks
 from .sample import Sample
@@ -34,7 +34,7 @@ class Statistics(NamedTuple):
     loglike: Array
     of_proportions: Sums
     of_law: Any
-    of_lines: Any
+    of_lines: LineSums
 
 
 def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> tuple[Statistics, Array]:
@@ -59,7 +59,7 @@ def m_step(mixture: Mixture, sample: Sample, sums: Statistics, at: Parameters) -
     else:
         step = mixture.loss.step(law, layout, sums.of_lines, lines, eta)
     if law.follows_residuals:
-        eta = law.follow(eta, *_mean_move(sums.of_lines, step, law.d))
+        eta = law.follow(eta, *_mean_move(sums.of_lines, step, layout.p, law.d))
     return Parameters(layout.restricted(_moved(lines, step)), alpha, eta)
 
 
@@ -95,11 +95,14 @@ def _moved(lines: Array, step: Array) -> Array:
     return moved
 
 
-def _mean_move(sums: Any, step: Array, d: int) -> tuple[Array, Array]:
+def _mean_move(sums: LineSums, step: Array, p: int, d: int) -> tuple[Array, Array]:
     """The shift and the stretch, each (S, d), that a step gives a density's residuals."""
-    p, rows = sums.x.shape[-1], pool(sums.v[..., -1], d) + TINY
-    shift, stretch = rowdot(sums.x, step[..., :p]), rowdot(sums.v, step[..., p:])
-    return pool(shift, d) / rows, 1 + pool(stretch, d) / rows
+    design = sums.design
+    if sums.common.size:
+        own = p - sums.common.shape[-1]
+        design = np.concatenate([design[..., :own], sums.common[0], design[..., own:]], axis=-1)
+    moves, rows = pool(design * step, d), pool(design[..., -1], d) + TINY
+    return moves[..., :p].sum(-1) / rows, 1 + moves[..., p:].sum(-1) / rows
 
 
 def iterate(
@@ -121,16 +124,19 @@ def iterate(
         change = np.abs((stepped - state) * metric).max(axis=1)
         sound = np.isfinite(change + loglike)
         converged = sound & (change < tol)
-        collapsed = mixture.has_collapsed(sample, stepped)
         run.state[active[sound]] = state[sound]
         run.converged[active] = converged
         run.iterations[active] = iteration
 
-        going = ~converged & (anderson.extrapolated | (sound & ~collapsed))
-        if not going.any():
+        going = ~converged
+        # A failed extrapolation is taken back, and so ends no run.
+        if not anderson.extrapolated.all():
+            going &= anderson.extrapolated | (sound & ~mixture.has_collapsed(sample, stepped))
+        n_going = np.count_nonzero(going)
+        if not n_going or iteration == maxiter:
             break
         state = anderson.propose(state, stepped, loglike, metric)
-        if not going.all():
+        if n_going < len(going):
             active, state = active[going], state[going]
             anderson.keep(going)
             if len(sample.counts) > 1:

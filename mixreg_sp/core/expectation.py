@@ -3,10 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from . import loops
 from .arrays import Array
 from .sample import Sample
+
+# BLAS is faster than the compiled loops for a design with more.
+FEW_COLUMNS = 8
+
+
+class LineSums(NamedTuple):
+    """Each component's sums over its rows, weighted by the posterior.
+
+    A row's ``w = [x / sigma, v]`` has one entry for each parameter of a line. Its last is 1.
+    """
+
+    gram: Array  # (S, k, L, L): w w'
+    moments: Array  # (S, k, functions, L): f w, for psi and the loss's other functions f of r
+    common: Array  # (2, S, k, ...): x / sigma and psi x / sigma, of the columns that w leaves out
+    curvature: Array = np.empty(0)  # (S, k, L, L), where a loss steps by another matrix than `gram`
+
+    @property
+    def design(self) -> Array:
+        """(S, k, L): w"""
+        return self.gram[..., -1]
 
 
 @dataclass
@@ -20,36 +43,35 @@ class Expectation:
     mass: Array  # (S, k, n): the posterior times each row's weight
     points: Any = None  # r, as the law located it
     loglike: Any = None  # (S, u)
-    gram_columns: int | None = None  # how many columns `gram` covers, if not all
+    n_columns: int | None = None  # the own columns, where the common ones take a step of their own
 
-    def project(self, values: Array) -> Array:
-        """(S, k, p): the sum over rows of ``values * x / sigma``."""
-        if self.sample.V is None:
-            return self.sample.project(values) * self.precision
-        return self.sample.project(values * self.precision)
+    def products(self, weights: Array, *functions: Array) -> Array:
+        """Weighted sums over rows of each of ``[w, *functions]`` times each of w.
 
-    def gram(self, weights: Array) -> Array:
-        """(S, k, p, p): the sum over rows of ``weights * x x' / sigma^2``."""
-        square = self.precision * self.precision
+        Here ``w = [x / sigma, v]`` has length L, and the result is (S, k, L + functions, L).
+        """
+        X = self.sample.X[: self.n_columns]
+        p = len(X)
         if self.sample.V is None:
-            return self.sample.gram(weights, self.gram_columns) * square[..., None]
-        return self.sample.gram(weights * square, self.gram_columns)
+            sums = (loops if p <= FEW_COLUMNS else loops.plain).products(weights, X, *functions)
+            precision = self.precision[..., None]
+            sums[..., :p] *= precision
+            sums[..., :p, :] *= precision
+            return sums
+        length = p + len(self.sample.scale_design)
+        rows = np.empty((*weights.shape[:2], length + len(functions), X.shape[1]))
+        rows[:, :, :p] = X * self.precision[:, :, None]
+        rows[:, :, p:length] = self.sample.scale_design
+        for i, function in enumerate(functions, length):
+            rows[:, :, i] = function
+        return rows @ (rows[:, :, :length] * weights[:, :, None]).swapaxes(2, 3)
 
-    def scale_project(self, values: Array) -> Array:
-        """(S, k, m + 1): the sum over rows of ``values * v``."""
-        if self.sample.V is None:
-            return values.sum(axis=-1, keepdims=True)
-        return values @ self.sample.scale_design.T
-
-    def scale_gram(self, weights: Array) -> Array:
-        """(S, k, m + 1, m + 1): the sum over rows of ``weights * v v'``."""
-        if self.sample.V is None:
-            return self.scale_project(weights)[..., None]
-        return self.scale_project(weights[:, :, None] * self.sample.scale_design)
-
-    def cross_gram(self, weights: Array) -> Array:
-        """(S, k, p, m + 1): the sum over rows of ``weights * x v' / sigma``."""
-        if self.sample.V is None:
-            return self.project(weights)[..., None]
-        by_scale = (weights * self.precision)[:, :, None] * self.sample.scale_design
-        return self.sample.project(by_scale).swapaxes(2, 3)
+    def line_sums(self, psi: Array, *functions: Array) -> LineSums:
+        products = self.products(self.mass, psi, *functions)
+        length = products.shape[-1]
+        common = np.empty((2, *psi.shape[:2], 0))
+        if self.n_columns is not None:
+            weights = self.mass * self.precision
+            both = np.array([weights, weights * psi]).reshape(-1, psi.shape[-1])
+            common = (both @ self.sample.X[self.n_columns :].T).reshape(2, *psi.shape[:2], -1)
+        return LineSums(products[..., :length, :], products[..., length:, :], common)

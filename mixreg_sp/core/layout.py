@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, solve_psd
+from .arrays import SMALL_MATRIX, Array, solve_psd
 from .restrictions import Restrictions
 
 # More common terms than this take a step of their own: see common_terms.py.
@@ -86,23 +86,36 @@ class Layout:
         theta[:, self.slots] = lines
         return theta
 
+    @cached_property
+    def kinds(self) -> Array:
+        """(p + m + 1, 2): marks a line's coefficients in one column, and the rest in the other."""
+        return np.repeat(np.eye(2), [self.p, self.m + 1], axis=0)
+
     def tie(self, vectors: Array) -> Array:
-        """Add (S, k, length, ...) gradients into theta's order: of lines, or of coefficients."""
-        length = vectors.shape[2]
-        size = self.size if length > self.p else self.n_coefs
-        tied = np.zeros((len(vectors), size, *vectors.shape[3:]))
-        for j, slots in enumerate(self.slots[:, :length]):
-            tied[:, slots] += vectors[:, j]
-        return tied
+        """Add (S, k, length, c) gradients into theta's order: of lines, or of coefficients."""
+        count, _, length, columns = vectors.shape
+        return self._selector(length) @ vectors.reshape(count, -1, columns)
 
     def tie_blocks(self, blocks: Array) -> Array:
         """The same for (S, k, length, length) matrices."""
-        length = blocks.shape[2]
-        size = self.size if length > self.p else self.n_coefs
-        tied = np.zeros((len(blocks), size, size))
+        count, k, length, _ = blocks.shape
+        selector = self._selector(length)
+        if length <= SMALL_MATRIX:
+            return self.tie(blocks @ selector.T.reshape(k, length, -1))
+        tied = np.zeros((count, len(selector), len(selector)))
         for j, slots in enumerate(self.slots[:, :length]):
             tied[:, slots[:, None], slots] += blocks[:, j]
         return tied
+
+    def _selector(self, length: int) -> Array:
+        return self._selectors[length > self.p]
+
+    @cached_property
+    def _selectors(self) -> tuple[Array, Array]:
+        """Which entry of theta each coefficient is, and each parameter of a line, as 0 and 1."""
+        places = np.arange(self.size)[:, None]
+        of_coefs = places[: self.n_coefs] == self.coef_slots.ravel()
+        return 1.0 * of_coefs, 1.0 * (places == self.slots.ravel())
 
     def solve(self, matrix: Array, sides: Array) -> Array:
         """Newton steps (S, size, columns) in theta's order that break no restriction."""
@@ -115,7 +128,7 @@ class Layout:
         """(S, k, p) steps of the coefficients, from each component's normal equations."""
         if not self.n_common and self.restrictions is None:
             return solve_psd(grams, moments[..., None])[..., 0]
-        steps = self.solve(self.tie_blocks(grams), self.tie(moments)[..., None])
+        steps = self.solve(self.tie_blocks(grams), self.tie(moments[..., None]))
         return steps[:, self.coef_slots, 0]
 
     def restricted(self, lines: Array) -> Array:

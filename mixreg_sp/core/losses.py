@@ -7,14 +7,14 @@ scale, then the relative change in its scale.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 from statsmodels.robust import norms
 
 from .arrays import TINY, Array, pool, solve_psd
-from .expectation import Expectation
+from .expectation import Expectation, LineSums
 from .laws.parametric import Law
 from .layout import Layout
 from .sample import Sample
@@ -24,20 +24,6 @@ from .scale_penalty import penalty_score
 LEAST_VARIANCE_RATIO = 1e-8
 # Newton's step for log scales that vary is no longer than this, for one unit of a covariate.
 LONGEST_LOG_STEP = 1.0
-
-
-class LeastSquaresSums(NamedTuple):
-    """Each component's sums over its rows, weighted by the posterior."""
-
-    gram: Array  # w x x' / sigma^2
-    x: Array  # x / sigma, where a kernel density must follow the residuals
-    x_psi: Array  # w r x / sigma
-    v_chi: Array  # chi v, where v is the scale's design
-    v: Array
-    scale_gram: Array  # (chi + 1) v v', halfway between the observed and expected information
-
-    def first_columns(self, p: int) -> LeastSquaresSums:
-        return self._replace(x_psi=self.x_psi[..., :p])
 
 
 @dataclass(frozen=True)
@@ -81,26 +67,27 @@ class Squared:
             return np.zeros_like(log_scales)
         return penalty_score(layout.n_own, log_scales)
 
-    def sums(self, law: Any, at: Expectation, eta: Array) -> Any:
+    def sums(self, law: Any, at: Expectation, eta: Array) -> LineSums:
         weights, psi, chi = self.terms(law, at.sample, at.r, eta)
-        chi *= at.mass
-        return LeastSquaresSums(
-            gram=at.gram(at.mass if weights is None else at.mass * weights),
-            x=at.project(at.mass) if law.follows_residuals else np.empty(0),
-            x_psi=at.project(at.mass * psi),
-            v_chi=at.scale_project(chi),
-            v=at.scale_project(at.mass),
-            scale_gram=np.empty(0) if at.sample.V is None else at.scale_gram(chi + at.mass),
-        )
+        sums = at.line_sums(psi, chi)
+        if weights is None and at.sample.V is None:
+            return sums
+        curvature = sums.gram.copy() if weights is None else at.products(at.mass * weights)
+        if at.sample.V is not None:
+            # For the log scales, halfway between the observed and the expected information.
+            v = slice(-len(at.sample.scale_design), None)
+            curvature[..., v, v] = at.products(at.mass * (chi + 1))[..., v, v]
+        return sums._replace(curvature=curvature)
 
-    def coefficient_score(self, law: Any, sums: Any, eta: Array) -> tuple[Array, Array | float]:
-        """The (S, k, p) equations of the coefficients, and the slope of psi that a step assumes."""
-        return sums.x_psi, 1.0
+    def common_score(self, law: Any, sums: LineSums, eta: Array) -> tuple[Array, Array | float]:
+        """The equations of ``sums.common``, and the slope of psi that a step assumes."""
+        return sums.common[1], 1.0
 
-    def step(self, law: Any, layout: Layout, sums: Any, lines: Array, eta: Array) -> Array:
-        step = np.empty(lines.shape)
-        step[..., : layout.p] = layout.least_squares(sums.gram, sums.x_psi)
-        v_chi, v = sums.v_chi, sums.v
+    def step(self, law: Any, layout: Layout, sums: LineSums, lines: Array, eta: Array) -> Array:
+        p, step = layout.p, np.empty(lines.shape)
+        curvature = sums.curvature if sums.curvature.size else sums.gram
+        step[..., :p] = layout.least_squares(curvature[..., :p, :p], sums.moments[..., 0, :p])
+        v_chi, v = sums.moments[..., 1, p:].copy(), sums.design[..., p:].copy()
         if self.penalised:
             penalty = self.penalty_score(layout, lines[..., -1])
             v_chi[..., -1] += np.maximum(penalty, 0)
@@ -109,7 +96,8 @@ class Squared:
         if not layout.m:
             step[..., -1:] = np.sqrt(v_chi / (v + TINY) + LEAST_VARIANCE_RATIO) - 1
             return step
-        logs = solve_psd(pool(sums.scale_gram, layout.n_scales), (v_chi - v)[..., None])[..., 0]
+        information = pool(curvature[..., p:, p:], layout.n_scales)
+        logs = solve_psd(information, (v_chi - v)[..., None])[..., 0]
         logs /= np.maximum(np.abs(logs).max(axis=-1, keepdims=True) / LONGEST_LOG_STEP, 1)
         step[..., layout.p : -1], step[..., -1] = logs[..., :-1], np.expm1(logs[..., -1])
         return step

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Sums, solve_psd
+from .arrays import Array, Sums, rowdot, solve_psd
 from .loops import softmax
 from .sample import Sample
 
 # A run stops when a component has fewer effective rows than this.
 HOPELESS_ROWS = 1e-3
+CONSTANT = np.ones((1, 1))
 
 
 def mean_posterior(sample: Sample, posterior: Array) -> Array:
     """Equation (1), (S, k): ``pi_j = mean_i p_ij``, before the division by the number of units."""
-    return (posterior @ sample.counts[..., None])[..., 0]
+    return rowdot(posterior, sample.counts[:, None])
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Proportions:
         return (self.k - 1) * self.q
 
     def design(self, sample: Sample) -> Array:
-        return np.ones((1, 1))
+        return CONSTANT
 
     def padded(self, alpha: Array) -> Array:
         """(S, k, q) coefficients, with component 0's zeros."""
@@ -46,7 +47,8 @@ class Proportions:
     def log_prior(self, sample: Sample, alpha: Array) -> Array:
         """(S, k, u), or (S, k, 1) where all units agree."""
         logits = self.padded(alpha) @ self.design(sample)
-        return logits - softmax(logits)[1][:, None]
+        logits -= softmax(logits)[1][:, None]
+        return logits
 
     def start(self, sample: Sample, shares: Array) -> Array:
         return self.update((shares,), shares)

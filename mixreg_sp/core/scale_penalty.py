@@ -11,7 +11,7 @@ PENALTY_ONSET = 0.6
 
 
 def _gaps(log_scales: Array) -> Array:
-    return log_scales - log_scales.mean(axis=1, keepdims=True)
+    return log_scales - log_scales.sum(axis=1, keepdims=True) / log_scales.shape[1]
 
 
 def penalty_score(n_own: int, log_scales: Array) -> Array:

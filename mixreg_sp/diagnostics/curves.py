@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse, special
 
 from ..core.arrays import TINY, Array
-from ..core.laws.bandwidth import reference_scale, sheather_jones_step
+from ..core.laws.bandwidth import sheather_jones
 from .residuals import Residuals
 
 Z = special.ndtri(0.975)
@@ -64,7 +64,7 @@ def _density(at: Residuals, components: Array, t: Array) -> Array:
 
     rows = np.array(max(at.n_effective_rows * mass.sum() / at.mass.sum(), 2))
     rounding = sample.step / at.scales[components].min() / width / step
-    least = max(_bandwidth(masses, rows), rounding / 2) * step
+    least = max(sheather_jones(masses, rows, passes=10), rounding / 2) * step
     products = shares.T @ sparse.diags(at.variances / sample.counts[0] ** 2) @ shares
     for bandwidth in least * WIDENINGS:
         gaps = (u - nodes[:, None]) / bandwidth
@@ -96,14 +96,6 @@ def _has_doubtful_peak(estimate: Array, lower: Array, upper: Array) -> bool:
     visible = (depth > 0) & (filled(estimate) > VISIBLE * estimate.max())
     dips, count = ndimage.label(visible)
     return len(np.unique(dips[visible & (filled(lower) > upper)])) < count
-
-
-def _bandwidth(masses: Array, rows: Array) -> float:
-    scale = reference_scale(masses)
-    bandwidth = scale * rows**-0.2
-    for _ in range(10):
-        bandwidth = sheather_jones_step(masses, rows, scale, bandwidth)
-    return float(bandwidth[0])
 
 
 def _binned(at: Residuals, x: Array, values: Array, weights: Array) -> Array:

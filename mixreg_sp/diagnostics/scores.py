@@ -99,7 +99,8 @@ class Scores:
         inside = 1 - powers[2]
         slopes = np.arange(1, DEGREE + 1) * (powers[:-1] @ (shares * inside * np.sqrt(inside)))
         sides = np.append(0, slopes / self._frame[1])
-        return (solve_psd((powers * shares) @ powers.T, sides) @ powers).reshape(self.r.shape)
+        coefs = solve_psd((powers * shares) @ powers.T, sides[:, None])[:, 0]
+        return (coefs @ powers).reshape(self.r.shape)
 
     @cached_property
     def scale_score(self) -> Array:

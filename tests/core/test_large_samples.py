@@ -75,7 +75,7 @@ def test_a_long_fit_shows_its_steps_to_someone_who_watches(data, capsys, monkeyp
 
 
 def test_a_fit_on_a_flat_ridge_stops_within_a_fraction_of_a_standard_error():
-    table = CASES["II"].draw(2000, 24)
+    table = CASES["VI"].draw(2000, 21)
     with doubts_ignored():
         default, strict = fit(table, k=4), fit(table, k=4, fit_options={"tol": 1e-7})
     assert default.converged

@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import loops
 from ..arrays import TINY, Array
-from .bandwidth import sheather_jones_step
-from .kernel import KernelDensity, Use
+from .bandwidth import SheatherJones
+from .kernel import KernelDensity, Nodes, Use
 from .kernel_state import KernelState
 
 # The standard deviation of u under normal errors. The frame holds it near this for any law.
@@ -48,11 +48,19 @@ class AdaptiveDensity(KernelDensity):
     def warp_bend(self, z: Array, q: Array) -> Array:
         return -z / q
 
+    def _sheather_jones(self, masses: Array, state: KernelState) -> SheatherJones:
+        current = np.exp(state.log_bandwidth) / state.step
+        return SheatherJones(masses, state.nobs, REFERENCE_SCALE / state.step, current)
+
     def next_bandwidth(self, masses: Array, eta: Array) -> Array:
         state = KernelState(eta)
-        step = state.step
-        current = np.exp(state.log_bandwidth) / step
-        return step * sheather_jones_step(masses, state.nobs, REFERENCE_SCALE / step, current)
+        return state.step * self._sheather_jones(masses, state).bandwidth
+
+    def tuning_directions(self, eta: Array, occupied: Array) -> Array:
+        state = KernelState(eta)
+        of_bandwidth = self._sheather_jones(state.masses, state).roughness_gradients()
+        of_frame = self.nodes(eta).frame_terms[:, 0, 0]
+        return np.linalg.qr(np.vstack([np.ones(state.n_nodes), of_frame, of_bandwidth]).T)[0].T
 
     def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
         state = KernelState(eta)
@@ -73,15 +81,12 @@ class AdaptiveDensity(KernelDensity):
         bulk = 1 / (1 + square * square * square)
         return np.array([bulk, 1 - bulk])
 
-    def bandwidths(self, eta: Array, use: Use) -> list[Array]:
+    def bandwidths(self, eta: Array, use: Use) -> Array:
         bulk = self.bandwidth(eta, use)
-        return [bulk, np.hypot(bulk, TAIL_FACTORS[use] * KernelState(eta).nobs ** -0.2)]
+        return np.array([bulk, np.hypot(bulk, TAIL_FACTORS[use] * KernelState(eta).nobs ** -0.2)])
 
-    def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
+    def discounted(self, smoothed: Array, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
         """In the tails, a lone row's own kernel would hold it in whichever component had it."""
         state = KernelState(eta)
-        if use is not Use.CLASSIFY:
-            return smoothed
-        share, bandwidth = self.shares(z)[1], self.bandwidths(eta, use)[1]
-        lone = self.kernel.of_square(np.zeros(1)) * share * state.step / (bandwidth * state.nobs)
+        lone = nodes.shares[1] * (self.kernel.height * state.step / (bandwidths[1] * state.nobs))
         return smoothed * smoothed / (smoothed + lone + TINY)

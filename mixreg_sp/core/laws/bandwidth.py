@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -23,12 +23,24 @@ class Kernel:
     reach: float  # where it vanishes, or nearly
     resolution: float  # grid steps needed in one bandwidth
 
-    def spectrum(self, bandwidth: Array, size: int) -> Array:
-        """The transfer function on a circular grid, less the smoothing that binning did."""
-        variance = np.maximum(bandwidth * bandwidth - BINNING_VARIANCE, 0.3)
-        weights = self.of_square(_squared_lags(size) / variance)
-        spectrum = np.fft.rfft(weights).real
-        return spectrum / spectrum[..., :1]
+    @cached_property
+    def height(self) -> float:
+        return float(self.of_square(np.zeros(1))[0])
+
+    def weights(self, bandwidths: Array, size: int) -> Array:
+        """At each lag on a circular grid, up to a factor."""
+        return self.of_square(loops.plain.squared_lags(size) / _variances(bandwidths))
+
+    def smooth(self, masses: Array, bandwidths: Array) -> Array:
+        """The sum of (kernels, S, d, nodes) masses, each smoothed by its own bandwidth."""
+        if self.of_square is _gaussian:
+            return loops.smooth(masses, _variances(bandwidths))
+        return loops.plain.convolve(masses, self.weights(bandwidths, masses.shape[-1]))
+
+
+def _variances(bandwidths: Array) -> Array:
+    """Less the smoothing that binning did."""
+    return np.maximum(bandwidths * bandwidths - BINNING_VARIANCE, 0.3)
 
 
 def _gaussian(square: Array) -> Array:
@@ -51,14 +63,10 @@ KERNELS = {
 
 
 @lru_cache(maxsize=64)
-def _squared_lags(size: int) -> Array:
-    lags = np.arange(size, dtype=float)
-    return np.minimum(lags, size - lags) ** 2
-
-
-@lru_cache(maxsize=64)
-def _squared_frequencies(size: int) -> Array:
-    return (2 * np.pi * np.fft.rfftfreq(size)) ** 2
+def _frequencies(size: int) -> tuple[Array, Array]:
+    """Their squares, and what turns a power spectrum into that of the second derivative."""
+    squares = (2 * np.pi * np.fft.rfftfreq(size)) ** 2
+    return squares, squares * squares * (2 / size)
 
 
 def reference_scale(masses: Array) -> Array:
@@ -79,23 +87,41 @@ def silverman(masses: Array, nobs: Array) -> Array:
     return 0.9 * reference_scale(masses) * nobs**-0.2
 
 
-def sheather_jones_step(masses: Array, nobs: Array, scale: Array, bandwidth: Array) -> Array:
+def _pilot_variance(pilot: Array) -> Array:
+    return np.maximum(pilot * pilot - 2 * BINNING_VARIANCE, 0.3)
+
+
+class SheatherJones:
     """One pass of equation (12) of Sheather and Jones (1991), whose root is their bandwidth.
 
     The integrals of the density's squared derivatives come from its power spectrum.
     """
-    size = masses.shape[-1]
-    omega2 = _squared_frequencies(size)
-    transform = np.fft.rfft(masses)
-    second = (transform.real**2 + transform.imag**2) * (omega2 * omega2 * (2 / size))
 
-    def roughness(power: Array, pilot: Array) -> Array:
-        variance = np.maximum(pilot * pilot - 2 * BINNING_VARIANCE, 0.3)
-        damping = loops.exp(np.maximum(-0.5 * variance * omega2, -200.0))
-        return (power * damping).sum(-1, keepdims=True) + TINY
+    def __init__(self, masses: Array, nobs: Array, scale: Array, bandwidth: Array) -> None:
+        self.size, self.transform = masses.shape[-1], np.fft.rfft(masses)
+        self.squares, to_second = _frequencies(self.size)
+        second = (self.transform * self.transform.conj()).real * to_second
+        a, b = 1.241 * scale * nobs ** (-1 / 7), 1.230 * scale * nobs ** (-1 / 9)
+        ratio = self._roughness(second, a) / self._roughness(second * self.squares, b)
+        pilot = 1.357 * ratio ** (1 / 7) * bandwidth ** (5 / 7)
+        self.pilots = a, b, pilot
+        self.bandwidth = (2 * np.sqrt(np.pi) * nobs * self._roughness(second, pilot)) ** -0.2
 
-    ratio = roughness(second, 1.241 * scale * nobs ** (-1 / 7)) / roughness(
-        second * omega2, 1.230 * scale * nobs ** (-1 / 9)
-    )
-    pilot = 1.357 * ratio ** (1 / 7) * bandwidth ** (5 / 7)
-    return (2 * np.sqrt(np.pi) * nobs * roughness(second, pilot)) ** -0.2
+    def _roughness(self, power: Array, pilot: Array) -> Array:
+        return loops.damped_sum(power, self.squares, _pilot_variance(pilot)) + TINY
+
+    def roughness_gradients(self) -> Array:
+        """(3, nodes), for one density: of the three integrals in the masses, up to a factor."""
+        variances = _pilot_variance(np.concatenate(self.pilots)[:, 0])
+        filters = self.squares ** np.c_[[2, 3, 2]] * np.exp(-0.5 * variances * self.squares)
+        return np.fft.irfft(self.transform[0] * filters, self.size)
+
+
+def sheather_jones(masses: Array, nobs: Array, passes: int) -> float:
+    """Their bandwidth for one (nodes,) density, after this many passes."""
+    masses = masses[None, None]
+    scale = reference_scale(masses)
+    bandwidth = scale * nobs**-0.2
+    for _ in range(passes):
+        bandwidth = SheatherJones(masses, nobs, scale, bandwidth).bandwidth
+    return float(bandwidth.item())

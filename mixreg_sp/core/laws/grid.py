@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from .. import loops
 from ..arrays import Array
@@ -79,10 +79,9 @@ class Basis(NamedTuple):
         loops.add_outer(BASIS, self.position, other.position, weights, total)
 
     def matrix(self) -> sparse.csr_matrix:
-        return loops.weight_matrix(BASIS, self.position, self.size)
+        return loops.plain.weight_matrix(BASIS, self.position, self.size)
 
 
 def prefilter(table: Array) -> Array:
     """Spline coefficients from values at the nodes. Its matrix is symmetric."""
-    padded = np.concatenate([table[..., :1], table, table[..., -1:]], axis=-1)
-    return PREFILTER[0] * (padded[..., :-2] + padded[..., 2:]) + PREFILTER[1] * table
+    return ndimage.correlate1d(table, PREFILTER, mode="nearest")

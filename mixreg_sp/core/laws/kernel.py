@@ -7,6 +7,7 @@ their own within the EM loop, so an estimate does not depend on the path that le
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache, reduce
@@ -15,14 +16,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.fft import next_fast_len
+from scipy.fft import irfft, next_fast_len, rfft
 
 from .. import loops
-from ..arrays import TINY, Array, pool, rowdot, weighted_quantiles
+from ..arrays import TINY, Array, pool
 from ..expectation import Expectation
 from ..sample import Sample
-from .bandwidth import KERNELS, Kernel, reference_scale, sheather_jones_step, silverman
+from .bandwidth import KERNELS, Kernel, SheatherJones, reference_scale, silverman
 from .censoring import Redistribution, probability_beyond
+from .frame import first_frame, frame_step, frame_terms
 from .grid import BORDER, Cells
 from .kernel_state import KernelState
 from .parametric import Law
@@ -32,10 +34,6 @@ MAX_NODES = 2048
 LEAST_DIP = 0.1
 # In u. Residuals that are tied by an exact fit would otherwise drive the bandwidth to 0.
 BANDWIDTH_RANGE = 1e-3, 1e3
-# The frame is the location and scale of a t law with these degrees of freedom, and the
-# spread is this many of its scales: about two standard deviations of normal errors.
-FRAME_DF = 2.0
-FRAME_SCALES = 2.5
 ROUNDING_NOISE = 1e-15
 # A first bandwidth in u, times n^-1/5: about the best one for normal errors.
 REFERENCE_BANDWIDTH = 0.4
@@ -68,50 +66,70 @@ class DensitySums(NamedTuple):
     """Sums over each density's rows."""
 
     masses: Array  # (S, d, nodes)
+    rows: Array  # (S, d, 1)
     squared_steps: Array  # (S, d, 1): of the recorded response, in standardised residuals
     independent_rows: Array  # (S, d, 1)
 
     @property
     def rounding_step(self) -> Array:
         """The root mean square of those steps."""
-        return np.sqrt(self.squared_steps / (self.masses.sum(-1, keepdims=True) + TINY))
+        return np.sqrt(self.squared_steps / (self.rows + TINY))
+
+
+class Nodes(NamedTuple):
+    """What depends on the grid alone. Each is (S, d, nodes), or a stack of such."""
+
+    z: Array
+    shares: Array  # of each kernel; 0 on the border
+    tail: Array  # one more row, spread as a t(3)
+    tail_psi: Array  # its score in z
+    speed: Array  # grid steps in one unit of z
+    frame_terms: Array
 
 
 class Table(NamedTuple):
     """A density at the nodes."""
 
     log_ratio: Array  # to its tail, which is known everywhere; 0 beyond the grid
-    masses: Array
-    z: Array
-    total: Array  # of the masses, without the tail
+    smoothed: Array  # the masses without the tail
+    tail: Array
+    nodes: Nodes
+
+    @property
+    def masses(self) -> Array:
+        return self.smoothed + self.tail
+
+    @property
+    def total(self) -> Array:
+        """Of the masses without the tail."""
+        return self.smoothed.sum(-1, keepdims=True)
+
+
+@lru_cache(maxsize=4)
+def _nodes(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], size: int) -> Nodes:
+    step, origin = np.frombuffer(buffer).reshape(*shape, 2, 1).transpose(2, 0, 1, 3)
+    z = density.unwarp((origin + np.arange(size)) * step)
+    q = 1 + z * z
+    speed = density.warp_slope(q) / step * np.ones(size)
+    shares = _inside(density.shares(z) * np.ones_like(z))
+    return Nodes(z, shares, (2 / np.pi) / (speed * q * q), 4 * z / q, speed, frame_terms(z))
 
 
 @lru_cache(maxsize=12)
 def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: Use) -> Table:
     eta = np.frombuffer(buffer).reshape(shape)
-    z = density.nodes(eta)
-    tail = density.tail_masses(eta, z)
-    smoothed = np.maximum(density.kernel_sum(eta, z, use) - ROUNDING_NOISE, 0)
-    smoothed = density.discounted(smoothed, z, eta, use)
-    return Table(
-        loops.log(1 + smoothed / tail), smoothed + tail, z, smoothed.sum(-1, keepdims=True)
-    )
+    nodes, bandwidths = density.nodes(eta), density.bandwidths(eta, use)
+    smoothed = np.maximum(density.kernel_sum(eta, nodes, bandwidths) - ROUNDING_NOISE, 0)
+    if use is Use.CLASSIFY:
+        smoothed = density.discounted(smoothed, eta, nodes, bandwidths)
+    tail = nodes.tail / KernelState(eta).nobs
+    return Table(loops.log(1 + smoothed / tail), smoothed, tail, nodes)
 
 
 def _inside(values: Array) -> Array:
     """Clear the border, which holds what lies beyond the grid."""
     values[..., :BORDER] = values[..., -BORDER:] = 0
     return values
-
-
-def _frame_step(z: Array, mass: Array, d: int) -> tuple[Array, Array]:
-    """The shift and the log stretch of z that one reweighting step of the frame asks for."""
-    weight = mass * (FRAME_DF + 1) / (FRAME_DF + (FRAME_SCALES * z) ** 2)
-    moment = weight * z
-    total = pool(weight.sum(-1), d) + TINY
-    shift = pool(moment.sum(-1), d) / total
-    variance = FRAME_SCALES**2 * pool(rowdot(moment, z), d) / total
-    return shift[..., None], 0.5 * np.log(variance + 1e-4)[..., None]
 
 
 @dataclass(frozen=True)
@@ -153,7 +171,7 @@ class KernelDensity(Law):
         if self.rule == "silverman":
             return step * silverman(masses, nobs)
         current = np.exp(state.log_bandwidth) / step
-        return step * sheather_jones_step(masses, nobs, reference_scale(masses), current)
+        return step * SheatherJones(masses, nobs, reference_scale(masses), current).bandwidth
 
     def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
         return np.exp(KernelState(eta).log_bandwidth)
@@ -167,7 +185,7 @@ class KernelDensity(Law):
 
     def extra_peaks(self, eta: Array) -> int:
         table, count = self.table(eta, Use.COMPARE), 0
-        for density in (table.masses / np.gradient(table.z, axis=-1))[0]:
+        for density in (table.masses / np.gradient(table.nodes.z, axis=-1))[0]:
             # How far each node lies below the lower of the highest points on its two sides.
             left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
             in_dip = np.minimum(left, right) - density > LEAST_DIP * density.max()
@@ -201,13 +219,7 @@ class KernelDensity(Law):
         return self._lay_grid(r, mass, new.header)
 
     def _first_tuning(self, r: Array, mass: Array, nobs: Array) -> Array:
-        stride = 1 + r.shape[-1] // 20_000
-        r, mass = (a[..., ::stride].reshape(len(r), self.d, -1) for a in (r, mass))
-        lower, centre, upper = weighted_quantiles(r, mass, (0.25, 0.5, 0.75))[..., None]
-        log_spread = np.log(np.maximum(upper - lower, 1e-8))
-        for _ in range(2):
-            shift, stretch = _frame_step((r - centre) * np.exp(-log_spread), mass, self.d)
-            centre, log_spread = centre + shift * np.exp(log_spread), log_spread + stretch
+        centre, log_spread = first_frame(r, mass, self.d)
         return np.concatenate([centre, log_spread, np.log(REFERENCE_BANDWIDTH * nobs**-0.2)], -1)
 
     def _next_log_bandwidth(self, masses: Array, eta: Array, rounding: Array) -> Array:
@@ -279,46 +291,39 @@ class KernelDensity(Law):
         q += 1
         return Points(z, q, Cells(position, self.d, state.n_nodes), spread)
 
-    def nodes(self, eta: Array) -> Array:
-        """z at the nodes."""
+    def nodes(self, eta: Array) -> Nodes:
+        """A grid stays for many steps, so the last few are remembered."""
         state = KernelState(eta)
-        return self.unwarp((state.origin + np.arange(state.n_nodes)) * state.step)
-
-    def tail_masses(self, eta: Array, z: Array) -> Array:
-        """The tail at the nodes, on the scale of the masses: one more row, spread as a t(3)."""
-        state = KernelState(eta)
-        q = 1 + z * z
-        return (2 / np.pi) * state.step / (state.nobs * self.warp_slope(q) * q * q)
+        return _nodes(self, state.grid.tobytes(), eta.shape[:2], state.n_nodes)
 
     def shares(self, z: Array) -> Array:
         """(kernels, ...): the share of each kernel in smoothing a residual at z."""
         return np.ones((1, 1, 1, 1))
 
-    def bandwidths(self, eta: Array, use: Use) -> list[Array]:
-        """Of each of those kernels."""
-        return [self.bandwidth(eta, use)]
+    def bandwidths(self, eta: Array, use: Use) -> Array:
+        """(kernels, S, d, 1): of each of those kernels."""
+        return self.bandwidth(eta, use)[None]
 
-    def _spectra(self, eta: Array, use: Use) -> Array:
-        """(kernels, S, d, frequencies): the kernels' Fourier transforms."""
-        state, bandwidths = KernelState(eta), np.array(self.bandwidths(eta, use))
-        return self.kernel.spectrum(bandwidths / state.step, state.n_nodes)
-
-    def kernel_sum(self, eta: Array, z: Array, use: Use) -> Array:
+    def kernel_sum(self, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
         """Equation (5) at the nodes: ``g(t) = <K_h(r - t)>``."""
-        transforms = np.fft.rfft(_inside(KernelState(eta).masses) * self.shares(z))
-        products = (transforms * self._spectra(eta, use)).sum(axis=0)
-        return _inside(np.fft.irfft(products, z.shape[-1]))
+        state = KernelState(eta)
+        return _inside(self.kernel.smooth(state.masses * nodes.shares, bandwidths / state.step))
 
-    def kernel_sum_transposed(self, values: Array, eta: Array, use: Use) -> Array:
-        """(rows, nodes) values times the matrix of `kernel_sum`, for one density."""
-        transforms, total = np.fft.rfft(_inside(values.copy())), np.zeros_like(values)
-        spectra = self._spectra(eta, use)
-        for share, spectrum in zip(self.shares(self.nodes(eta)), spectra, strict=True):
-            total += np.fft.irfft(transforms * spectrum[0], values.shape[-1]) * share[0]
-        return _inside(total)
+    def kernel_sum_transposed(self, eta: Array, bandwidths: Array) -> Callable[[Array], Array]:
+        """What multiplies (rows, nodes) values by the matrix of one density's `kernel_sum`."""
+        state, shares = KernelState(eta), self.nodes(eta).shares[:, 0]
+        spectra = rfft(self.kernel.weights(bandwidths / state.step, state.n_nodes)[:, 0]).real
+        spectra = (spectra / spectra[..., :1]).astype(complex)
 
-    def discounted(self, smoothed: Array, z: Array, eta: Array, use: Use) -> Array:
-        """The kernel sum, less what cannot be trusted."""
+        def times_matrix(values: Array) -> Array:
+            smoothed = irfft(rfft(_inside(values.copy())) * spectra, state.n_nodes)
+            smoothed *= shares
+            return reduce(np.add, smoothed)
+
+        return times_matrix
+
+    def discounted(self, smoothed: Array, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
+        """The kernel sum of the E step, less what cannot be trusted."""
         return smoothed
 
     def table(self, eta: Array, use: Use) -> Table:
@@ -340,9 +345,7 @@ class KernelDensity(Law):
 
     def log_probability(self, r: Array, side: Array, eta: Array, use: Use = Use.CLASSIFY) -> Array:
         points, table, nobs = self.locate(r, eta), self.table(eta, use), KernelState(eta).nobs
-        kernels = probability_beyond(
-            points.cells, side, table.masses - self.tail_masses(eta, table.z)
-        )
+        kernels = probability_beyond(points.cells, side, table.smoothed)
         tail = special.stdtr(3, -side * np.sqrt(3) * points.z)
         return np.log((nobs * kernels + tail + TINY) / (nobs * table.total + 1))
 
@@ -357,7 +360,7 @@ class KernelDensity(Law):
         terms = [psi, psi * r, r, r * r]
         if sample.side is not None:
             state, terms[2] = KernelState(eta), r.copy()
-            t = state.centre + np.exp(state.log_spread) * self.nodes(eta)
+            t = state.centre + np.exp(state.log_spread) * self.nodes(eta).z
             psi, beyond = self.psi(self.locate(t, eta), eta), self.redistribution(sample, r, eta)
             for term, at_nodes in zip(terms, (psi, psi * t, t, t * t), strict=True):
                 term[..., sample.censored] = beyond.mean(at_nodes)
@@ -387,14 +390,13 @@ class KernelDensity(Law):
     def information(self, eta: Array) -> Array:
         """(S, d, 2, 2), for a location and a log scale. It only sets the length of a step."""
         state = KernelState(eta)
-        log_ratio, masses, z, _ = self.table(eta, Use.SCORE)
-        z, masses, spread = z[..., 1:-1], masses[..., 1:-1], np.exp(state.log_spread)
-        q = 1 + z * z
-        slope = (log_ratio[..., 2:] - log_ratio[..., :-2]) * self.warp_slope(q) / (2 * state.step)
-        scores = np.empty((*z.shape[:2], 2, z.shape[2]))
-        scores[:, :, 0] = (4 * z / q - slope) / spread
-        scores[:, :, 1] = scores[:, :, 0] * (state.centre + spread * z) - 1
-        return (scores * masses[:, :, None]) @ scores.transpose(0, 1, 3, 2)
+        table, spread = self.table(eta, Use.SCORE), np.exp(state.log_spread)
+        nodes, slope = table.nodes, np.zeros(table.log_ratio.shape)
+        np.subtract(table.log_ratio[..., 2:], table.log_ratio[..., :-2], out=slope[..., 1:-1])
+        psi = nodes.tail_psi - slope * nodes.speed / 2
+        scores = np.array([psi / spread, psi * (state.centre / spread + nodes.z) - 1])
+        scores = scores.transpose(1, 2, 0, 3)[..., 1:-1]
+        return (scores * table.masses[:, :, None, 1:-1]) @ scores.swapaxes(2, 3)
 
     def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
         """What each row's own kernels add to the sum over rows at its z."""
@@ -403,7 +405,7 @@ class KernelDensity(Law):
         for part, bandwidth in zip(self.shares(points.z), bandwidths, strict=True):
             # In a shared density, the row's residual from each other line adds a kernel too.
             height = share * part / bandwidth
-            own += height * self.kernel.of_square(np.zeros(1))
+            own += height * self.kernel.height
             for a, b in combinations(range(u.shape[1] if self.d == 1 else 0), 2):
                 kernel = self.kernel.of_square(((u[:, a] - u[:, b]) / bandwidth[:, 0]) ** 2)
                 own[:, a] += height[:, b] * kernel
@@ -429,15 +431,18 @@ class KernelDensity(Law):
     def tuning_step(self, masses: Array, eta: Array, rounding: Array) -> Array:
         """The next change in the centre, the log spread and the log bandwidth."""
         state = KernelState(eta)
-        shift, stretch = _frame_step(self.nodes(eta), masses, self.d)
+        shift, stretch = frame_step(self.nodes(eta).frame_terms, masses)
         change = self._next_log_bandwidth(masses, eta, rounding) - state.log_bandwidth
         if self.hold_bandwidth:
             change[:] = 0
-        moves = np.empty((*shift.shape[:2], 3))
-        moves[..., :1], moves[..., 1:2], moves[..., 2:] = shift, stretch, change
+        moves = np.concatenate([shift, stretch, change], axis=-1)
         moves = np.minimum(np.maximum(moves, -LONGEST_TUNING_STEP), LONGEST_TUNING_STEP)
         moves[..., :1] *= np.exp(state.log_spread)
         return moves
+
+    def tuning_directions(self, eta: Array, occupied: Array) -> Array:
+        """Orthonormal changes of one density's masses, which span all that `tuning_step` feels."""
+        return 1.0 * (occupied[:, None] == np.arange(KernelState(eta).n_nodes))
 
     def _squared_steps(self, at: Expectation) -> Array:
         if not at.sample.step:
@@ -450,11 +455,11 @@ class KernelDensity(Law):
         masses = at.points.cells.bin(sample.where_observed(at.mass))
         if sample.side is not None:
             masses += self.redistribution(sample, at.r, eta).bin(at.mass[..., sample.censored])
-        rows = masses.sum(-1, keepdims=True) / sample.duplication
-        return DensitySums(masses, self._squared_steps(at), rows)
+        rows = masses.sum(-1, keepdims=True)
+        return DensitySums(masses, rows, self._squared_steps(at), rows / sample.duplication)
 
     def update(self, sums: Any, eta: Array) -> Array:
-        masses = sums.masses / (sums.masses.sum(-1, keepdims=True) + TINY)
+        masses = sums.masses / (sums.rows + TINY)
         new = KernelState(eta.copy())
         new.nobs = np.maximum(sums.independent_rows, FEWEST_ROWS)
         new.tuning += self.tuning_step(masses, new.eta, sums.rounding_step)

@@ -27,6 +27,7 @@ class KernelState:
     nobs = _Part(0, 1)  # the rows in this density
     step = _Part(1, 2)  # of the grid, in u
     origin = _Part(2, 3)  # the first node, in steps from u = 0
+    grid = _Part(1, 3)  # those two together
     centre = _Part(3, 4)
     log_spread = _Part(4, 5)
     log_bandwidth = _Part(5, 6)

@@ -6,6 +6,7 @@ variance of 1 (Jones, 1991). It has one peak, and cannot take two groups for one
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import ClassVar
@@ -14,8 +15,9 @@ import numpy as np
 
 from ..arrays import Array
 from .bandwidth import Kernel
+from .frame import FRAME_SCALES
 from .grid import BORDER
-from .kernel import FRAME_SCALES, KernelDensity, Points, Use
+from .kernel import KernelDensity, Nodes, Points
 from .kernel_state import KernelState
 
 # In standardised residuals. It leaves the density a tenth of the residuals' skewness.
@@ -59,12 +61,12 @@ class WideDensity(KernelDensity):
         # The step is on a ladder and the origin is whole, whatever extrapolation has added.
         return _smoother(self.kernel, state.n_nodes, round(state.step[0], 12), state.origin[0])
 
-    def kernel_sum(self, eta: Array, z: Array, use: Use) -> Array:
+    def kernel_sum(self, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
         sums = [self._matrix(one) @ KernelState(one).masses for fit in eta for one in fit]
-        return np.reshape(sums, z.shape)
+        return np.reshape(sums, nodes.z.shape)
 
-    def kernel_sum_transposed(self, values: Array, eta: Array, use: Use) -> Array:
-        return values @ self._matrix(eta)
+    def kernel_sum_transposed(self, eta: Array, bandwidths: Array) -> Callable[[Array], Array]:
+        return lambda values: values @ self._matrix(eta)
 
     def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
         z, lags = points.z, range(share.shape[1] if self.d == 1 else 1)

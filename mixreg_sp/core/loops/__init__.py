@@ -7,10 +7,16 @@ decided here, so a reader of the estimator can skip both.
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from .plain import add_outer, asinh, exp, gather, log, scatter, softmax, weight_matrix
+from . import plain
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from . import plain as fastest
+else:
+    fastest = plain
     with suppress(ImportError):
-        from .compiled import add_outer, asinh, exp, gather, log, scatter, softmax
+        from . import compiled as fastest
 
-__all__ = ["add_outer", "asinh", "exp", "gather", "log", "scatter", "softmax", "weight_matrix"]
+exp, log, asinh, softmax = fastest.exp, fastest.log, fastest.asinh, fastest.softmax
+gather, scatter, add_outer = fastest.gather, fastest.scatter, fastest.add_outer
+solve_psd, products, extrapolate = fastest.solve_psd, fastest.products, fastest.extrapolate
+smooth, damped_sum = fastest.smooth, fastest.damped_sum

@@ -7,12 +7,18 @@
 #if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__) && __GNUC__ >= 12
 __attribute__((simd("notinbranch"))) double exp(double), log(double);
 #define LOOP static __attribute__((target_clones("arch=x86-64-v3", "default"))) void
+#define INLINE static inline __attribute__((always_inline))
 #else
 #define LOOP static void
+#define INLINE static inline
 #endif
 
 #define BLOCK 256
 
+#include "vectors.h"
+
+#include "algebra.h"
+#include "gaussians.h"
 #include "rows.h"
 #include "splines.h"
 
@@ -24,6 +30,11 @@ static PyMethodDef functions[] = {
     {"gather", gather, METH_VARARGS},
     {"scatter", scatter, METH_VARARGS},
     {"add_outer", add_outer, METH_VARARGS},
+    {"solve_psd", solve_psd, METH_VARARGS},
+    {"products", products, METH_VARARGS},
+    {"smooth", smooth, METH_VARARGS},
+    {"damped_sum", damped_sum, METH_VARARGS},
+    {"extrapolate", extrapolate, METH_VARARGS},
     {NULL},
 };
 

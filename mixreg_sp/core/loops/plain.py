@@ -7,10 +7,13 @@ polynomials in t: row m holds the coefficients of t^m.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from ..arrays import Array
+Array = NDArray[Any]
 
 exp, log, asinh = np.exp, np.log, np.arcsinh
 
@@ -86,3 +89,69 @@ def add_outer(stencil: Array, a: Array, b: Array, weights: Array, total: Array) 
     left.data *= np.repeat(weights, 4)
     product = (left.T @ right).tocoo()
     total[product.row, product.col] += product.data
+
+
+def solve_psd(matrix: Array, sides: Array) -> Array:
+    """Solve (..., m, m) semidefinite systems for (..., m, c) sides, with a slight ridge."""
+    matrix = matrix.copy()
+    diagonal = np.einsum("...ii->...i", matrix)
+    sizes = np.abs(diagonal)
+    diagonal += 1e-12 * sizes + (1e-15 * sizes.max(-1, keepdims=True, initial=0) + 1e-30)
+    try:
+        return np.linalg.solve(matrix, sides)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(np.nan_to_num(matrix, posinf=0.0, neginf=0.0)) @ sides
+
+
+def products(weights: Array, X: Array, *functions: Array) -> Array:
+    """Weighted sums over rows of each of ``[X, 1, *functions]`` times each of ``[X, 1]``.
+
+    X is (p, n), the others are (S, k, n), and the result is (S, k, p + 1 + functions, p + 1).
+    """
+    p, n = X.shape
+    design, flat = np.concatenate([X, np.ones((1, n))]), weights.reshape(-1, n)
+    sums = np.empty((len(flat), p + 1 + len(functions), p + 1))
+    if p < len(flat):
+        for i, column in enumerate(design):
+            sums[:, i] = flat @ (design * column).T
+    else:
+        for gram, row in zip(sums, flat, strict=True):
+            gram[: p + 1] = (design * row) @ design.T
+    for i, function in enumerate(functions, p + 1):
+        sums[:, i] = (flat * function.reshape(-1, n)) @ design.T
+    return sums.reshape(*weights.shape[:2], *sums.shape[1:])
+
+
+def extrapolate(changes: Array, targets: Array, step: Array, metric: Array) -> Array:
+    """(S, n): the mix of (S, m, n) targets whose like mix of changes best cancels the step."""
+    scaled = changes * metric[:, None]
+    gram = scaled @ scaled.transpose(0, 2, 1)
+    diagonal = np.einsum("sii->si", gram)
+    diagonal += 1e-8 * diagonal + 1e-100
+    mix = np.linalg.solve(gram, scaled @ (step * metric)[..., None])
+    return -(mix.transpose(0, 2, 1) @ targets)[:, 0]
+
+
+def squared_lags(size: int) -> Array:
+    """From the first node of a circular grid to each one."""
+    lags = np.arange(size, dtype=float)
+    return np.minimum(lags, size - lags) ** 2
+
+
+def convolve(values: Array, weights: Array) -> Array:
+    """(S, d, size): the sum of (K, S, d, size) values, each averaged by its weights at the lags."""
+    spectra = np.fft.rfft(weights).real
+    transforms = np.fft.rfft(values) * (spectra / spectra[..., :1])
+    return np.fft.irfft(transforms.sum(axis=0), values.shape[-1])
+
+
+def smooth(values: Array, variances: Array) -> Array:
+    """`convolve` with Gaussian weights of these (K, S, d, 1) variances."""
+    exponents = squared_lags(values.shape[-1]) * (-0.5 / variances)
+    return convolve(values, np.exp(np.maximum(exponents, -100.0)))
+
+
+def damped_sum(values: Array, squares: Array, variances: Array) -> Array:
+    """(S, d, 1): the sum of ``values * exp(-variances * squares / 2)``, for rising squares."""
+    damping = np.exp(np.maximum(-0.5 * variances * squares, -200.0))
+    return (values * damping).sum(-1, keepdims=True)

@@ -15,17 +15,14 @@ kernel          centre, log spread, log bandwidth
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..em import statistics
-from ..kernel_likelihood import multipliers
-from ..laws.grid import prefilter
-from ..laws.kernel import ROUNDING_NOISE, KernelDensity, Use
+from ..kernel_likelihood import KernelLikelihood, multipliers
+from ..laws.kernel import KernelDensity, Use
 from ..laws.kernel_state import KernelState
 from ..laws.parametric import StudentT
 from ..mixture import Mixture
@@ -48,11 +45,6 @@ class Terms(NamedTuple):
         return Terms((self.logpdf - other.logpdf) / step, [(a - b) / step for a, b in pairs])
 
 
-def _in_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
-    """A function of each row, in blocks small enough for the processor's cache."""
-    return np.concatenate([function(block) for block in np.array_split(rows, 1 + len(rows) // 96)])
-
-
 class Equations:
     """The stacked equations of one fitted state."""
 
@@ -63,21 +55,21 @@ class Equations:
         self.density = law if isinstance(law, KernelDensity) else None
         self.scores_density = mixture.loss.uses_density
         self.nu = self.eta[0] if self.density is None else KernelState(self.eta[0]).tuning
-        self.n_grid, occupied = 0, np.empty(0, np.intp)
+        self.n_grid, self.occupied = 0, np.empty(0, np.intp)
         if self.density is not None:
             self._take_sums(self.density, sample)
             roots = KernelState(self.eta).root_masses
-            self.n_grid, occupied = roots.size, np.flatnonzero(roots > LEAST_ROOT_MASS)
+            self.n_grid, self.occupied = roots.size, np.flatnonzero(roots > LEAST_ROOT_MASS)
         self.n_dense = mixture.n_regular + self.nu.size
-        self.unknowns = np.concatenate([np.arange(self.n_dense), self.n_dense + occupied])
+        self.unknowns = np.concatenate([np.arange(self.n_dense), self.n_dense + self.occupied])
 
     def _take_sums(self, density: KernelDensity, sample: Sample) -> None:
         """What the M step derives from the rows, and the state therefore does not hold."""
         sums = statistics(self.mixture, sample, self.mixture.split(self.state))
         of_density, of_loss = sums.of_law, sums.of_lines
-        self.rows, self.rounding = of_density.masses[0].sum(-1), of_density.rounding_step
-        if self.scores_density:
-            of_loss.v_psi_r[..., -1] += self.penalty_score(self.lines[..., -1])
+        self.rows, self.rounding = of_density.rows[0, :, 0], of_density.rounding_step
+        if isinstance(self.mixture.loss, KernelLikelihood):
+            self.mixture.loss.add_penalty(self.mixture.layout, of_loss, self.lines)
             means = multipliers(of_loss, density.d)
             a, b = means.mean_psi - means.mean_r, means.mean_psi_r - means.excess_variance
             self.nu = np.column_stack([a[0], b[0], self.nu])
@@ -146,52 +138,3 @@ class Equations:
     def df_slopes(self, sample: Sample, r: Array, terms: Terms) -> Terms:
         """The derivatives of the terms in the log degrees of freedom of a t law."""
         return self.terms(sample, r, self.eta + STEP).slopes_from(terms, STEP)
-
-    def by_bandwidth(self, by_spline: Array, j: int, use: Use) -> Array:
-        """Derivatives (equations,) in density j's log bandwidth, from those in its spline."""
-        assert self.density is not None
-        both = KernelState(self.eta[[0, 0], j, None])
-        both.log_bandwidth[1] += STEP
-        table = self.density.table(both.eta, use)
-        low, high = table.log_ratio - np.log(both.nobs * table.total + 1)
-        return by_spline @ prefilter(high[0] - low[0]) / STEP
-
-    def by_masses(self, by_spline: Array, j: int, use: Use, nodes: Array) -> Array:
-        """Derivatives (equations, nodes) in density j's masses, from those in its spline."""
-        assert self.density is not None
-        eta = self.eta[:, [j]]
-        table = self.density.table(eta, use)
-        smoothed = self.density.kernel_sum(eta, table.z, use)[0, 0]
-        nudge = STEP * np.maximum(smoothed, ROUNDING_NOISE)
-        low, high = (
-            self.density.discounted(np.abs(smoothed) + e, table.z, eta, use) for e in (0, nudge)
-        )
-        gain = np.where(smoothed > ROUNDING_NOISE, (high - low) / nudge / table.masses, 0).ravel()
-        transposed = self.density.kernel_sum_transposed
-
-        def chain(rows: Array) -> Array:
-            by_sum = prefilter(rows) * gain
-            # The masses are shares, so what one node gains the others lose.
-            return transposed(by_sum, eta, use)[:, nodes] - (by_sum @ smoothed)[:, None]
-
-        return _in_blocks(chain, by_spline)
-
-    def tuning_jacobian(self, j: int, occupied: Array) -> tuple[Array, Array]:
-        """How density j's tuning equations depend on the tuning, and on the masses."""
-        assert self.density is not None
-        eta = self.eta[:, [j]]
-        masses = KernelState(eta).masses
-        size = masses.shape[-1]
-        tuning_step = partial(self.density.tuning_step, rounding=self.rounding[:, [j]])
-        base = tuning_step(masses, eta)[:, 0]
-        moved = np.repeat(eta, 3, axis=0)
-        # With the masses held, the centre appears in none of these equations.
-        KernelState(moved[:, 0]).tuning += STEP * np.eye(3)
-        own = (tuning_step(np.repeat(masses, 3, axis=0), moved)[:, 0] - base) / STEP
-        step = STEP / 10
-
-        def nudged(nodes: Array) -> Array:
-            moved = masses + step * ((nodes[:, None, None] == np.arange(size)) - masses)
-            return tuning_step(moved, eta)[:, 0]
-
-        return own.T, ((_in_blocks(nudged, occupied) - base) / step).T

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..arrays import TINY, Array
 from ..passes import over_chunks
@@ -28,12 +29,12 @@ def inverse_jacobian(system: Equations, sample: Sample, size: int) -> Array:
     if restrictions is not None:
         free = restrictions.free_directions(len(matrix))
         matrix, picks = free.T @ matrix @ free, free.T @ picks
-    scale = 1 / (np.abs(matrix).max(axis=1) + TINY)
-    inverse = np.zeros((size, system.n_dense + system.n_grid))
-    try:
-        matrix *= scale[:, None]
-        rows = -np.linalg.solve(matrix.T, picks).T * scale
-    except np.linalg.LinAlgError:
+    scale = 1 / (np.maximum(matrix.max(axis=1), -matrix.min(axis=1)) + TINY)
+    matrix *= scale[:, None]
+    # LAPACK's own routine works in place, and this matrix can be large.
+    *_, solution, is_singular = lapack.dgesv(matrix.T, picks, overwrite_a=True)
+    inverse, rows = np.zeros((size, system.n_dense + system.n_grid)), -solution.T * scale
+    if is_singular:
         return inverse + np.nan
     inverse[:, system.unknowns] = rows if restrictions is None else rows @ free.T
     return inverse

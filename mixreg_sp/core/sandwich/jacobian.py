@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import Array
-from ..laws.kernel import Use
+from ..laws.kernel import KernelDensity, Use
 from ..laws.parametric import StudentT
 from ..passes import over_chunks
 from ..sample import Sample
+from .density import Spline, in_blocks, tuning_jacobian
 from .equations import Equations
 from .louis import Blocks, Overlap, Share
 
@@ -39,29 +42,41 @@ def jacobian(system: Equations, sample: Sample) -> Array:
     for j, slopes in enumerate(system.penalty_jacobian()):
         slots = np.ix_(np.array(system.penalised_slots(j)), mixture.layout.scale_slots)
         np.add.at(dense, slots, slopes)
-    return _with_masses(system, blocks, half)
+    return _with_masses(system, system.density, blocks, half)
 
 
-def _with_masses(system: Equations, blocks: Blocks, half: Array) -> Array:
+def _by_splines(
+    system: Equations, blocks: Blocks, half: Array, grid: slice
+) -> Iterator[tuple[slice, Use, Array]]:
+    """Some rows of A, a spline on this grid, and the derivatives in its coefficients."""
+    dense, occupied = slice(system.n_dense), system.occupied
+    yield dense, Use.CLASSIFY, blocks.by_classifier[:, grid]
+    if system.scores_density:
+        yield dense, Use.SCORE, blocks.by_score[:, grid]
+    for block in in_blocks(len(occupied)):
+        nodes = occupied[block]
+        # A slice of columns is copied much faster than a choice of them.
+        columns = half[grid, nodes[0] : nodes[-1] + 1].T[nodes - nodes[0]]
+        rows = slice(system.n_dense + block.start, system.n_dense + block.stop)
+        yield rows, Use.CLASSIFY, half[nodes, grid] + columns
+
+
+def _with_masses(system: Equations, density: KernelDensity, blocks: Blocks, half: Array) -> Array:
     """Carry the derivatives in the splines on to the masses and the bandwidths that make them."""
-    dense, d = slice(system.n_dense), system.mixture.law.d
-    occupied, size = system.unknowns[system.n_dense :] - system.n_dense, system.n_grid // d
+    n_dense, occupied, size = system.n_dense, system.occupied, system.n_grid // density.d
     A = np.zeros((len(system.unknowns), len(system.unknowns)))
-    A[:, dense] = np.vstack([blocks.dense, blocks.of_nodes.T[occupied]])
-    for j in range(d):
+    A[:, :n_dense] = np.vstack([blocks.dense, blocks.of_nodes.T[occupied]])
+    for j in range(density.d):
         grid, tuning = slice(j * size, (j + 1) * size), system.nu_slots(j)[-3:]
         first, last = occupied.searchsorted([grid.start, grid.stop])
-        nodes, masses = (
-            occupied[first:last] - grid.start,
-            slice(*system.n_dense + np.r_[first, last]),
-        )
-        of_nodes = half[occupied, grid] + half[grid, occupied].T
-        by_splines = {Use.CLASSIFY: np.vstack([blocks.by_classifier[:, grid], of_nodes])}
-        if system.scores_density:
-            by_splines[Use.SCORE] = blocks.by_score[:, grid]
-        for use, by_spline in by_splines.items():
-            A[: len(by_spline), masses] += system.by_masses(by_spline, j, use, nodes)
-            A[: len(by_spline), tuning[-1]] += system.by_bandwidth(by_spline, j, use)
+        nodes, masses = occupied[first:last] - grid.start, slice(n_dense + first, n_dense + last)
+        eta, rounding = system.eta[:, [j]], system.rounding[:, [j]]
+        splines = {use: Spline(density, eta, use) for use in (Use.CLASSIFY, Use.SCORE)}
+        for rows, use, by_spline in _by_splines(system, blocks, half, grid):
+            A[rows, masses] += splines[use].by_masses(by_spline).take(nodes, axis=1)
+            A[rows, tuning[-1]] += splines[use].by_bandwidth(by_spline)
         np.einsum("ii->i", A[masses, masses])[:] -= system.rows[j]
-        A[np.ix_(tuning, tuning)], A[tuning, masses] = system.tuning_jacobian(j, nodes)
+        A[np.ix_(tuning, tuning)], A[tuning, masses] = tuning_jacobian(
+            density, eta, rounding, nodes
+        )
     return A

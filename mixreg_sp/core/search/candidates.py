@@ -110,7 +110,8 @@ def _same(mixture: Mixture, sample: Sample, a: Array, b: Array) -> bool:
     order = match(a, b, counts)
     if mixture.is_numbered(sample) and not mixture.may_reorder(sample, order):
         return False
-    return bool((np.abs(a - b[order]) @ counts <= SAME_OPTIMUM * ((a + b[order]) @ counts)).all())
+    b = b[order]
+    return bool((np.abs(a - b) @ counts <= SAME_OPTIMUM * ((a + b) @ counts)).all())
 
 
 def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: int) -> Candidates:
@@ -123,13 +124,17 @@ def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: 
     score /= sample.duplication
     if mixture.loss.penalised:
         score -= scale_penalty(state[:, mixture.layout.scale_slots])
-    finite, posterior = np.isfinite(score), np.nan_to_num(posterior)
-    score = np.where(finite, score, -np.inf)
+    finite = np.isfinite(score)
+    if not finite.all():
+        score[~finite], posterior = -np.inf, np.nan_to_num(posterior)
     sound = admissible(mixture, sample, state, posterior).all(axis=1) & finite
     kept: list[int] = []
-    n_starts = n_starts.copy()
+    n_starts, sizes = n_starts.copy(), np.sort(posterior @ sample.counts[0])
+    # Only fits whose components are alike in size can be the same.
+    alike = (np.abs(sizes - sizes[:, None]) <= SAME_OPTIMUM * (sizes + sizes[:, None])).all(-1)
     for i in np.lexsort((-np.round(score, 6), ~sound)):
-        twin = next((j for j in kept if _same(mixture, sample, posterior[j], posterior[i])), None)
+        twins = (j for j in kept if alike[i, j] and _same(mixture, sample, *posterior[[j, i]]))
+        twin = next(twins, None)
         if twin is not None:
             n_starts[twin] += n_starts[i]
         elif len(kept) < keep and (not kept or finite[i]):

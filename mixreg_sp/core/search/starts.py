@@ -39,7 +39,7 @@ def _robust_residuals(sample: Sample) -> Array:
     floor = 0.1 * np.median(np.abs(r - np.median(r))) + 1e-12
     for _ in range(8):
         mass = weights / np.maximum(np.abs(r), floor)
-        r = r - solve_psd(sample.gram(mass), sample.project(mass * r)) @ sample.X
+        r = r - solve_psd(sample.gram(mass), sample.project(mass * r)[:, None])[:, 0] @ sample.X
     return r
 
 
