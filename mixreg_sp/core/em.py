@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,8 +113,12 @@ def iterate(
     tol: float,
     maxiter: int,
     preconditioner: Array | None = None,
+    may_go_on: Callable[[Array], bool] | None = None,
 ) -> Run:
-    """Step each fit until one more EM step would move nothing by more than ``tol``."""
+    """Step each fit until one more EM step would move nothing by more than ``tol``.
+
+    ``may_go_on`` is asked once about the state, when the bandwidth has settled.
+    """
     run = Run(state.copy(), np.zeros(len(state), bool), np.zeros(len(state), int))
     active = np.arange(len(state))
     anderson = Anderson(state.shape, mixture.maximises_likelihood, preconditioner)
@@ -135,6 +140,10 @@ def iterate(
         n_going = np.count_nonzero(going)
         if not n_going or iteration == maxiter:
             break
+        if may_go_on and (change.max() < BANDWIDTH_TOL or iteration == BANDWIDTH_STEPS):
+            if not may_go_on(run.state):
+                break
+            may_go_on = None
         state = anderson.propose(state, stepped, loglike, metric)
         if n_going < len(going):
             active, state = active[going], state[going]
@@ -151,21 +160,18 @@ def converge(
 
     The grid is laid on ``part``, which is the sample or stands in for it.
     """
-    used = 0
-    # A first round settles the bandwidth, so that most steps run on the final grid.
-    early = [max(tol, BANDWIDTH_TOL)] if mixture.law.follows_residuals and part is sample else []
-    for target in early + [tol] * GRID_ROUNDS:
-        budget = maxiter - used if target == tol else min(maxiter - used, BANDWIDTH_STEPS)
-        run = iterate(mixture, sample, state, target, budget)
+    law, used = mixture.law, 0
+
+    def has_current_grid(state: Array) -> bool:
+        lines, _, eta = mixture.split(state)
+        return law.is_current(mixture.weigh(part, lines, mixture.posterior(part, state)[0]), eta)
+
+    # The first grid is also checked early, so that most steps run on the final one.
+    early = [has_current_grid] if law.follows_residuals and part is sample else []
+    for check in [*early, *[None] * GRID_ROUNDS]:
+        run = iterate(mixture, sample, state, tol, maxiter - used, may_go_on=check)
         used += int(run.iterations[0])
-        state = run.state
-        done = bool(run.converged[0]) and target == tol
-        if mixture.law.parametric or used >= maxiter:
+        if law.parametric or used >= maxiter or has_current_grid(run.state):
             break
-        lines, alpha, eta = mixture.split(state)
-        at = mixture.weigh(part, lines, mixture.posterior(part, state)[0])
-        if not mixture.law.is_current(at, eta):
-            state = mixture.join(lines, alpha, mixture.law.start(at, eta))
-        elif target == tol:
-            break
-    return Run(run.state, np.array([done]), np.array([used]))
+        state = mixture.refresh(part, run.state)
+    return run._replace(iterations=np.array([used]))

@@ -19,7 +19,7 @@ from scipy import special
 from scipy.fft import irfft, next_fast_len, rfft
 
 from .. import loops
-from ..arrays import TINY, Array, pool
+from ..arrays import TINY, Array, pool, rowdot
 from ..expectation import Expectation
 from ..sample import Sample
 from .bandwidth import KERNELS, Kernel, SheatherJones, reference_scale, silverman
@@ -391,12 +391,12 @@ class KernelDensity(Law):
         """(S, d, 2, 2), for a location and a log scale. It only sets the length of a step."""
         state = KernelState(eta)
         table, spread = self.table(eta, Use.SCORE), np.exp(state.log_spread)
-        nodes, slope = table.nodes, np.zeros(table.log_ratio.shape)
-        np.subtract(table.log_ratio[..., 2:], table.log_ratio[..., :-2], out=slope[..., 1:-1])
-        psi = nodes.tail_psi - slope * nodes.speed / 2
-        scores = np.array([psi / spread, psi * (state.centre / spread + nodes.z) - 1])
-        scores = scores.transpose(1, 2, 0, 3)[..., 1:-1]
-        return (scores * table.masses[:, :, None, 1:-1]) @ scores.swapaxes(2, 3)
+        nodes, scores = table.nodes, np.zeros((2, *table.log_ratio.shape))
+        np.subtract(table.log_ratio[..., 2:], table.log_ratio[..., :-2], out=scores[0, ..., 1:-1])
+        scores[0] = (nodes.tail_psi - scores[0] * nodes.speed / 2) / spread
+        scores[1] = scores[0] * (state.centre + spread * nodes.z) - 1
+        weighted = scores[..., 1:-1] * table.masses[..., 1:-1]
+        return rowdot(weighted[:, None], scores[..., 1:-1]).transpose(2, 3, 0, 1)
 
     def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
         """What each row's own kernels add to the sum over rows at its z."""
