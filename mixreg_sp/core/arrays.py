@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import reduce
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +21,8 @@ AnySums = TypeVar("AnySums", bound=tuple[Any, ...])
 TINY = 1e-300
 # LAPACK is faster than the compiled loops for a matrix with more rows.
 SMALL_MATRIX = 32
+# And BLAS for a design with more columns.
+FEW_COLUMNS = 8
 
 
 def _plus(a: Any, b: Any) -> Any:
@@ -45,6 +48,11 @@ rowdot: Callable[[Array, Array], Array] = getattr(np, "vecdot", _rowdot)
 def pool(values: Array, d: int) -> Array:
     """Add up (S, k, ...) over the components that share each of d densities."""
     return values if values.shape[1] == d else values.sum(axis=1, keepdims=True)
+
+
+def loops_for(columns: int) -> ModuleType:
+    """The faster loops for a design of this width."""
+    return loops if columns <= FEW_COLUMNS else loops.plain
 
 
 def solve_psd(matrix: Array, sides: Array) -> Array:

@@ -7,12 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import loops
-from .arrays import Array
+from .arrays import Array, loops_for
 from .sample import Sample
-
-# BLAS is faster than the compiled loops for a design with more.
-FEW_COLUMNS = 8
 
 
 class LineSums(NamedTuple):
@@ -53,7 +49,7 @@ class Expectation:
         X = self.sample.X[: self.n_columns]
         p = len(X)
         if self.sample.V is None:
-            sums = (loops if p <= FEW_COLUMNS else loops.plain).products(weights, X, *functions)
+            sums = loops_for(p).products(weights, X, *functions)
             precision = self.precision[..., None]
             sums[..., :p] *= precision
             sums[..., :p, :] *= precision

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import TINY, Array, pool, rowdot
+from . import loops
+from .arrays import TINY, Array, loops_for, pool, rowdot
 from .expectation import Expectation
 from .kernel_likelihood import KernelLikelihood
 from .laws.adaptive import AdaptiveDensity
@@ -16,7 +17,6 @@ from .laws.kernel import KernelDensity
 from .laws.parametric import Law, Normal, StudentT
 from .laws.wide import WideDensity
 from .layout import Layout
-from .loops import softmax
 from .losses import LOSSES, Squared, StudentLikelihood
 from .passes import over_chunks
 from .proportions import Logit, Proportions, mean_posterior
@@ -155,11 +155,10 @@ class Mixture:
 
     def residuals(self, sample: Sample, lines: Array, precision: Array | None = None) -> Array:
         """Standardised residuals (S, k, n)."""
-        p = self.layout.p
-        r = (lines[..., :p].reshape(-1, p) @ sample.X).reshape(*lines.shape[:2], -1)
-        np.subtract(sample.y, r, out=r)
-        r *= np.exp(-self.log_scales(sample, lines)) if precision is None else precision
-        return r
+        if precision is None:
+            precision = np.exp(-self.log_scales(sample, lines))
+        fastest = loops_for(self.layout.p) if sample.V is None else loops.plain
+        return fastest.residuals(sample.y, sample.X, lines[..., : self.layout.p], precision)
 
     def with_censored(self, sample: Sample, logpdf: Array, r: Array, eta: Array) -> Array:
         """Overwrite the log density of each censored row with its log probability."""
@@ -180,7 +179,7 @@ class Mixture:
             joint = sample.total(logpdf - log_scales) + prior
         if sample.known is not None:
             joint[:, (sample.known >= 0) & (sample.known != np.arange(self.k)[:, None])] = -np.inf
-        return softmax(joint)
+        return loops.softmax(joint)
 
     def expect(self, sample: Sample, at: Parameters) -> Expectation:
         """The E step on one chunk: ``p_ij`` in proportion to ``pi_j g(r_ij) / sigma_j``."""

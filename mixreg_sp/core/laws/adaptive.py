@@ -6,6 +6,7 @@ The constants were chosen on simulated samples other than those that the docs re
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,9 +35,10 @@ class AdaptiveDensity(KernelDensity):
     """Smooths ``u = asinh z``, so that the kernel widens with the distance from the centre."""
 
     n_params: int = 0
+    is_warped: ClassVar[bool] = True
 
     def warp(self, z: Array) -> Array:
-        return loops.asinh(z)
+        return np.arcsinh(z)
 
     def unwarp(self, u: Array) -> Array:
         growth = loops.exp(np.minimum(np.maximum(u, -50), 50))

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import combinations
 from typing import Any, ClassVar, NamedTuple
 
@@ -53,13 +53,21 @@ class Use(Enum):
     COMPARE = auto()  # the held-out likelihood
 
 
-class Points(NamedTuple):
+@dataclass
+class Points:
     """Residuals in the density's frame."""
 
     z: Array
-    q: Array  # 1 + z^2
     cells: Cells
-    spread: Array
+    frame: Array  # which stays theirs when the density moves on
+
+    @property
+    def spread(self) -> Array:
+        return np.exp(self.frame[..., -1:])
+
+    @cached_property
+    def q(self) -> Array:
+        return 1 + self.z * self.z
 
 
 class DensitySums(NamedTuple):
@@ -144,11 +152,12 @@ class KernelDensity(Law):
     phase: float = 0.0
     parametric: ClassVar[bool] = False
     follows_residuals: ClassVar[bool] = True
+    is_warped: ClassVar[bool] = False
 
     # The warp, which is the identity here.
 
     def warp(self, z: Array) -> Array:
-        return z.copy()
+        return z
 
     def unwarp(self, u: Array) -> Array:
         return u
@@ -281,15 +290,9 @@ class KernelDensity(Law):
 
     def locate(self, r: Array, eta: Array) -> Points:
         state = KernelState(eta)
-        spread = np.exp(state.log_spread)
-        z = r - state.centre
-        z *= 1 / spread
-        position = self.warp(z)
-        position *= 1 / state.step
-        position -= state.origin
-        q = z * z
-        q += 1
-        return Points(z, q, Cells(position, self.d, state.n_nodes), spread)
+        frame = state.frame.copy()
+        z, position = loops.locate(r, frame, self.is_warped)
+        return Points(z, Cells(position, self.d, state.n_nodes), frame)
 
     def nodes(self, eta: Array) -> Nodes:
         """A grid stays for many steps, so the last few are remembered."""
@@ -331,10 +334,8 @@ class KernelDensity(Law):
         return _table(self, eta.tobytes(), eta.shape, use)
 
     def _log_tail(self, points: Points, eta: Array, total: Array | float = 1.0) -> Array:
-        logs = loops.log(points.q)
-        logs *= -2
-        logs += np.log(2 / np.pi / (points.spread * (KernelState(eta).nobs * total + 1)))
-        return logs
+        rows = KernelState(eta).nobs * total + 1
+        return loops.log_tail(points.z, 2 / np.pi / (points.spread * rows))
 
     def logpdf(self, points: Points, eta: Array, use: Use = Use.CLASSIFY) -> Array:
         table = self.table(eta, use)
@@ -373,15 +374,11 @@ class KernelDensity(Law):
     def psi(self, points: Points, eta: Array, use: Use = Use.SCORE) -> Array:
         """The score ``-g'/g``."""
         slope = points.cells.interpolate(self.table(eta, use).log_ratio, derivative=1)
-        slope *= self.position_slope(points, eta)
-        psi = points.z / points.q
-        psi *= 4 / points.spread
-        psi -= slope
-        return psi
+        return loops.score(points.z, slope, points.frame, self.is_warped)
 
     def psi_slope(self, points: Points, eta: Array) -> Array:
         """The derivative of psi in r."""
-        z, q, cells, spread = points
+        z, q, cells, spread = points.z, points.q, points.cells, points.spread
         table, speed = self.table(eta, Use.SCORE).log_ratio, self.position_slope(points, eta)
         bend = cells.interpolate(table, derivative=2) * speed
         bend += cells.interpolate(table, derivative=1) * self.warp_bend(z, q) / spread
@@ -400,7 +397,7 @@ class KernelDensity(Law):
 
     def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
         """What each row's own kernels add to the sum over rows at its z."""
-        u, own = self.warp(points.z), np.zeros_like(points.z)
+        u, own = points.cells.position * KernelState(eta).step, np.zeros_like(points.z)
         bandwidths = self.bandwidths(eta, Use.COMPARE)
         for part, bandwidth in zip(self.shares(points.z), bandwidths, strict=True):
             # In a shared density, the row's residual from each other line adds a kernel too.

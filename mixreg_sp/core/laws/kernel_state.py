@@ -31,7 +31,8 @@ class KernelState:
     centre = _Part(3, 4)
     log_spread = _Part(4, 5)
     log_bandwidth = _Part(5, 6)
-    tuning = _Part(3, 6)  # those three together
+    frame = _Part(1, 5)  # all that places a residual on the grid
+    tuning = _Part(3, 6)  # the last three together
     header = _Part(0, HEADER_SIZE)
     # Square roots, so that extrapolating the masses cannot make them negative.
     root_masses = _Part(HEADER_SIZE, None)

@@ -16,7 +16,8 @@ else:
     with suppress(ImportError):
         from . import compiled as fastest
 
-exp, log, asinh, softmax = fastest.exp, fastest.log, fastest.asinh, fastest.softmax
+exp, log, softmax, residuals = fastest.exp, fastest.log, fastest.softmax, fastest.residuals
+locate, log_tail, score = fastest.locate, fastest.log_tail, fastest.score
 gather, scatter, add_outer = fastest.gather, fastest.scatter, fastest.add_outer
 solve_psd, products, extrapolate = fastest.solve_psd, fastest.products, fastest.extrapolate
 smooth, damped_sum = fastest.smooth, fastest.damped_sum

@@ -66,34 +66,44 @@ static PyObject *solve_psd(PyObject *module, PyObject *arguments)
 
 #define MOST_FUNCTIONS 4
 
+/* Adds the sums of w f times each of the first `count` of three columns. */
+INLINE void add_three(const double *w, const double *f, const double *const *columns, Index n,
+                      Index count, double *sums)
+{
+    const double *a = columns[0], *b = columns[1], *c = columns[2];
+    double first = 0, second = 0, third = 0;
+#pragma omp simd reduction(+ : first, second, third)
+    for (Index i = 0; i < n; i++) {
+        double weighted = w[i] * f[i];
+        first += weighted * a[i], second += weighted * b[i], third += weighted * c[i];
+    }
+    double found[] = {first, second, third};
+    for (Index j = 0; j < count; j++)
+        sums[j] += found[j];
+}
+
 LOOP products_loop(Array weights, Array X, const Array *functions, Index count, Array sums)
 {
-    Index p = X.shape[0], n = X.shape[1], height = p + 1 + count;
-    double weighted[BLOCK];
+    Index p = X.shape[0], n = X.shape[1], width = p + 1;
+    double ones[2 * BLOCK];
+    for (Index i = 0; i < 2 * BLOCK; i++)
+        ones[i] = 1;
     memset(sums.values, 0, sums.size * sizeof(double));
-    for (Index g = 0; g < weights.shape[0] * weights.shape[1]; g++) {
-        double *sum = sums.values + g * height * (p + 1);
-        for (Index start = 0; start < n; start += BLOCK) {
-            Index length = Py_MIN(BLOCK, n - start);
-            const double *w = weights.values + g * n + start;
-            for (Index a = 0; a < height; a++) {
-                const double *f = a < p    ? X.values + a * n + start
-                                  : a == p ? NULL
-                                           : functions[a - p - 1].values + g * n + start;
-                if (f != NULL)
-                    for (Index i = 0; i < length; i++)
-                        weighted[i] = w[i] * f[i];
-                const double *left = f == NULL ? w : weighted;
-                /* Among the columns of X, the rest follows by symmetry. */
-                for (Index b = a <= p ? a : 0; b < p; b++)
-                    sum[a * (p + 1) + b] += dot(left, X.values + b * n + start, length);
-                sum[a * (p + 1) + p] += total(left, length);
+    for (Index g = 0; g < weights.shape[0] * weights.shape[1]; g++)
+        for (Index start = 0; start < n; start += 2 * BLOCK)
+            for (Index b = 0; b < width; b += 3) {
+                const double *columns[3];
+                for (Index j = 0; j < 3; j++)
+                    columns[j] = b + j < p ? X.values + (b + j) * n + start : ones;
+                for (Index a = 0; a < width + count; a++) {
+                    const double *f = a < p    ? X.values + a * n + start
+                                      : a == p ? ones
+                                               : functions[a - width].values + g * n + start;
+                    add_three(weights.values + g * n + start, f, columns,
+                              Py_MIN(2 * BLOCK, n - start), Py_MIN(3, width - b),
+                              sums.values + (g * (width + count) + a) * width + b);
+                }
             }
-        }
-        for (Index a = 1; a <= p; a++)
-            for (Index b = 0; b < a; b++)
-                sum[a * (p + 1) + b] = sum[b * (p + 1) + a];
-    }
 }
 
 static PyObject *products(PyObject *module, PyObject *arguments)

@@ -18,6 +18,7 @@ __attribute__((simd("notinbranch"))) double exp(double), log(double);
 #include "vectors.h"
 
 #include "algebra.h"
+#include "frames.h"
 #include "gaussians.h"
 #include "rows.h"
 #include "splines.h"
@@ -25,7 +26,6 @@ __attribute__((simd("notinbranch"))) double exp(double), log(double);
 static PyMethodDef functions[] = {
     {"exp", call_exp, METH_O},
     {"log", call_log, METH_O},
-    {"asinh", call_asinh, METH_O},
     {"softmax", softmax, METH_O},
     {"gather", gather, METH_VARARGS},
     {"scatter", scatter, METH_VARARGS},
@@ -35,6 +35,10 @@ static PyMethodDef functions[] = {
     {"smooth", smooth, METH_VARARGS},
     {"damped_sum", damped_sum, METH_VARARGS},
     {"extrapolate", extrapolate, METH_VARARGS},
+    {"residuals", residuals, METH_VARARGS},
+    {"locate", locate, METH_VARARGS},
+    {"log_tail", log_tail, METH_VARARGS},
+    {"score", score, METH_VARARGS},
     {NULL},
 };
 

@@ -1,5 +1,8 @@
 """The innermost loops in numpy.
 
+A *frame* is a grid's step and origin, then the centre and the log spread that turn a residual r
+into z. The grid lies in z, or in asinh z if it is *warped*.
+
 A *position* counts the steps from a grid's first node. Its *cell* is the node below it, and its
 *offset* t is the rest. A *stencil* (4, width) gives the nodes around the cell their weights, as
 polynomials in t: row m holds the coefficients of t^m.
@@ -15,7 +18,7 @@ from scipy import sparse
 
 Array = NDArray[Any]
 
-exp, log, asinh = np.exp, np.log, np.arcsinh
+exp, log = np.exp, np.log
 
 
 def softmax(logs: Array) -> tuple[Array, Array]:
@@ -28,6 +31,48 @@ def softmax(logs: Array) -> tuple[Array, Array]:
     total = shares.sum(axis=1)
     shares /= total[:, None]
     return shares, top + np.log(total)
+
+
+def residuals(y: Array, X: Array, coefs: Array, factors: Array) -> Array:
+    """(S, k, n): ``(y - coefs X) * factors``, where the factors are (S, k, 1)."""
+    r = (coefs.reshape(-1, len(X)) @ X).reshape(*coefs.shape[:2], -1)
+    np.subtract(y, r, out=r)
+    r *= factors
+    return r
+
+
+def locate(r: Array, frames: Array, is_warped: bool) -> tuple[Array, Array]:
+    """The z and the position of (S, k, n) residuals in (S, d, 4) frames."""
+    step, origin, centre, log_spread = frames.transpose(2, 0, 1)[..., None]
+    z = r - centre
+    z *= 1 / np.exp(log_spread)
+    position = (np.arcsinh(z) if is_warped else z) * (1 / step)
+    position -= origin
+    return z, position
+
+
+def log_tail(z: Array, heights: Array) -> Array:
+    """The log of ``heights / (1 + z^2)^2``, for (S, d, 1) heights."""
+    logs = z * z
+    logs += 1
+    np.log(logs, out=logs)
+    logs *= -2
+    logs += np.log(heights)
+    return logs
+
+
+def score(z: Array, slope: Array, frames: Array, is_warped: bool) -> Array:
+    """Minus the slope in r of `log_tail` plus a function with this slope in the position."""
+    q = z * z
+    q += 1
+    psi = slope * (-1 / frames[..., :1])
+    if is_warped:
+        psi /= np.sqrt(q)
+    np.divide(z, q, out=q)
+    q *= 4
+    psi += q
+    psi *= 1 / np.exp(frames[..., 3:])
+    return psi
 
 
 def _cells(position: Array, d: int, size: int) -> tuple[Array, Array]:

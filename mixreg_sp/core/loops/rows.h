@@ -12,13 +12,6 @@ LOOP log_loop(const double *restrict x, double *restrict y, Index n)
         y[i] = log(x[i]);
 }
 
-/* A position on a grid needs no relative accuracy near 0, and none at all beyond 1e154. */
-LOOP asinh_loop(const double *restrict x, double *restrict y, Index n)
-{
-    for (Index i = 0; i < n; i++)
-        y[i] = copysign(log(fabs(x[i]) + sqrt(x[i] * x[i] + 1)), x[i]);
-}
-
 static PyObject *each(PyObject *argument, void (*loop)(const double *, double *, Index))
 {
     Call call = {.count = 0};
@@ -30,7 +23,6 @@ static PyObject *each(PyObject *argument, void (*loop)(const double *, double *,
 
 static PyObject *call_exp(PyObject *module, PyObject *x) { return each(x, exp_loop); }
 static PyObject *call_log(PyObject *module, PyObject *x) { return each(x, log_loop); }
-static PyObject *call_asinh(PyObject *module, PyObject *x) { return each(x, asinh_loop); }
 
 /* Of n units, whose k components lie `stride` apart. */
 LOOP softmax_block(const double *restrict logs, double *restrict shares, double *restrict log_total,
@@ -54,10 +46,10 @@ LOOP softmax_block(const double *restrict logs, double *restrict shares, double 
         }
     }
     for (Index i = 0; i < n; i++)
-        log_total[i] = top[i] + log(total[i]);
+        log_total[i] = top[i] + log(total[i]), total[i] = 1 / total[i];
     for (Index j = 0; j < k; j++)
         for (Index i = 0; i < n; i++)
-            shares[j * stride + i] /= total[i];
+            shares[j * stride + i] *= total[i];
 }
 
 static void softmax_loop(Array logs, Array shares, Array log_total)
@@ -78,4 +70,35 @@ static PyObject *softmax(PyObject *module, PyObject *argument)
     Array log_total = output(&call, SHAPE(logs.shape[0], logs.shape[2]));
     RUN(softmax_loop(logs, shares, log_total))
     return finish(&call, "OO", shares.object, log_total.object);
+}
+
+LOOP residuals_loop(Array y, Array X, Array coefs, Array factors, Array residuals)
+{
+    Index p = X.shape[0], n = y.size;
+    for (Index g = 0; g < factors.size; g++)
+        for (Index start = 0; start < n; start += BLOCK) {
+            Index count = Py_MIN(BLOCK, n - start);
+            double left[BLOCK], *restrict r = residuals.values + g * n + start;
+            double factor = factors.values[g];
+            for (Index i = 0; i < count; i++)
+                left[i] = y.values[start + i];
+            for (Index j = 0; j < p; j++)
+                add_times(left, X.values + j * n + start, -coefs.values[g * p + j], count);
+            for (Index i = 0; i < count; i++)
+                r[i] = left[i] * factor;
+        }
+}
+
+static PyObject *residuals(PyObject *module, PyObject *arguments)
+{
+    PyObject *given[4];
+    if (!PyArg_ParseTuple(arguments, "OOOO", given, given + 1, given + 2, given + 3))
+        return NULL;
+    Call call = {.count = 0};
+    Array y = input(&call, given[0], SHAPE(ANY)), X = input(&call, given[1], SHAPE(ANY, y.size));
+    Array coefs = input(&call, given[2], SHAPE(ANY, ANY, X.shape[0]));
+    Array factors = input(&call, given[3], SHAPE(coefs.shape[0], coefs.shape[1], 1));
+    Array r = output(&call, SHAPE(coefs.shape[0], coefs.shape[1], y.size));
+    RUN(residuals_loop(y, X, coefs, factors, r))
+    return finish(&call, "O", r.object);
 }
