@@ -82,9 +82,14 @@ class Layout:
 
     def pack(self, lines: Array) -> Array:
         """theta from (S, k, p + m + 1) values that already agree where they are shared."""
-        theta = np.empty((len(lines), self.size))
-        theta[:, self.slots] = lines
-        return theta
+        return lines.reshape(len(lines), self.slots.size).take(self._sources, axis=1)
+
+    @cached_property
+    def _sources(self) -> Array:
+        """For each entry of theta, one place in the lines that holds it."""
+        sources = np.empty(self.size, np.intp)
+        sources[self.slots.ravel()] = np.arange(self.slots.size)
+        return sources
 
     @cached_property
     def kinds(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +92,7 @@ class Mixture:
     def k(self) -> int:
         return self.layout.k
 
-    @property
+    @cached_property
     def n_regular(self) -> int:
         """The length of theta and alpha together."""
         return self.layout.size + self.mixing.size
@@ -104,7 +105,7 @@ class Mixture:
     def split(self, state: Array) -> Parameters:
         eta = state[:, self.n_regular :]
         return Parameters(
-            state[:, self.layout.slots],
+            state.take(self.layout.slots, axis=1),
             state[:, self.layout.size : self.n_regular],
             eta.reshape(len(state), self.law.d, eta.shape[1] // self.law.d),
         )

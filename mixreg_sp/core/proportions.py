@@ -12,7 +12,6 @@ from .sample import Sample
 
 # A run stops when a component has fewer effective rows than this.
 HOPELESS_ROWS = 1e-3
-CONSTANT = np.ones((1, 1))
 
 
 def mean_posterior(sample: Sample, posterior: Array) -> Array:
@@ -33,7 +32,7 @@ class Proportions:
         return (self.k - 1) * self.q
 
     def design(self, sample: Sample) -> Array:
-        return CONSTANT
+        return np.ones((1, 1))
 
     def padded(self, alpha: Array) -> Array:
         """(S, k, q) coefficients, with component 0's zeros."""
@@ -46,9 +45,8 @@ class Proportions:
 
     def log_prior(self, sample: Sample, alpha: Array) -> Array:
         """(S, k, u), or (S, k, 1) where all units agree."""
-        logits = self.padded(alpha) @ self.design(sample)
-        logits -= softmax(logits)[1][:, None]
-        return logits
+        logits = self.padded(alpha)
+        return logits - softmax(logits)[1][:, None]
 
     def start(self, sample: Sample, shares: Array) -> Array:
         return self.update((shares,), shares)
@@ -57,7 +55,8 @@ class Proportions:
         return (mean_posterior(sample, posterior),)
 
     def update(self, sums: Sums, alpha: Array) -> Array:
-        return self.rebased(np.log(sums[0] + 1e-100)[..., None])
+        logs = np.log(sums[0] + 1e-100)
+        return logs[:, 1:] - logs[:, :1]
 
     def has_collapsed(self, sample: Sample, alpha: Array) -> Array | bool:
         """Whether a proportion is too small ever to recover."""
@@ -75,6 +74,14 @@ class Logit(Proportions):
         assert sample.Z is not None
         return sample.Z
 
+    def _logits(self, sample: Sample, alpha: Array) -> Array:
+        coefs = self.padded(alpha).reshape(-1, self.q)
+        return (coefs @ self.design(sample)).reshape(len(alpha), self.k, sample.n_units)
+
+    def log_prior(self, sample: Sample, alpha: Array) -> Array:
+        logits = self._logits(sample, alpha)
+        return logits - softmax(logits)[1][:, None]
+
     def start(self, sample: Sample, shares: Array) -> Array:
         constant = np.average(self.design(sample), axis=1, weights=sample.counts[0])
         return self.rebased(np.log(shares + 1e-100)[..., None] * constant)
@@ -83,7 +90,7 @@ class Logit(Proportions):
         if self.k == 1:
             return ()
         Z, counts = self.design(sample), sample.counts[:, None]
-        prior = np.exp(self.log_prior(sample, alpha))[:, 1:]
+        prior = softmax(self._logits(sample, alpha))[0][:, 1:]
         score = ((counts * (posterior[:, 1:] - prior)) @ Z.T).reshape(alpha.shape)
         return score, self.information(Z, prior, counts)
 

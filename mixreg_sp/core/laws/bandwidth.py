@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import loops
 from ..arrays import TINY, Array
+from .parametric import LOG_ROOT_TWO_PI
 
 # Cubic binning spreads each point with this variance.
 BINNING_VARIANCE = 1 / 3
@@ -44,7 +45,7 @@ def _variances(bandwidths: Array) -> Array:
 
 
 def _gaussian(square: Array) -> Array:
-    return loops.exp(-0.5 * np.minimum(square, 200.0)) / np.sqrt(2 * np.pi)
+    return loops.exp(-0.5 * np.minimum(square, 200.0) - LOG_ROOT_TWO_PI)
 
 
 def _epanechnikov(square: Array) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from .. import loops
 from ..arrays import Array
@@ -84,4 +84,8 @@ class Basis(NamedTuple):
 
 def prefilter(table: Array) -> Array:
     """Spline coefficients from values at the nodes. Its matrix is symmetric."""
-    return ndimage.correlate1d(table, PREFILTER, mode="nearest")
+    coefs = np.convolve(table.ravel(), PREFILTER, mode="same").reshape(table.shape)
+    # At either end, the table goes on with its last value, and not with the next table's first.
+    ends, neighbours = table[..., [0, -1]], table[..., [1, -2]]
+    coefs[..., [0, -1]] = ends + PREFILTER[0] * (neighbours - ends)
+    return coefs

@@ -100,17 +100,13 @@ class Table(NamedTuple):
 
     log_ratio: Array  # to its tail, which is known everywhere; 0 beyond the grid
     smoothed: Array  # the masses without the tail
+    total: Array  # of those
     tail: Array
     nodes: Nodes
 
     @property
     def masses(self) -> Array:
         return self.smoothed + self.tail
-
-    @property
-    def total(self) -> Array:
-        """Of the masses without the tail."""
-        return self.smoothed.sum(-1, keepdims=True)
 
 
 @lru_cache(maxsize=4)
@@ -131,7 +127,8 @@ def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: U
     if use is Use.CLASSIFY:
         smoothed = density.discounted(smoothed, eta, nodes, bandwidths)
     tail = nodes.tail / KernelState(eta).nobs
-    return Table(loops.log(1 + smoothed / tail), smoothed, tail, nodes)
+    log_ratio = loops.log(1 + smoothed / tail)
+    return Table(log_ratio, smoothed, smoothed.sum(-1, keepdims=True), tail, nodes)
 
 
 def _inside(values: Array) -> Array:
@@ -202,7 +199,7 @@ class KernelDensity(Law):
         return count
 
     def metric(self, eta: Array) -> Array:
-        state, factors = KernelState(eta), KernelState(np.ones_like(eta))
+        state, factors = KernelState(eta), KernelState(np.ones(eta.shape))
         factors.nobs = 1 / state.nobs
         factors.centre = np.exp(-state.log_spread)
         return factors.eta
@@ -261,9 +258,9 @@ class KernelDensity(Law):
             for share, b in zip(self.shares(z), self.bandwidths(eta, Use.SCORE), strict=True)
         ]
         pad = margin * reduce(np.maximum, reaches) / step + BORDER
-        low, high = np.split(self.warp(z) / step + pad * [-1, 1], 2, axis=-1)
+        ends = np.nan_to_num(self.warp(z) / step + pad * [-1, 1])
+        low, high = ends[..., :1], ends[..., 1:]
         # Beyond the largest grid, a far outlier is left to the tail and coarsens nothing.
-        low, high = np.nan_to_num(low), np.nan_to_num(high)
         low = np.maximum(low, np.minimum(-MAX_NODES / 2, high - MAX_NODES + 2))
         return low, np.minimum(high, low + MAX_NODES - 2)
 
@@ -283,7 +280,7 @@ class KernelDensity(Law):
         low, high = self._extent(at.r, at.mass, eta, margin=0.85)
         size = state.n_nodes
         covered = (low >= state.origin) & (high <= state.origin + size)
-        same_step = np.allclose(self._grid_step(eta), state.step)
+        same_step = (np.abs(self._grid_step(eta) / state.step - 1) < 1e-5).all()
         return bool(same_step and (size >= MAX_NODES or covered.all()))
 
     # Evaluating.

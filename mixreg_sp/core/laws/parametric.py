@@ -70,7 +70,7 @@ class Law:
 
     def metric(self, eta: Array) -> Array:
         """Factors that free changes in ``eta`` of units."""
-        return np.ones_like(eta)
+        return np.ones(eta.shape)
 
     def width(self, eta: Array) -> Array | float:
         """The spread of the bulk of the residuals, (S, d)."""
