@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mixreg_sp.core import layout, sample, subsample
 from mixreg_sp.core.mixture import Mixture
+from mixreg_sp.core.search import finishing, multistart
+from mixreg_sp.exceptions import ComponentWarning, MixtureWarning
 from mixreg_sp.simulation import CASES
 
 from ..helpers import doubts_ignored, fit, lines
@@ -74,11 +76,25 @@ def test_a_long_fit_shows_its_steps_to_someone_who_watches(data, capsys, monkeyp
     assert "EM steps" in capsys.readouterr().err
 
 
-def test_a_fit_on_a_flat_ridge_stops_within_a_fraction_of_a_standard_error():
-    table = CASES["VI"].draw(2000, 21)
+def test_a_spare_component_stops_crawling_and_is_warned_of():
+    table = CASES["VI"].draw(2000, 4)
     with doubts_ignored():
-        default, strict = fit(table, k=4), fit(table, k=4, fit_options={"tol": 1e-7})
+        strict = fit(table, k=4, fit_options={"tol": 1e-7})
+    with pytest.warns(MixtureWarning) as caught:
+        default = fit(table, k=4)
+    assert ComponentWarning in [warning.category for warning in caught]
     assert default.converged
-    assert strict.converged
-    assert 100 < default.n_iter < strict.n_iter
-    assert (abs(default.params - strict.params) < 0.2 * strict.bse).all()
+    assert finishing.PATIENCE < default.n_iter < strict.n_iter / 2
+    assert default.llf == pytest.approx(strict.llf, abs=1)
+
+
+def test_a_slow_fit_that_needs_its_components_keeps_its_tolerance(monkeypatch):
+    table = CASES["III"].draw(2000, 0)
+    strict = fit(table)
+    monkeypatch.setattr(finishing, "PATIENCE", 5)
+    monkeypatch.setattr(finishing, "MANY_ROWS", 5 * 2000)
+    monkeypatch.setattr(multistart, "PATIENCE", 5)
+    slow = fit(table)
+    assert_allclose(slow.params, strict.params, atol=1e-6)
+    monkeypatch.setattr(finishing, "last_component_pays", lambda *_: False)
+    assert fit(table).n_iter < slow.n_iter

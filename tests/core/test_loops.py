@@ -1,11 +1,17 @@
 """The compiled loops give the numbers of the plain ones, and touch no memory but their own."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from mixreg_sp.core import loops
 from mixreg_sp.core.loops import plain
+from mixreg_sp.simulation import CASES
+
+from ..helpers import fit
 
 compiled = pytest.importorskip("mixreg_sp.core.loops.compiled")
 
@@ -36,7 +42,7 @@ def test_every_compiled_loop_is_in_use():
     assert all(getattr(loops, name) is getattr(compiled, name) for name in names)
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "asinh"])
+@pytest.mark.parametrize("name", ["exp", "log"])
 def test_elementary_functions(name):
     special = [0.0, np.nan, np.inf, -np.inf, 1e-310, 800.0, -800.0, 1e150]
     agree(name, np.append(normal(size=1001) * 10, special))
@@ -69,6 +75,69 @@ def test_add_outer():
     assert_allclose(ours, theirs, atol=1e-10)
 
 
+@pytest.mark.parametrize(("p", "n"), [(1, 1), (2, 1025), (3, 512), (8, 70)])
+def test_residuals_and_products(p, n):
+    X, weights = normal(size=(p, n)), normal(size=(2, 3, n))
+    agree("residuals", normal(size=n), X, normal(size=(2, 3, p)), normal(size=(2, 3, 1)))
+    for count in (0, 1, 4):
+        agree("products", weights, X, *normal(size=(count, 2, 3, n)))
+
+
+@pytest.mark.parametrize("is_warped", [False, True])
+@pytest.mark.parametrize("d", [1, 3])
+def test_frames(d, is_warped):
+    r, frames = normal(size=(2, 3, 300)) ** 5, np.abs(normal(size=(2, d, 4))) + 0.1
+    r[0, 0, :2] = np.nan, 1e100
+    agree("locate", r, frames, is_warped)
+    agree("log_tail", r, frames[..., :1])
+    agree("score", r, normal(size=r.shape), frames, is_warped)
+
+
+@pytest.mark.parametrize("size", [2, 31, 32, 333])
+def test_gaussians(size):
+    """The widest kernels go round the grid."""
+    variances = np.geomspace(0.3, 1e5, 12).reshape(2, 3, 2, 1)
+    agree("smooth", normal(size=(2, 3, 2, size)), variances)
+    agree("damped_sum", normal(size=(3, 2, size)), np.linspace(0, 10, size), variances[0])
+
+
+@pytest.mark.parametrize("m", [0, 1, 7])
+def test_solve_psd(m):
+    roots = normal(size=(2, 3, m, 40))
+    matrices, sides = roots @ roots.swapaxes(2, 3), normal(size=(2, 3, m, 2))
+    # An empty component, and a matrix that needs pivots.
+    matrices[0, 0] = sides[0, 0] = 0
+    matrices[0, 1] = np.eye(m)[::-1]
+    before = matrices.copy()
+    agree("solve_psd", matrices, sides)
+    agree("solve_psd", matrices[1, 0], sides[1, 0])
+    assert (matrices == before).all()
+
+
+def test_extrapolate():
+    changes, targets = normal(size=(2, 3, 8, 51))
+    changes[0], changes[1, 3:] = 0, 0
+    agree("extrapolate", changes, targets, *normal(size=(2, 3, 51)))
+
+
+WITHOUT_COMPILER = """
+import sys
+sys.modules["mixreg_sp.core.loops.compiled"] = None
+from mixreg_sp import MixtureOLS
+from mixreg_sp.core import loops
+from mixreg_sp.simulation import CASES
+assert loops.gather is loops.plain.gather
+results = MixtureOLS.from_formula("y ~ x", CASES["III"].draw(500, 0)).fit()
+print(*results.params, *results.bse)
+"""
+
+
+def test_a_fit_is_the_same_without_a_compiler():
+    output = subprocess.check_output([sys.executable, "-c", WITHOUT_COMPILER])
+    results = fit(CASES["III"].draw(500, 0))
+    assert_allclose(np.array(output.split(), float), [*results.params, *results.bse], rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("name", "shapes", "others"),
     [
@@ -82,6 +151,20 @@ def test_add_outer():
         ("scatter", [(4, 4), (1, 2, 9), (1, 1, 2, 9)], [0, 9]),
         ("add_outer", [(4, 4), (9,), (8,), (9,), (5, 5)], []),
         ("add_outer", [(4, 4), (9,), (9,), (9,), (5, 4)], []),
+        ("residuals", [(9,), (2, 8), (1, 2, 2), (1, 2, 1)], []),
+        ("residuals", [(9,), (2, 9), (1, 2, 3), (1, 2, 1)], []),
+        ("products", [(1, 2, 9), (2, 9), (1, 2, 8)], []),
+        ("locate", [(1, 3, 9), (1, 2, 4)], [True]),
+        ("locate", [(1, 3, 9), (1, 0, 4)], [True]),
+        ("log_tail", [(2, 3, 9), (1, 1, 1)], []),
+        ("score", [(1, 3, 9), (1, 3, 8), (1, 1, 4)], [True]),
+        ("smooth", [(1, 1, 1, 9), (2, 1, 1, 1)], []),
+        ("smooth", [(1, 1, 1, 0), (1, 1, 1, 1)], []),
+        ("damped_sum", [(1, 1, 9), (8,), (1, 1, 1)], []),
+        ("solve_psd", [(3, 3), (3,)], []),
+        ("solve_psd", [(2, 3), (2, 1)], []),
+        ("solve_psd", [(2, 3, 3), (1, 3, 1)], []),
+        ("extrapolate", [(1, 8, 9), (1, 7, 9), (1, 9), (1, 9)], []),
     ],
 )
 def test_shapes_that_do_not_fit_are_refused(name, shapes, others):

@@ -1,10 +1,10 @@
 """The innermost loops, compiled if the installation had a C compiler and in numpy otherwise.
 
-``plain.py`` defines each loop, and ``compiled.c`` must give the same numbers. No statistics is
-decided here, so a reader of the estimator can skip both.
+``plain.py`` defines each loop, and ``compiled.c`` with its headers must give the same numbers. A
+reader of the estimator can skip the C.
 """
 
-from contextlib import suppress
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from . import plain
@@ -12,9 +12,10 @@ from . import plain
 if TYPE_CHECKING:
     from . import plain as fastest
 else:
-    fastest = plain
-    with suppress(ImportError):
-        from . import compiled as fastest
+    try:
+        fastest = import_module(".compiled", __name__)
+    except ImportError:
+        fastest = plain
 
 exp, log, softmax, residuals = fastest.exp, fastest.log, fastest.softmax, fastest.residuals
 locate, log_tail, score = fastest.locate, fastest.log_tail, fastest.score
