@@ -11,17 +11,32 @@ from .arrays import Array
 from .sample import Sample
 
 
+def _rough_order(y: Array) -> tuple[Array, Array]:
+    """The order by y's leading bits, and those bits. It takes a fraction of argsort's time."""
+    index_bits = len(y).bit_length()
+    # Adding 0 turns -0.0 into 0.0. Negative floats sort backwards as integers, unless flipped.
+    packed = np.add(y, 0.0, dtype=float).view(np.int64)
+    np.bitwise_xor(packed, np.iinfo(np.int64).max, out=packed, where=packed < 0)
+    packed &= -1 << index_bits
+    packed |= np.arange(len(y))
+    packed.sort()
+    order = packed & ((1 << index_bits) - 1)
+    packed >>= index_bits
+    return order, packed
+
+
 def _sorted_rows(y: Array, keys: list[Array], groups: Array | None) -> tuple[Array, Array]:
     """The order by group, y and the keys, and which rows there differ from the one before."""
-    order = y.argsort()
-    if groups is not None:
-        order = order[groups[order].argsort(kind="stable")]
+    order, leading = _rough_order(y)
     first = np.ones(len(y), bool)
-    first[1:] = np.diff(y[order]) != 0
+    if groups is not None:
+        by_group = groups[order].argsort(kind="stable")
+        order, leading = order[by_group], leading[by_group]
+    first[1:] = leading[1:] != leading[:-1]
     if groups is not None:
         first[1:] |= np.diff(groups[order]) != 0
     # Each further key only has to sort the rows that are still tied.
-    for key in keys:
+    for key in [y, *keys]:
         tied = np.flatnonzero(~(first & np.append(first[1:], True)))
         if not len(tied):
             break
@@ -53,7 +68,7 @@ def distinct_rows(
     order, first = _sorted_rows(y, keys[::-1], groups)
     places = np.empty(len(y), np.intp)
     places[order] = first.cumsum() - 1
-    rows, totals = order[first], np.bincount(places, weights).astype(float)
+    rows, totals = order[first], np.bincount(places, weights).astype(float, copy=False)
     leaders, counts, offsets, repeats = rows, totals, None, None
     if groups is not None:
         offsets = np.flatnonzero(np.diff(groups[rows], prepend=-1, append=-1))
@@ -65,8 +80,9 @@ def distinct_rows(
     if sampling_weights is not None:
         sampling_weights = _effective(sampling_weights[leaders], counts)
         counts = counts * sampling_weights
+    y = y[rows]
     sample = Sample(
-        y[rows],
+        y,
         X.take(rows, axis=1),
         counts[None],
         pick(Z, leaders),
@@ -76,14 +92,14 @@ def distinct_rows(
         side=pick(side, rows) if side is not None and side.any() else None,
         known=pick(known, leaders) if known is not None and (known >= 0).any() else None,
         sampling_weights=sampling_weights,
-        ties=_ties(y[rows], None if side is None else side[rows]),
+        ties=_ties(y, None if side is None else side[rows]),
         step=step,
     )
     return sample, places
 
 
 def _ties(y: Array, side: Array | None) -> Array | None:
-    if (np.diff(y) > 0).all():
+    if (y[1:] > y[:-1]).all():
         return None
     _, codes, sizes = np.unique(y, return_inverse=True, return_counts=True)
     tied = (sizes[codes] > 1) & (True if side is None else side == 0)

@@ -204,9 +204,12 @@ class Mixture:
     def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
         """The posterior (S, k, u) and each unit's log-likelihood."""
         at = self.split(state)
-        parts = over_chunks(lambda chunk: self.expect(chunk, at), sample)
-        posteriors, loglikes = zip(*((e.posterior, e.loglike) for e in parts), strict=True)
-        return np.concatenate(posteriors, axis=-1), np.concatenate(loglikes, axis=-1)
+        posterior = np.empty((len(state), self.k, sample.n_units))
+        loglike, first = np.empty((len(state), sample.n_units)), 0
+        for part in over_chunks(lambda chunk: self.expect(chunk, at), sample):
+            units = slice(first, first := first + part.sample.n_units)
+            posterior[..., units], loglike[:, units] = part.posterior, part.loglike
+        return posterior, loglike
 
     def proportions(self, sample: Sample, state: Array) -> Array:
         """(S, k): the prior probabilities, averaged over the units."""

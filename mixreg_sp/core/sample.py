@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, solve_psd
+from .arrays import FEW_COLUMNS, Array, solve_psd
 
 MAX_CACHED_PRODUCTS = 1_000_000
-CHUNK_ROWS = 12_288
+# A design of many columns gets a third of these.
+CHUNK_ROWS = 36_864
 # A unit with more than this many times the average leverage is rare.
 RARE_LEVERAGE = 5.0
 
@@ -128,7 +129,7 @@ class Sample:
         if (
             p == len(self.X) <= len(flat)
             and p * p * n <= MAX_CACHED_PRODUCTS
-            and n < CHUNK_ROWS / 2
+            and n < self._chunk_rows / 2
         ):
             grams = flat @ self._products
         else:
@@ -171,8 +172,12 @@ class Sample:
         return replace(self, offsets=offsets, **by_row, **by_unit)
 
     @property
+    def _chunk_rows(self) -> int:
+        return CHUNK_ROWS if len(self.X) <= FEW_COLUMNS else CHUNK_ROWS // 3
+
+    @property
     def is_one_chunk(self) -> bool:
-        return len(self.y) <= CHUNK_ROWS or self.n_units == 1
+        return len(self.y) <= self._chunk_rows or self.n_units == 1
 
     def chunks(self) -> list[Sample]:
         """Consecutive parts of whole units, small enough for the processor's cache."""
@@ -180,7 +185,7 @@ class Sample:
 
     @cached_property
     def _chunks(self) -> list[Sample]:
-        parts = min(self.n_units, -(-len(self.y) // CHUNK_ROWS))
+        parts = min(self.n_units, -(-len(self.y) // self._chunk_rows))
         edges = np.arange(parts + 1) * self.n_units // parts
         return [self.take(slice(*edges[i : i + 2])) for i in range(parts)]
 

@@ -39,8 +39,17 @@ def subsample(mixture: Mixture, sample: Sample, state: Array) -> Sample:
     if share > 0.5:
         return sample
     lines, counts = mixture.split(state).lines, sample.counts[0]
-    chances = np.concatenate(list(over_chunks(lambda c: _importance(mixture, lines, c), sample)))
-    chances *= counts * (share / counts.mean())
-    np.fmin(chances, 1, out=chances)
-    units = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
-    return sample.take(units).with_counts(counts[units] / chances[units])
+    factor = share / counts.mean()
+
+    def chances_in(chunk: Sample) -> Array:
+        return np.fmin(_importance(mixture, lines, chunk) * chunk.counts[0] * factor, 1)
+
+    # A unit is drawn where the running sum of the chances passes a whole number.
+    drawn, first, running = [], 0, np.array([0.5])
+    for chances in over_chunks(chances_in, sample):
+        running = np.append(running[-1], chances).cumsum()
+        passed = np.flatnonzero(np.diff(np.floor(running)) > 0)
+        drawn.append((first + passed, chances[passed]))
+        first += len(chances)
+    units, chances = map(np.concatenate, zip(*drawn, strict=True))
+    return sample.take(units).with_counts(counts[units] / chances)

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mixreg_sp.core import layout, sample, subsample
+from mixreg_sp.core.distinct import distinct_rows
 from mixreg_sp.core.mixture import Mixture
 from mixreg_sp.core.search import finishing, multistart
 from mixreg_sp.exceptions import ComponentWarning, MixtureWarning
@@ -98,3 +99,15 @@ def test_a_slow_fit_that_needs_its_components_keeps_its_tolerance(monkeypatch):
     assert_allclose(slow.params, strict.params, atol=1e-6)
     monkeypatch.setattr(finishing, "last_component_pays", lambda *_: False)
     assert fit(table).n_iter < slow.n_iter
+
+
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_rows_are_sorted_and_merged_to_the_last_bit(has_groups):
+    rng = np.random.default_rng(0)
+    near = np.outer([-1e300, -1, 1, 1e-300], 1 + np.arange(5) * 2.0**-52).ravel()
+    y = rng.choice(np.append(near, [0.0, -0.0, 5e-324, -5e-324]), 1000)
+    x, groups = rng.integers(3, size=1000) * 1.0, rng.integers(1 + 3 * has_groups, size=1000)
+    merged, places = distinct_rows(y, x[None], np.ones(1000), None, groups if has_groups else None)
+    rows, expected = np.unique(np.column_stack([groups, y, x]), axis=0, return_inverse=True)
+    assert_array_equal([merged.y, merged.X[0]], rows.T[1:])
+    assert_array_equal(places, expected.ravel())
