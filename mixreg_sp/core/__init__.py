@@ -10,6 +10,8 @@ Start with ``em.py``. The equations are numbered as in ``docs/mathematics.rst``:
 (5)  density        ``laws.kernel.KernelDensity.kernel_sum``
 ===  =============  ===========================================================
 
+``loops`` has the innermost arithmetic, which a reader may take on trust.
+
 Every function works on a batch of fits at once. The axes are named throughout as
 
 ===  ==========================================================
