@@ -54,13 +54,15 @@ class Expectation:
             sums[..., :p] *= precision
             sums[..., :p, :] *= precision
             return sums
-        length = p + len(self.sample.scale_design)
-        rows = np.empty((*weights.shape[:2], length + len(functions), X.shape[1]))
-        rows[:, :, :p] = X * self.precision[:, :, None]
-        rows[:, :, p:length] = self.sample.scale_design
-        for i, function in enumerate(functions, length):
-            rows[:, :, i] = function
-        return rows @ (rows[:, :, :length] * weights[:, :, None]).swapaxes(2, 3)
+        V, by_x = self.sample.scale_design, weights * self.precision
+        # Every factor but x / sigma, which would take too much memory for a batch.
+        factors = np.stack([*(np.broadcast_to(v, weights.shape) for v in V), *functions], axis=2)
+        sums = np.empty((*weights.shape[:2], p + factors.shape[2], p + len(V)))
+        sums[..., :p, :p] = self.sample.gram(by_x * self.precision, self.n_columns)
+        sums[..., p:, :p] = (factors * by_x[:, :, None]) @ X.T
+        sums[..., p:, p:] = (factors * weights[:, :, None]) @ V.T
+        sums[..., :p, p:] = sums[..., p : p + len(V), :p].swapaxes(2, 3)
+        return sums
 
     def line_sums(self, psi: Array, *functions: Array) -> LineSums:
         products = self.products(self.mass, psi, *functions)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 from statsmodels.robust import norms
 
+from . import loops
 from .arrays import TINY, Array, pool, solve_psd
 from .expectation import Expectation, LineSums
 from .laws.parametric import Law
@@ -76,7 +77,7 @@ class Squared:
         if at.sample.V is not None:
             # For the log scales, halfway between the observed and the expected information.
             v = slice(-len(at.sample.scale_design), None)
-            curvature[..., v, v] = at.products(at.mass * (chi + 1))[..., v, v]
+            curvature[..., v, v] = loops.products(at.mass * (chi + 1), at.sample.V)
         return sums._replace(curvature=curvature)
 
     def common_score(self, law: Any, sums: LineSums, eta: Array) -> tuple[Array, Array | float]:
