@@ -6,7 +6,7 @@ horses, and the separable real tables of the tuning half. The seed is a tuning s
 
 import runpy
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -48,7 +48,6 @@ RULES: dict[str, dict[str, Any]] = {
 }
 
 
-@cache
 def samples() -> list[tuple[str, pd.DataFrame, str, int, Any]]:
     """The kind, the table, the formula, k, and the true lines where they are known."""
     horses = runpy.run_path(str(DATA / "make_simulated_horses.py"))
@@ -67,8 +66,8 @@ def samples() -> list[tuple[str, pd.DataFrame, str, int, Any]]:
     ]
 
 
-def one_fit(rule: str, i: int) -> dict[str, Any]:
-    kind, data, formula, k, truth = samples()[i]
+def one_fit(rule: str, tables: list[Any], i: int) -> dict[str, Any]:
+    kind, data, formula, k, truth = tables[i]
     with ExitStack() as patches:
         for name, value in RULES[rule].items():
             patches.enter_context(mock.patch(f"mixreg_sp.{name}", value))
@@ -86,8 +85,8 @@ def one_fit(rule: str, i: int) -> dict[str, Any]:
     return {**row, **((table["estimate"] - truth)[:4] ** 2), "coverage": covered.mean()}
 
 
-def summarise(rule: str) -> dict[str, Any]:
-    fits = pd.DataFrame(replicate(f"without {rule}", partial(one_fit, rule), len(samples())))
+def summarise(rule: str, tables: list[Any]) -> dict[str, Any]:
+    fits = pd.DataFrame(replicate(f"without {rule}", partial(one_fit, rule, tables), len(tables)))
     squares = fits.groupby("kind")[CASES["I"].truth.index[:4]].mean().dropna()
     means = ["coverage", "horse_coverage", "horses_misclassified", "real_accuracy"]
     return {
@@ -99,5 +98,6 @@ def summarise(rule: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    table = pd.DataFrame([summarise(rule) for rule in RULES])
+    tables = samples()
+    table = pd.DataFrame([summarise(rule, tables) for rule in RULES])
     save(table.assign(rmse=table["rmse"] / table["rmse"][0]), "ablation.csv")
