@@ -33,7 +33,9 @@ def agree(name, *arguments):
     if not isinstance(expected, tuple):
         actual, expected = [actual], [expected]
     for ours, theirs in zip(actual, expected, strict=True):
-        assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12, strict=True)
+        assert np.shape(ours) == np.shape(theirs)
+        assert np.asarray(ours).dtype == np.asarray(theirs).dtype
+        assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12)
 
 
 def test_every_compiled_loop_is_in_use():
