@@ -11,6 +11,7 @@ import contextlib
 import copy
 import datetime
 import importlib
+import inspect
 import io
 import itertools
 import pickle
@@ -198,14 +199,16 @@ def _needs_pyarrow() -> NoReturn:
     )
 
 
+# Before pandas 2.3, missing text could only be NA, and a later text type cannot be rebuilt.
+_TEXT_TAKES_NAN = "na_value" in inspect.signature(pd.StringDtype).parameters
+
+
 class _TextDtype:
     """Text in Python's own storage, whatever the file asks for."""
 
     def __new__(cls, storage: str = "", na_value: Any = pd.NA) -> Any:
-        missing: Any = {} if na_value is pd.NA else {"na_value": na_value}
-        with contextlib.suppress(TypeError):  # Before pandas 2.3 there is only NA.
-            return pd.StringDtype("python", **missing)
-        return pd.StringDtype("python")
+        missing: Any = {"na_value": na_value} if _TEXT_TAKES_NAN else {}
+        return pd.StringDtype("python", **missing)
 
 
 class _ArrowTexts(pd.arrays.StringArray):
@@ -216,10 +219,12 @@ class _ArrowTexts(pd.arrays.StringArray):
         self.__setstate__(real.__reduce__()[2])
 
 
-_WITHOUT_PYARROW: dict[str, Any] = {
+_PANDAS_TEXT: dict[str, Any] = {
     "StringDtype": _TextDtype,
     "ArrowStringArray": _ArrowTexts,
     "ArrowStringArrayNumpySemantics": _ArrowTexts,
+}
+_PYARROW: dict[str, Any] = {
     "_restore_array": _arrow_texts,
     "type_for_alias": str,
     "py_buffer": bytes,
@@ -248,9 +253,11 @@ class Unpickler(pickle.Unpickler):
             return _PYTZ[name]
         if library == "pandas" and name == "PeriodDtype":
             return _period_dtype
-        is_arrow = library == "pyarrow" or (library == "pandas" and name in _WITHOUT_PYARROW)
-        if is_arrow and _lacks("pyarrow"):
-            return _WITHOUT_PYARROW.get(name) or _needs_pyarrow()
+        is_text = library == "pandas" and name in _PANDAS_TEXT
+        if is_text and (_lacks("pyarrow") or not _TEXT_TAKES_NAN):
+            return _PANDAS_TEXT[name]
+        if library == "pyarrow" and _lacks("pyarrow"):
+            return _PYARROW.get(name) or _needs_pyarrow()
         if module == "numpy._core.numeric" and _lacks(module):
             module = "numpy.core.numeric"
         return super().find_class(module, name)
