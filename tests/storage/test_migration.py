@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -13,6 +14,7 @@ from mixreg_sp.exceptions import SpecificationError
 from mixreg_sp.simulation import Study
 
 from ..helpers import ROOT, doubts_ignored, panel
+from ..stored.make_kernel_fits import numbers
 from ..stored.make_objects import check
 
 PATH = ROOT / "tests/stored/objects_1.pickle"
@@ -130,3 +132,23 @@ def test_old_summaries_open(name):
 @pytest.mark.parametrize("name", FORMAT_2)
 def test_objects_of_format_2_open_whole(name):
     check(*FORMAT_2[name])
+
+
+KERNEL_FITS = {
+    f"format {version}, {name}": frozen
+    for version in (1, 2)
+    for name, frozen in pickle.loads(
+        (ROOT / f"tests/stored/kernel_fits_{version}.pickle").read_bytes()
+    ).items()
+}
+
+
+@pytest.mark.parametrize("name", KERNEL_FITS)
+def test_old_kernel_fits_keep_their_numbers(name):
+    stored, then, notes = KERNEL_FITS[name]
+    old = pickle.loads(stored)
+    swapped = old.reorder(np.arange(old.model.k)[::-1])
+    for results in (old, pickle.loads(pickle.dumps(swapped)).reorder(np.arange(old.model.k)[::-1])):
+        for now, frozen in zip(numbers(results), then, strict=True):
+            assert_allclose(now, frozen, rtol=1e-7, atol=1e-8)
+        assert results.notes == notes
