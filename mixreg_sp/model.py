@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from .core.arrays import Array
 from .core.restrictions import Restrictions
-from .exceptions import SpecificationError, warn
+from .exceptions import SpecificationError
 from .fitting.estimate import checked_settings, estimate
 from .fitting.problem import Problem
 from .inference.likelihood import Likelihood
@@ -398,7 +398,7 @@ class MixtureOLS(LikelihoodModel):
             progress=progress,
         )
         for finding in record.findings:
-            warn(*finding)
+            finding.warn()
         return MixtureResults(self, record)
 
     @property

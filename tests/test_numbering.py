@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from statsmodels.imputation import bayes_mi, mice
 
 from mixreg_sp import MixtureOLS
-from mixreg_sp.exceptions import ComponentWarning, SpecificationError
-from mixreg_sp.fitting.numbering import _reworded
+from mixreg_sp.diagnostics.finding import Finding
+from mixreg_sp.exceptions import ComponentWarning, Note, SpecificationError
 from mixreg_sp.simulation import Scenario
+from mixreg_sp.storage import format_2
 
 from .helpers import doubts_ignored, fit
 
@@ -70,12 +71,31 @@ def test_notes_follow_their_components():
     assert "Component 0 is thin" in str(results.reorder([1, 0]).summary())
 
 
-def test_names_of_parameters_in_notes_follow_too():
+@pytest.mark.parametrize(
+    ("name", "moved"),
+    [
+        ("x1[0]", "x1[1]"),
+        ("logit.x2[1]", "logit.x2[2] - logit.x2[1]"),
+        ("logit.x2[2]", "-logit.x2[1]"),
+    ],
+)
+def test_names_of_parameters_in_stored_notes_follow_too(name, moved):
     design = MixtureOLS.from_formula("y ~ x1", TABLE, k=3, concomitant="~ x2")._design
-    note = "x1[0] near 1, logit.x2[1] near 2, logit.x2[2] near 0 in 2 rows"
-    assert _reworded(note, design, np.array([1, 2, 0])) == (
-        "x1[1] near 1, logit.x2[2] - logit.x2[1] near 2, -logit.x2[1] near 0 in 2 rows"
-    )
+    note = "Another split fits, with {} near 1 in 2 rows"
+    finding = Finding(Note, *format_2._parts(note.format(name), design))
+    assert finding.message == note.format(name)
+    assert finding.renumbered([1, 2, 0]).message == note.format(moved)
+
+
+@pytest.mark.parametrize("name", ["Component 1", "Component 2"])
+def test_reorder_leaves_the_name_of_a_column_alone(name):
+    rng = np.random.default_rng(0)
+    x, falls = rng.uniform(0, 4, 500), rng.random(500) < 0.4
+    y = np.where(falls, 3 - x, 1 + 2 * x) + 0.7 * np.exp(0.5 * (x - 2)) * rng.normal(size=500)
+    with doubts_ignored():
+        results = fit({name: x, "y": y}, f"y ~ Q('{name}')")
+    assert f"Q('{name}')" in results.notes[0]
+    assert results.reorder([1, 0]).notes[0] == results.notes[0]
 
 
 @pytest.mark.parametrize(

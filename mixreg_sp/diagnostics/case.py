@@ -1,14 +1,12 @@
-"""What the checks look at, and what they return."""
+"""What the checks look at."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 from ..core.arrays import Array
 from ..core.fit import Fit
-from ..exceptions import MixtureWarning
 from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
@@ -21,11 +19,6 @@ CHECKED_ROWS = 2000
 CHECKED_GROUPS = 500
 # Components overlap, or overlap heavily, if one's rows belong to it with less probability.
 OVERLAP, HEAVY_OVERLAP = 0.8, 0.7
-
-
-class Finding(NamedTuple):
-    category: type[MixtureWarning]
-    message: str
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,8 @@ from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
 from . import components, data, identification, misfit, uncertainty
-from .case import Case, Finding
-
-__all__ = ["Finding", "examine"]
+from .case import Case
+from .finding import Finding
 
 
 def examine(

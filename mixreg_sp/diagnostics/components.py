@@ -11,7 +11,8 @@ from .. import exceptions as kinds
 from ..core.arrays import Array, weighted_quantiles
 from ..inputs.design import Design
 from ..inputs.table import Table
-from .case import CHECKED_ROWS, Case, Finding
+from .case import CHECKED_ROWS, Case
+from .finding import Finding
 
 THIN_ROWS_PER_PARAMETER = 5
 # A component with less than this share of the rows may be an accident, however distinct.
@@ -44,19 +45,25 @@ def _sizes(case: Case) -> Iterator[Finding]:
             fate = "is empty" if size < 0.5 else "has collapsed onto a few rows or tied values"
             yield Finding(
                 kinds.ComponentWarning,
-                f"Component {j} {fate} ({size:.1f} effective rows), and no start did better. Its "
+                "Component ",
+                j,
+                f" {fate} ({size:.1f} effective rows), and no start did better. Its "
                 "estimates mean nothing. Use a smaller k, or look for outliers and ties.",
             )
         elif exact[j]:
             yield Finding(
                 kinds.Note,
-                f"Component {j} is an exact fit: its {size:.0f} rows lie on its line. Its scale "
+                "Component ",
+                j,
+                f" is an exact fit: its {size:.0f} rows lie on its line. Its scale "
                 "and its standard errors are rounding noise, and the likelihood means nothing.",
             )
         elif size < THIN_ROWS_PER_PARAMETER * (layout.n_own + 1):
             yield Finding(
                 kinds.ThinComponentWarning,
-                f"Component {j} is thin: {size:.1f} effective rows for {layout.n_own} "
+                "Component ",
+                j,
+                f" is thin: {size:.1f} effective rows for {layout.n_own} "
                 "coefficients and a scale. Its intervals may cover less than they state. "
                 "Compare cov_type='jackknife', or use fewer terms.",
             )
@@ -130,7 +137,9 @@ def _categories(case: Case) -> Iterator[Finding]:
     for component, names in sorted(unseen.items()):
         yield Finding(
             kinds.ThinComponentWarning,
-            f"Component {component} has almost no rows of its own in {' or '.join(names[:3])}"
+            "Component ",
+            component,
+            f" has almost no rows of its own in {' or '.join(names[:3])}"
             f"{' and others' * (len(names) > 3)}, so its coefficient there is arbitrary. Merge "
             "categories, or list the term in common=.",
         )
@@ -149,7 +158,9 @@ def _censoring(case: Case) -> Iterator[Finding]:
         if share > 0.5:
             yield Finding(
                 kinds.ThinComponentWarning,
-                f"Component {j} is mostly unseen: {share:.0%} of its rows are censored, so its "
+                "Component ",
+                j,
+                f" is mostly unseen: {share:.0%} of its rows are censored, so its "
                 "line there is extrapolated. Compare other error laws, or use a smaller k.",
             )
     if at.mixture.law.parametric:

@@ -10,7 +10,8 @@ from scipy import special
 from .. import exceptions as kinds
 from ..core.arrays import Array
 from ..exceptions import listing
-from .case import Case, Finding
+from .case import Case
+from .finding import Finding
 
 # A pile at a limit holds at least this share of the rows.
 LEAST_PILE = 0.02

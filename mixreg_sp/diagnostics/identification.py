@@ -14,7 +14,9 @@ from ..core.arrays import Array
 from ..core.proportions import Logit
 from ..core.sample import Sample
 from ..core.search.reference import FREE_SHARE, share_moved
-from .case import HEAVY_OVERLAP, Case, Finding
+from ..inference.intervals import parameter_labels
+from .case import HEAVY_OVERLAP, Case
+from .finding import Finding, parameter
 
 # With this many rows in a component, a right model can be estimated through heavy overlap.
 AMPLE_ROWS = 1000
@@ -53,7 +55,11 @@ def _covariates(case: Case) -> Iterator[Finding]:
         # Parallel groups that lie apart are plain to see, and the search keeps them apart.
         yield Finding(
             kinds.IdentificationWarning if case.overlaps else kinds.Note,
-            f"The slopes of components {a} and {b} cannot be told apart (p = {pvalues[a, b]:.2f}). "
+            "The slopes of components ",
+            int(a),
+            " and ",
+            int(b),
+            f" cannot be told apart (p = {pvalues[a, b]:.2f}). "
             "With parallel lines, Theorem 1 of Ma et al. does not separate two components "
             "from one with a two-peaked error. Check that error='normal' agrees.",
         )
@@ -86,12 +92,14 @@ def _overlap(case: Case, is_misfit: bool) -> Iterator[Finding]:
     certainty, kernel = case.at.certainty, case.design.options.error == "kde"
     if not (is_misfit or case.fit.solution.smoothed):
         certainty = np.where(kernel & (case.sizes < AMPLE_ROWS), certainty, 1)
-    j = certainty.argmin()
+    j = int(certainty.argmin())
     if certainty[j] < HEAVY_OVERLAP:
         other = "normal" if kernel else "kde"
         yield Finding(
             kinds.IdentificationWarning,
-            f"Component {j} overlaps the rest heavily: its rows belong to it with an average "
+            "Component ",
+            j,
+            f" overlaps the rest heavily: its rows belong to it with an average "
             f"probability of {certainty[j]:.2f}. Its line and the error's shape can then stand in "
             "for each other, and the intervals may be too short. Add groups= or concomitant=, "
             f"or check that error={other!r} agrees.",
@@ -114,10 +122,12 @@ def _rivals(case: Case) -> Iterator[Finding]:
             rivals.append((moved, distances.argmax(), params[distances.argmax()]))
     if rivals:
         moved, i, value = max(rivals)
+        kind, _, component = parameter_labels(case.design)[i]
         yield Finding(
             kinds.IdentificationWarning if moved > 2 * FREE_SHARE or case.overlaps else kinds.Note,
-            f"Another split of the rows fits about as well. It moves {moved:.0%} of them, with "
-            f"{case.design.param_names[i]} near {value:.3g} instead of {fit.params[i]:.3g}. The "
+            f"Another split of the rows fits about as well. It moves {moved:.0%} of them, with ",
+            *parameter(case.design.param_names[i], kind, component),
+            f" near {value:.3g} instead of {fit.params[i]:.3g}. The "
             "intervals do not count that doubt. Report it, and compare fits from other "
             "start_params.",
         )

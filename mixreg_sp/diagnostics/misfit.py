@@ -9,7 +9,8 @@ import numpy as np
 from .. import exceptions as kinds
 from ..exceptions import listing
 from .assumptions import ARGUMENTS, Verdict
-from .case import Case, Finding
+from .case import Case
+from .finding import Finding
 
 # A failure is clear below this p-value. Below the second, it is worth a closer look.
 CLEAR, SUSPECT = 0.001, 0.01

@@ -9,7 +9,8 @@ import numpy as np
 from .. import exceptions as kinds
 from ..core.fit import Fit
 from ..core.laws.parametric import StudentT
-from .case import Case, Finding
+from .case import Case
+from .finding import Finding
 
 FEW_CLUSTERS = 10
 HEAVY_KURTOSIS = 9.0

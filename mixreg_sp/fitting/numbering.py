@@ -14,14 +14,11 @@ from ..core.mixture import Mixture
 from ..core.restrictions import Restrictions
 from ..core.search.candidates import match
 from ..core.search.multistart import Solution
-from ..diagnostics.checks import Finding
+from ..diagnostics.finding import Finding
 from ..exceptions import ComponentWarning, SpecificationError, listing
 from ..inference.intervals import parameter_labels
 from ..inputs.design import Design
 from .record import Record
-
-# How a note names components: "Component 1", "components 0 and 2", "components 2, 0 and 1".
-_MENTION = r"\b[Cc]omponent \d+|\b[Cc]omponents \d+(?:, \d+)* and \d+"
 
 
 class Numbering:
@@ -51,12 +48,17 @@ class Numbering:
             return fit, []
         if self.rule == "start":
             return _renumbered_fit(fit, order), []
-        notice = (
-            "The fit renumbered start_params by size: theirs are, in turn, components "
-            f"{', '.join(map(str, order[:-1]))} and {order[-1]}. Pass order='start' to keep their "
-            "numbers, or order= a term, before you compare or pool fits."
+        numbers = [part for j in order[:-1] for part in (", ", j)][1:]
+        notice = Finding(
+            ComponentWarning,
+            "The fit renumbered start_params by size: theirs are, in turn, components ",
+            *numbers,
+            " and ",
+            order[-1],
+            ". Pass order='start' to keep their numbers, or order= a term, before you compare or "
+            "pool fits.",
         )
-        return fit, [Finding(ComponentWarning, notice)]
+        return fit, [notice]
 
 
 def _refuse_known(design: Design, request: str) -> None:
@@ -138,14 +140,12 @@ def renumbered(record: Record, order: Any) -> Record:
         params=values[: design.n_params],
         proportions=estimates.proportions[order],
         sizes=estimates.sizes[order],
+        density=estimates.density and estimates.density.reorder(order),
     )
     if estimates.restrictions is not None:
         matrix, targets = estimates.restrictions
         estimates = replace(estimates, restrictions=(matrix[:, coefs], targets))
-    findings = [
-        finding._replace(message=_reworded(finding.message, design, np.argsort(order)))
-        for finding in record.findings
-    ]
+    findings = [finding.renumbered(np.argsort(order).tolist()) for finding in record.findings]
     return Record(record.problem, estimates, covariance, findings)
 
 
@@ -169,23 +169,3 @@ def _sources(design: Design, order: Array) -> tuple[Array, Array]:
         if kind == "logit":
             reference[i] = position.get((kind, term, order[0]), -1)
     return source, reference
-
-
-def _reworded(note: str, design: Design, new_number: Array) -> str:
-    """A note with the new numbers, in the names of parameters too."""
-    names = {}
-    for name, (kind, _, j) in zip(design.param_names, parameter_labels(design), strict=False):
-        if j is None:
-            continue
-        stem = name.rpartition("[")[0]
-        names[name] = f"{stem}[{new_number[j]}]"
-        if kind == "logit" and new_number[0]:
-            # Log odds against the old reference are now a difference.
-            own = f"{names[name]} - " if new_number[j] else "-"
-            names[name] = f"{own}{stem}[{new_number[0]}]"
-
-    def reword(found: re.Match[str]) -> str:
-        return names.get(found[0]) or re.sub(r"\d+", lambda j: str(new_number[int(j[0])]), found[0])
-
-    mentions = [rf"(?<![\w.:]){re.escape(name)}(?!\[)" for name in names if name in note]
-    return re.sub("|".join([_MENTION, *mentions]), reword, note)

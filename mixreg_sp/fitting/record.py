@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.restrictions import Restrictions
-from ..diagnostics.checks import Finding
+from ..diagnostics.finding import Finding
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
 from ..inference.intervals import inference_table
@@ -50,8 +50,8 @@ class Record:
     @cached_property
     def posterior(self) -> Array:
         """(n, k), in the order of the table."""
-        with np.errstate(all="ignore"):
-            return self.fit.posterior.T[self.problem.rows.units]
+        rows = self.problem.rows
+        return self.predictor.classify(rows.sample)[rows.units]
 
     @property
     def entropy(self) -> float:

@@ -137,5 +137,5 @@ def _notes(record: Record, use_t: bool, loo: LeaveOneOut | None) -> list[str]:
     ]
     if loo is not None:
         notes.append(f"{loo}.")
-    notes += [f"{category.__name__}: {message}" for category, message in record.findings]
+    notes += [f"{found.category.__name__}: {found.message}" for found in record.findings]
     return notes

@@ -9,6 +9,8 @@ from scipy import special
 
 from ..core.arrays import Array
 from ..core.fit import Fit
+from ..core.laws.kernel import KernelDensity
+from ..core.laws.tabulated import FittedDensity
 from ..core.scaling import Scaling
 from ..core.search.multistart import Settings, Solution
 
@@ -27,12 +29,13 @@ class Estimates:
     sizes: Array  # each component's effective rows
     llf: float
     df_density: float
+    bic: float
     entropy: float
     nobs: float
     n_groups: int | None
     restrictions: tuple[Array, Array] | None = None  # a matrix over the coefficients, and values
     effective_nobs: float | None = None  # under sampling weights
-    n_extra_peaks: int = 0  # of the kernel densities
+    density: FittedDensity | None = None  # under kernel errors
     effective_groups: float | None = None  # under sampling weights
     n_censored: tuple[float, float] = (0.0, 0.0)  # rows at the lower and at the upper limit
     n_known: float = 0.0  # rows whose component was given
@@ -44,6 +47,9 @@ class Estimates:
         rows = sample.spread(sample.copies)
         side = np.zeros(len(rows)) if sample.side is None else sample.side
         has_weighted_groups = sample.offsets is not None and sample.sampling_weights is not None
+        law, eta = fit.mixture.law, fit.mixture.split(fit.state).eta
+        n_free = len(fit.params) - (0 if restrictions is None else len(restrictions.values))
+        n_counted = n_free + PEAK_PARAMETERS * law.extra_peaks(eta)
         return cls(
             fit.scaling,
             fit.settings,
@@ -53,12 +59,13 @@ class Estimates:
             fit.mass.sum(axis=1),
             fit.loglike,
             fit.df_density,
+            float(2 * (fit.df_density - fit.loglike) + n_counted * np.log(sample.nobs[0])),
             float(special.entr(fit.posterior).sum(axis=0) @ sample.counts[0]),
             float(rows.sum()),
             None if sample.offsets is None else sample.n_units,
             None if restrictions is None else (restrictions.matrix, restrictions.values),
             None if sample.sampling_weights is None else float(sample.nobs[0]),
-            fit.mixture.law.extra_peaks(fit.mixture.split(fit.state).eta),
+            FittedDensity.of(law, eta) if isinstance(law, KernelDensity) else None,
             float(sample.counts.sum()) if has_weighted_groups else None,
             (float(rows @ (side < 0)), float(rows @ (side > 0))),
             0.0 if sample.known is None else float(rows @ sample.expand(sample.known >= 0)),
@@ -73,12 +80,6 @@ class Estimates:
     @property
     def aic(self) -> float:
         return -2 * self.llf + 2 * (self.n_free + self.df_density)
-
-    @property
-    def bic(self) -> float:
-        log_n = np.log(self.effective_nobs or self.nobs)
-        peaks = PEAK_PARAMETERS * self.n_extra_peaks * log_n
-        return float(self.aic + (log_n - 2) * self.n_free + peaks)
 
     @property
     def icl(self) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,20 @@ class Predictor:
 
     @property
     def mixture(self) -> Mixture:
-        return self.design.mixture.as_fitted(self.estimates.solution.smoothed)
+        mixture = self.design.mixture.as_fitted(self.estimates.solution.smoothed)
+        density = self.estimates.density
+        return mixture if density is None else replace(mixture, law=density.law)
+
+    @property
+    def state(self) -> Array:
+        state, density = self.estimates.solution.state, self.estimates.density
+        if density is None:
+            return state
+        return np.append(state[:, : self.design.mixture.n_regular], density.eta)[None]
 
     @property
     def parts(self) -> tuple[Array, Array, Array]:
-        return self.mixture.split(self.estimates.solution.state)
+        return self.mixture.split(self.state)
 
     def whitened(self, X: Array) -> Array:
         return self.estimates.scaling.x.apply(self.design.columns_first(X))
@@ -103,8 +112,12 @@ class Predictor:
 
     def _classify(self, raw: Sample) -> Array:
         with np.errstate(all="ignore"):
-            sample = self.estimates.scaling.apply(raw)
-            return self.mixture.posterior(sample, self.estimates.solution.state)[0][0].T
+            return self.classify(self.estimates.scaling.apply(raw))
+
+    def classify(self, sample: Sample) -> Array:
+        """(u, k): the posterior of a sample in the core's units."""
+        with np.errstate(all="ignore"):
+            return self.mixture.posterior(sample, self.state)[0][0].T
 
     def of_design(self, X: Array, Z: Array | None, which: str) -> Array:
         if which == "components":
@@ -123,11 +136,12 @@ class Predictor:
     @property
     def bandwidths(self) -> Array | None:
         """One for each distinct kernel density, or None without a kernel."""
-        law: Any = self.mixture.law
-        if law.parametric:
+        density, rule = self.estimates.density, self.design.options.bandwidth
+        if density is None:
             return None
-        values, rule = law.reported_bandwidth(self.parts[2])[0], self.design.options.bandwidth
-        return values if isinstance(rule, str) else np.full_like(values, rule)
+        return (
+            density.bandwidths if isinstance(rule, str) else np.full(len(density.bandwidths), rule)
+        )
 
 
 def predict_at(design: Design, params: Any, X: Array, Z: Array | None, which: str) -> Array:

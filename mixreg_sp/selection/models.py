@@ -15,7 +15,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.search.multistart import Settings
 from ..core.search.reference import FREE_SHARE, share_moved
-from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError, warn
+from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError
 from ..fitting.estimate import checked_settings, estimate, optimum
 from ..fitting.problem import Problem
 from ..inference.covariance import CovarianceEstimator
@@ -208,7 +208,7 @@ def select_model(
         **{name: how[name] for name in _CONCLUDING_KEYWORDS},
     )
     for finding in record.findings:
-        warn(*finding)
+        finding.warn()
     keywords = {
         "k": winner.k,
         "error": winner.error,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import EstimationError, MixtureError, SpecificationError, silenced, warn
+from ..exceptions import EstimationError, MixtureError, SpecificationError, silenced
 from ..fitting.estimate import optimum
 from ..fitting.problem import Problem
 from ..fitting.record import Record
@@ -233,7 +233,7 @@ def select_k(
         best_k = int(eligible.index[eligible[criterion].argmin()])
     fitted = {size: results for size, (results, *_) in outcomes.items() if results is not None}
     for finding in record_of(fitted[best_k]).findings:
-        warn(*finding)
+        finding.warn()
     return Selection(table, best_k, fitted, criterion)
 
 

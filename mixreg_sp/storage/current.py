@@ -10,9 +10,10 @@ from dataclasses import fields
 from typing import Any
 
 from .. import exceptions
+from ..core.laws.tabulated import FittedDensity
 from ..core.scaling import Scaling, Whitening
 from ..core.search.multistart import Settings, Solution
-from ..diagnostics.checks import Finding
+from ..diagnostics.finding import Finding
 from ..fitting.problem import Problem
 from ..fitting.record import Record
 from ..inference.covariance import Covariance
@@ -26,7 +27,7 @@ from ..inputs.table import Schema
 from ..report.markup import TextTable
 from .values import Unavailable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 State = dict[str, Any]
 
@@ -82,7 +83,7 @@ def dump_results(model: object, record: Record, use_t: bool, attributes: State) 
         "model": model,
         "estimates": _dump_estimates(record.estimates),
         "covariance": _fields(record.covariance),
-        "findings": [(category.__name__, message) for category, message in record.findings],
+        "findings": [[found.category.__name__, *found.parts] for found in record.findings],
         "use_t": use_t,
         "attributes": attributes,
     }
@@ -95,6 +96,7 @@ def _dump_estimates(estimates: Estimates) -> State:
         **_fields(estimates),
         "scaling": scaling,
         "settings": _fields(estimates.settings),
+        "density": estimates.density and _fields(estimates.density),
         "solution": {name: getattr(estimates.solution, name) for name in _SOLUTION},
     }
 
@@ -107,12 +109,13 @@ def load_estimates(state: State) -> Estimates:
         scaling=Scaling(**scaling),
         settings=Settings(**stored["settings"]),
         solution=Solution(**stored["solution"]),
+        density=stored["density"] and FittedDensity(**stored["density"]),
     )
     return Estimates(**stored)
 
 
 def load_record(problem: Problem, state: State) -> Record:
-    findings = [Finding(getattr(exceptions, name), message) for name, message in state["findings"]]
+    findings = [Finding(getattr(exceptions, name), *parts) for name, *parts in state["findings"]]
     return Record(problem, load_estimates(state), Covariance(**state["covariance"]), findings)
 
 

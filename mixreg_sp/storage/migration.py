@@ -38,7 +38,7 @@ from ..inputs.table import Table
 from ..report.markup import TextTable
 from ..report.summary import MixtureSummary, MixtureSummary2, wrapped_notes
 from ..resampling.leave_one_out import LeaveOneOut
-from . import current
+from . import current, format_2
 from .current import State
 
 # A Prediction of release 0.2.0 was pickled with all its parts, under these names.
@@ -99,7 +99,7 @@ def _from_format_1(state: State) -> State:
 
 
 # Entry v turns a state of version v into one of version v + 1.
-_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1}
+_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: format_2.upgraded}
 
 
 def _old_factor(old: State) -> State:
@@ -327,8 +327,10 @@ class _OldWrapper:
 class _OldPrediction:
     def __setstate__(self, state: State) -> None:
         parts = vars(state["_predictor"])
-        design = current.load_model(upgraded(_model_state(vars(parts["design"])))).design
-        estimates = current.load_estimates(upgraded(_results_state(vars(parts["estimates"]))))
+        model = upgraded(_model_state(vars(parts["design"])))
+        design = current.load_model(model).design
+        results = {**_results_state(vars(parts["estimates"])), "design": model}
+        estimates = current.load_estimates(upgraded(results))
         lines = state["predicted_mean"], state["se_mean"], state["_index"], state["_df"]
         _become(self, Prediction(*lines, True, Predictor(design, estimates)))
 

@@ -15,9 +15,11 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 
 import mixreg_sp
 from mixreg_sp import MixtureOLS
+from mixreg_sp.core.laws import adaptive
 from mixreg_sp.exceptions import MixtureError, MixtureWarning
 from mixreg_sp.storage import values
 
+from ..helpers import doubts_ignored
 from ..stored import make_objects
 from ..stored.make_objects import fit, odd_table
 
@@ -179,3 +181,14 @@ def test_an_edited_summary_stays_edited(objects):
     summary.add_extra_txt(["Simulated data."])
     assert "Baseline" in str(summary)
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
+
+
+@doubts_ignored()
+def test_a_stored_fit_keeps_its_numbers_when_the_smoothing_is_retuned(monkeypatch):
+    results = fit(make_objects.table()[:100], error="kde")
+    stored = make_objects.frozen(results)
+    before = results.bandwidth
+    monkeypatch.setattr(adaptive, "FLOOR", 2 * adaptive.FLOOR)
+    assert fit(make_objects.table()[:100], error="kde").bandwidth != before
+    make_objects.check(*stored)
+    assert pickle.loads(stored[0]).bandwidth == before

@@ -126,6 +126,10 @@ def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: U
     smoothed = np.maximum(density.kernel_sum(eta, nodes, bandwidths) - ROUNDING_NOISE, 0)
     if use is Use.CLASSIFY:
         smoothed = density.discounted(smoothed, eta, nodes, bandwidths)
+    return tabulate(smoothed, nodes, eta)
+
+
+def tabulate(smoothed: Array, nodes: Nodes, eta: Array) -> Table:
     tail = nodes.tail / KernelState(eta).nobs
     log_ratio = loops.log(1 + smoothed / tail)
     return Table(log_ratio, smoothed, smoothed.sum(-1, keepdims=True), tail, nodes)
