@@ -74,6 +74,7 @@ class MixtureOLS(LikelihoodModel):
     censored : (lower, upper), optional
         A response at or beyond a limit is known only to lie there or beyond. Each limit is
         None, a number or a column, on the scale of the response as the model sees it.
+        Rounding is allowed for: a whole number censored at 0 lies below 0.5.
     sampling_weights : str, Series or array, optional
         Survey weights, constant within any groups. Only their ratios matter. Standard errors
         are design-based, and the bandwidth and the criteria use the effective sample size.

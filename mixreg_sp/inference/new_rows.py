@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError
 from ..inputs import columns
-from ..inputs.censoring import sides
+from ..inputs.censoring import sides, unrounded
 from ..inputs.design import Design
 from ..inputs.extras import component_numbers
 from ..inputs.matrices import matching_matrix
@@ -51,7 +51,8 @@ class NewRows:
     def censoring(self, y: Array, given: Any) -> tuple[Array, Array | None]:
         """The response within its limits, and the side on which each row is censored."""
         y, limits = self.schema.new_censoring(self.frame, y, given)
-        return y, None if limits is None else sides(y, limits)
+        side = None if limits is None else sides(y, limits)
+        return unrounded(y, side, self.schema.edges), side
 
     def known(self, given: Any, groups: Array | None) -> Array:
         """Each row's component, or -1. One known row labels its whole group."""

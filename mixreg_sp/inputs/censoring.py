@@ -11,6 +11,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError, listing
 from . import columns
+from .rounding import Edges, edge_above
 
 Limit = float | str | None  # a number, a column's name, "" for an array, or no limit
 
@@ -61,6 +62,16 @@ def limits_of(censored: Any, frame: pd.DataFrame) -> Array:
 def sides(y: Array, limits: Array) -> Array:
     """-1 at the lower limit, 1 at the upper, and 0 between them."""
     return (y >= limits[:, 1]).astype(np.int8) - (y <= limits[:, 0])
+
+
+def unrounded(y: Array, side: Array | None, edges: tuple[Edges, Edges] | None) -> Array:
+    """The response as the likelihood takes it: a score censored at 0 lies below 0.5."""
+    if side is None or edges is None:
+        return y
+    y = y.copy()
+    for sign, of_side in zip((1, -1), edges, strict=True):
+        y[side == -sign] = sign * edge_above(sign * y[side == -sign], of_side)
+    return y
 
 
 def clipped(y: Array, limits: Array, index: pd.Index) -> Array:

@@ -14,6 +14,7 @@ from ..core.mixture import Mixture
 from ..core.sample import Sample
 from ..core.scaling import Degenerate, Scaling
 from ..exceptions import DataError, SpecificationError, listing
+from .censoring import unrounded
 from .options import Options, refuse_wide
 from .table import Schema, Table
 
@@ -124,15 +125,15 @@ class Rows:
     """A table's rows as the core sees them."""
 
     def __init__(self, design: Design, table: Table) -> None:
-        Z = None if table.Z is None else table.Z.T
+        Z, side = None if table.Z is None else table.Z.T, table.side
         self.raw, self.places = distinct_rows(
-            table.y,
+            unrounded(table.y, side, design.schema.edges),
             design.columns_first(table.X),
             table.counts,
             Z,
             table.groups,
             V=None if table.V is None else table.V.T,
-            side=table.side,
+            side=side,
             known=table.known,
             sampling_weights=table.sampling_weights,
             step=table.step,

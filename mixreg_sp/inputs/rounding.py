@@ -21,6 +21,11 @@ _EVEN = 1.3
 _STEADY = 2.5
 # The quantiles at which gaps are measured: symmetric, and never on the edge between two rows.
 _PROBES = 0.5 + np.arange(-23.5, 24) / (45 + np.pi)
+# A value within this share of a step from the lattice is on it.
+_ON_LATTICE = 0.06
+
+# A point at which the recorded value changes, and the distance between such points.
+Edges = tuple[float, float]
 
 
 def response_steps(
@@ -36,6 +41,26 @@ def response_steps(
             return _tidy(step * _median(slopes)), step
     step = float(rounding) if is_stated else detect_step(y, weights)
     return step, step
+
+
+def lower_edges(y: Array, weights: Array | None, step: float, limits: Array) -> Edges:
+    """The edges between the values of y, near its lower limits. No row of y is censored."""
+    values, counts = _distinct(y, weights)
+    gaps, limit = np.diff(values[:3]), limits[limits < values[0]].max(initial=-np.inf)
+    is_even = (np.abs(gaps / step - np.rint(gaps / step)) < _ON_LATTICE).all()
+    is_dense = len(gaps) == 2 and counts[:3].min() > 1 and values[0] - limit <= _STEADY * gaps[0]
+    if is_dense and not is_even:
+        # Under a transform the step changes along the axis, so continue the last two.
+        edge = values[0] - gaps[0] ** 2 / gaps[1] / 2
+        return float(edge), float(max(2 * (edge - limit), gaps[0]))
+    # A value that occurs once may have been imputed.
+    return float((values[(counts > 1).argmax()] + step / 2) % step), step
+
+
+def edge_above(limits: Array, edges: Edges) -> Array:
+    """What the response was below before it was rounded, if it is recorded at or below a limit."""
+    edge, step = edges
+    return np.maximum(limits, edge + step * np.floor((limits - edge) / step + 0.5 + _ON_LATTICE))
 
 
 def detect_step(y: Array, weights: Array | None = None) -> float:
@@ -134,7 +159,7 @@ def _sparse_step(values: Array) -> float:
         near = gaps[(gaps > least / _EVEN) & (gaps < least * _EVEN)]
         multiples = gaps * (len(near) / near.sum())
         whole = np.maximum(np.rint(multiples), 1)
-        fits = np.abs(multiples - whole) < 0.06
+        fits = np.abs(multiples - whole) < _ON_LATTICE
         if np.count_nonzero(fits) > 0.7 * len(gaps):
             return float(gaps[fits].sum() / whole[fits].sum())
     return 0.0

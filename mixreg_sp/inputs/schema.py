@@ -14,6 +14,7 @@ from . import columns
 from .censoring import Limit, clipped, limits_of, sides
 from .formula import Terms
 from .matrices import is_labelled, matching_matrix
+from .rounding import Edges
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Schema:
     sampling_weights_name: str | None = None
     known_name: str | None = None
     rounding: float = 0.0  # the response's step, in the units in which it was recorded
+    # Of a rounded y and of -y. None in fits of releases to 0.3.1, which took a limit as exact.
+    edges: tuple[Edges, Edges] | None = None
 
     @property
     def term_columns(self) -> dict[str, list[int]]:

@@ -16,7 +16,7 @@ from .extras import EXTRAS, Extras, checked_weights, columns_named
 from .formula import frame_from_scope, names_in, parse
 from .matrices import matching_matrix, numeric_matrix
 from .options import Options
-from .rounding import response_steps
+from .rounding import lower_edges, response_steps
 from .rows import RowMask
 from .schema import Schema, Table
 from .side import Side
@@ -67,6 +67,10 @@ def _with_step(
         seen = side == 0
         y, recorded, weights = (None if a is None else a[seen] for a in (y, recorded, weights))  # type: ignore[assignment]
     step, as_recorded = response_steps(y, recorded, weights, rounding)
+    if step:
+        lower, upper = np.empty((2, 0)) if table.limits is None else table.limits.T
+        edges = lower_edges(y, weights, step, lower), lower_edges(-y, weights, step, -upper)
+        schema = replace(schema, edges=edges)
     return replace(schema, rounding=as_recorded), replace(table, step=step)
 
 
