@@ -130,7 +130,8 @@ def _spread(at: Residuals, x: Array) -> Trend:
 
 
 def _membership(at: Residuals, x: Array) -> Trend:
-    weights = at.sample.weights[0]
+    """Shares of units, as the proportions are. x must be constant within groups."""
+    weights = at.sample.spread(at.sample.counts[0] / at.sample.total(np.ones(len(x))))
     prior = at.sample.expand(np.broadcast_to(at.prior, at.posterior.shape))
     means = [_binned(at, x, posterior, weights) for posterior in at.row_posterior]
     return means, [_binned(at, x, shares, weights)[1] for shares in prior]

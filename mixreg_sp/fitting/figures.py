@@ -65,7 +65,8 @@ def fit(record: Record, x: str | None, ax: Axes | None) -> Figure:
     if len(varying) > 1 or len(numeric) < frame.shape[1]:
         held = path.iloc[np.zeros(len(frame), int)].reset_index(drop=True).assign(**{x: frame[x]})
         shift = lines_at(held) - record.predictor.components(table.X)
-        y = y + (posterior * shift).sum(axis=1)
+        # With its likeliest line: a blend of two shifts would leave it far from both.
+        y = y + shift[np.arange(len(y)), posterior.argmax(axis=1)]
         label += " (other covariates held fixed)"
     points = plots.Points(frame[x].to_numpy(), y, posterior, table.side)
     return plots.fit(points, path[x], lines_at(path), (x, label), ax)
@@ -101,6 +102,8 @@ def diagnostics(record: Record, fig: Figure | None = None) -> Figure:
         at = tests.at
         for name, (trend, label) in curves.TRENDS.items():
             x, xname = _suspect(record, tests, name)
+            if name == "membership":
+                x, xname = _by_group(at, x, xname)
             means, expected = trend(at, x)
             bands = [plots.Band(*band) for band in means]
             plots.trends(bands, expected, (xname, label), places[name])
@@ -116,11 +119,21 @@ def diagnostics(record: Record, fig: Figure | None = None) -> Figure:
     return fig
 
 
+def _by_group(at: Residuals, x: Array, name: str) -> tuple[Array, str]:
+    """A group has one membership, so it is drawn at one x."""
+    means = at.sample.expand(at.sample.total(x) / at.sample.total(np.ones(len(x))))
+    is_constant = np.abs(means - x).max() <= 1e-9 * np.ptp(x)
+    return (x, name) if is_constant else (means, f"{name} (mean of the group)")
+
+
 def _suspect(record: Record, tests: Assumptions, name: str) -> tuple[Array, str]:
     """The column that a test blames most, or else the mean of the lines, and its name."""
     design, raw = record.design, tests.covariates.raw
     blamed = () if tests.at.is_exact.any() else tests.verdicts[name].terms
     single = [term for term in tests.covariates.terms if len(term.columns) == 1]
+    if name == "membership":
+        constant = {term.name for term in tests.covariates.unit_terms}
+        single.sort(key=lambda term: term.name not in constant)
     for term in sorted(single, key=lambda term: term.name not in blamed)[:1]:
         return raw.X[np.argsort(design.column_order)[term.columns[0]]], term.name
     X = record.problem.rows.sample.thin(MOST_ROWS).X

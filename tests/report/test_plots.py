@@ -11,7 +11,7 @@ from mixreg_sp.fitting import figures
 from mixreg_sp.results import record_of
 from mixreg_sp.simulation import CASES
 
-from ..helpers import birds, doubts_ignored, fit
+from ..helpers import ROOT, birds, doubts_ignored, fit
 
 
 @pytest.fixture(autouse=True)
@@ -102,6 +102,36 @@ def test_the_panel_draws_on_the_given_figure(data, formula):
     figure = plt.figure()
     assert figures.diagnostics(record, figure) is figure
     assert [ax.has_data() for ax in figure.axes] == [True] * 6
+
+
+@pytest.mark.parametrize("formula", ["y ~ t + treated", "y ~ t"])
+def test_the_membership_panel_counts_groups(formula):
+    rng = np.random.default_rng(0)
+    upper, treated = rng.random((2, 200)) < 0.5
+    ids = np.repeat(range(200), np.where(upper, 2, 8))
+    t = rng.normal(size=len(ids))
+    table = {"id": ids, "t": t, "treated": 1.0 * treated[ids], "y": 20 * upper[ids] + t}
+    table["y"] += rng.normal(size=len(ids))
+    with doubts_ignored():
+        results = fit(table, formula, {"order": "Intercept"}, groups="id", error="normal")
+    ax = results.plot_diagnostics().axes[4]
+    shares = ax.containers[1][0].get_ydata()
+    if "treated" in formula:
+        assert_allclose(shares.astype(float), [upper[~treated].mean(), upper[treated].mean()])
+    else:
+        assert ax.get_xlabel() == "t (mean of the group)"
+        assert abs(shares.mean() - upper.mean()) < 0.02
+
+
+def test_a_point_keeps_its_residual_when_other_covariates_are_held():
+    horses = pd.read_csv(ROOT / "data/simulated_horses.csv")
+    with doubts_ignored():
+        results = fit(horses, "logviral ~ SLFN11 + viperin + Tetherin")
+    ax, lines = results.plot_fit().axes[0], results.predict(which="components")
+    for j, points in enumerate(ax.collections):
+        x, y = points.get_offsets().T
+        residuals = (horses["logviral"] - lines[j])[results.classes == j]
+        assert_allclose(y - np.interp(x, *ax.lines[j].get_data()), residuals, atol=1e-8)
 
 
 def test_misclassified_rows_are_triangles(data, results):
