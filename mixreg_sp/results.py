@@ -524,15 +524,16 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         """Test the model's assumptions, and say what would mend each.
 
         ``spread`` tests that each scale is the same at all covariates, ``curvature`` that the
-        lines are straight, ``membership`` that the proportions do not depend on the covariates,
-        and ``shape`` that the errors are normal. With groups, ``within_groups`` tests that the
-        errors of one group are uncorrelated.
+        lines are straight and lack no concomitant variable, ``membership`` that the proportions
+        do not depend on the covariates, and ``shape`` that the errors are normal. With groups,
+        ``within_groups`` tests that the errors of one group are uncorrelated.
 
         Returns
         -------
         DataFrame
             A row for each test, with ``statistic``, ``pvalue`` and ``remedy``: an argument or a
-            term to paste if the p-value is small. A test is NaN where nothing is left to test.
+            term to paste, given where p < 0.05. A test with nothing to test, or with no power,
+            is NaN, and ``remedy`` then holds the reason.
 
         Examples
         --------

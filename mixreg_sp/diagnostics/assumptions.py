@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..core.arrays import Array
 from ..core.fit import Fit
@@ -16,30 +15,35 @@ from ..core.losses import Squared
 from ..core.search.reference import FREE_SHARE, membership_fit, share_moved
 from ..inputs.design import Design, Rows
 from .residuals import Residuals, on_units
-from .scores import Moments, Outcome, Scores
+from .scores import DEGREE, Moments, Outcome, Scores
 from .terms import Covariates, Term, stacked
 
 # The tests in the covariates, and the argument that takes each one's remedy.
 ARGUMENTS = {"spread": "scale", "curvature": "exog", "membership": "concomitant"}
 # A remedy names each term with a p-value below this, and at least the likeliest one.
 GUILTY = 0.001
+# A component needs this many units for each of its scores, or their leverage is over a half.
+LEAST_UNITS = 2
+# Without groups, least squares has more power until it has this many.
+AMPLE_UNITS = 5
 
 
 class Verdict(NamedTuple):
-    """One test. It is NaN where the model leaves nothing to test."""
+    """One test. It is NaN where the model leaves nothing to test, or the test has no power."""
 
     statistic: float = np.nan
     pvalue: float = np.nan
     remedy: str = ""  # empty if the model has it already
     effect: float = 0.0  # the squared size of the departure in one row, in units of its noise
     terms: tuple[str, ...] = ()
+    untested: tuple[int, ...] = ()  # the components with too few units for it
 
 
 class Assumptions:
     """The tests at one state of a mixture."""
 
     def __init__(self, covariates: Covariates, at: Residuals) -> None:
-        self.covariates, self.at, self.scores = covariates, at, Scores(at)
+        self.covariates, self.at = covariates, at
 
     @classmethod
     def of(cls, design: Design, rows: Rows, fit: Fit, most_rows: int) -> Assumptions:
@@ -58,12 +62,24 @@ class Assumptions:
     def lacking(self) -> dict[str, list[Term]]:
         """The terms that each test would add to the model."""
         covariates, sample = self.covariates, self.at.sample
+        in_lines = covariates.terms + covariates.concomitant_terms
         in_logit = covariates.unit_terms if self.at.mixture.k > 1 else []
         return {
             "spread": list(covariates.lacking(covariates.terms, sample.scale_design)),
-            "curvature": list(covariates.lacking(covariates.terms, covariates.matrix)),
+            "curvature": list(covariates.lacking(in_lines, covariates.matrix)),
             "membership": list(covariates.lacking(in_logit, stacked([sample.Z], sample.n_units))),
         }
+
+    @property
+    def _n_own(self) -> int:
+        """How many scores a component has for its line, its scale and its proportion."""
+        return len(self.covariates.matrix) + len(self.at.sample.scale_design) + 1
+
+    @cached_property
+    def scores(self) -> Scores:
+        added = sum(len(term.values) for terms in self.lacking.values() for term in terms)
+        each = AMPLE_UNITS if self.at.sample.offsets is None else LEAST_UNITS
+        return Scores(self.at, each * (self._n_own + added + (DEGREE - 1) / self.at.mixture.k))
 
     @cached_property
     def _blocks(self) -> dict[str, Array]:
@@ -77,13 +93,15 @@ class Assumptions:
                 blocks[name] = scores.by_component(values, _columns(terms))
         return {**blocks, "model": scores.of_model(self.covariates.matrix)}
 
-    def _verdict(self, outcome: Outcome, remedy: str, terms: tuple[str, ...] = ()) -> Verdict:
+    def _verdict(
+        self, outcome: Outcome, remedy: str, untested: Array, terms: tuple[str, ...] = ()
+    ) -> Verdict:
         if not outcome.df:
             return Verdict()
         # A score statistic cannot exceed the number of units. Hotelling's form of it can.
         share = min(max(outcome.statistic - outcome.df, 0) / self.at.n_independent, 0.99)
         effect = share / (1 - share) * self.at.n_independent / self.at.n_effective_rows
-        return Verdict(outcome.statistic, outcome.pvalue, remedy, effect, terms)
+        return Verdict(outcome.statistic, outcome.pvalue, remedy, effect, terms, tuple(untested))
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -92,21 +110,52 @@ class Assumptions:
 
     def _in_covariates(self, name: str) -> Verdict:
         """One of `ARGUMENTS`, allowing for the faults that the other two look for."""
-        terms, blocks = self.lacking[name], self._blocks
+        terms, members = self.lacking[name], self.scores.members
         if not terms:
             return Verdict()
-        others = np.vstack([block for other, block in blocks.items() if other != name])
-        values = blocks[name]
-        if name == "spread":
-            # The score itself is so skewed that its test would reject too often.
-            values = self.scores.by_component(self.scores.distance, _columns(terms))
-        moments = Moments.given(self.at, values, others)
+        columns, untested, parts = _columns(terms), np.ones(self.at.mixture.k, bool), []
+        if len(members) > (name == "membership"):
+            joint = self._of_members(name, columns)
+            if joint.has_power:
+                parts, untested[members] = [joint], False
+        if name == "membership" and not parts:
+            # The largest component is the reference of the others.
+            untested[self.at.sizes.argmax()] = False
+        if name == "membership" or self.at.sample.offsets is None:
+            for j in np.flatnonzero(untested):
+                part = self._of_component(name, columns, int(j))
+                if part.has_power:
+                    parts, untested[j] = [*parts, part], False
+        if not parts:
+            return Verdict(untested=tuple(np.flatnonzero(untested)))
+        moments = Moments.joined(parts, len(columns))
         guilty = terms if len(terms) == 1 else _guilty(terms, moments)
         return self._verdict(
             moments.test(),
             self.covariates.remedy(ARGUMENTS[name], guilty),
+            np.flatnonzero(untested),
             tuple(term.name for term in guilty),
         )
+
+    def _of_members(self, name: str, columns: Array) -> Moments:
+        scores, blocks = self.scores, self._blocks
+        others = np.vstack([block for other, block in blocks.items() if other != name])
+        # The score of the spread is so skewed that its test would reject too often.
+        values = scores.by_component(scores.distance, columns) if name == "spread" else blocks[name]
+        return scores.moments(values, others)
+
+    def _of_component(self, name: str, columns: Array, j: int) -> Moments:
+        at, sample = self.at, self.at.sample
+        if name == "membership":
+            # Given the thinner components, so that their parts are independent of this one.
+            surprise = at.posterior - at.prior
+            present = stacked([sample.Z, surprise[at.sizes < at.sizes[j]]], sample.n_units)
+            return Moments.of_regression(at, surprise[j], columns, present, 1.0)
+        if name == "spread":
+            values, present = self.scores.distance[j], sample.scale_design
+        else:
+            values, present = self.scores.bounded[j], self.covariates.matrix / at.scales[j]
+        return Moments.of_regression(at, values, columns, present, at.posterior[j])
 
     @cached_property
     def other_split(self) -> Verdict | None:
@@ -144,24 +193,25 @@ class Assumptions:
         """Whether the errors are normal."""
         at, error = self.at, self.covariates.design.options.error
         is_normal = isinstance(at.mixture.law, Normal) and at.mixture.maximises_likelihood
-        scores = self.scores if is_normal else Scores(at.under("normal"))
+        scores = Scores(at if is_normal else at.under("normal"), LEAST_UNITS * self._n_own)
+        everyone = np.arange(at.mixture.k)
+        if not len(scores.members):
+            return Verdict(untested=tuple(everyone))
         model = scores.of_normal_model(self.covariates.matrix)
-        moments = Moments.given(scores.at, scores.of_normal_shape(), model)
+        moments = scores.moments(scores.of_normal_shape(), model)
+        if not moments.has_power:
+            return Verdict(untested=tuple(everyone))
         # Student's t is the cure for tails, but not for skewness.
         is_cured = error == "kde" or (error == "t" and moments.test(slice(1)).pvalue > GUILTY)
-        return self._verdict(moments.test(), "" if is_cured else 'error="kde"')
+        untested = np.delete(everyone, scores.members)
+        return self._verdict(moments.test(), "" if is_cured else 'error="kde"', untested)
 
     def within_groups(self, cov_type: str) -> Verdict:
         """Whether the errors of one group are positively correlated. The effect is how much."""
-        products, correlation = self.scores.within_groups()
-        moments = Moments.given(self.at, products, self._blocks["model"])
-        outcome = moments.test()
-        if not outcome.df:
-            return Verdict()
-        z = float(np.copysign(np.sqrt(outcome.statistic), moments.totals[0]))
+        z, pvalue, correlation = self.scores.within_groups()
         # Every other covariance takes whole groups as its units.
         remedy = 'cov_type="cluster"' if cov_type == "nonrobust" else ""
-        return Verdict(z, float(special.ndtr(-z)), remedy, correlation)
+        return Verdict(z, pvalue, remedy, correlation)
 
 
 def _columns(terms: list[Term]) -> Array:

@@ -17,6 +17,8 @@ from .residuals import Residuals
 CHECKED_ROWS = 2000
 # A test's evidence is its units. Large groups get up to ten times the rows, to reach this many.
 CHECKED_GROUPS = 500
+# A failure is clear below this p-value. Below the second, it is worth a closer look.
+CLEAR, SUSPECT = 0.001, 0.01
 # Components overlap, or overlap heavily, if one's rows belong to it with less probability.
 OVERLAP, HEAVY_OVERLAP = 0.8, 0.7
 

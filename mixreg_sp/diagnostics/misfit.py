@@ -8,12 +8,11 @@ import numpy as np
 
 from .. import exceptions as kinds
 from ..exceptions import listing
+from . import collection
 from .assumptions import ARGUMENTS, Verdict
-from .case import Case
+from .case import CLEAR, SUSPECT, Case
 from .finding import Finding
 
-# A failure is clear below this p-value. Below the second, it is worth a closer look.
-CLEAR, SUSPECT = 0.001, 0.01
 # Cohen's (1988) small, medium and large values of f^2, which `Verdict.effect` is.
 SMALL, MEDIUM, LARGE = 0.02, 0.15, 0.35
 # Correlation within groups matters if it multiplies a variance by this.
@@ -50,6 +49,7 @@ def findings(case: Case) -> Iterator[Finding]:
         yield from _shape(case)
     yield from found.values()
     yield from _within_groups(case)
+    yield from collection.findings(case)
 
 
 def is_suspect(case: Case) -> bool:
@@ -63,6 +63,8 @@ def _p(verdict: Verdict) -> str:
 
 def _in_covariates(case: Case, name: str) -> Finding | None:
     quick = case.tests.verdicts[name]
+    if quick.pvalue < SUSPECT and (finding := _direct_effect(case, name)):
+        return finding
     if not (quick.pvalue < SUSPECT and quick.effect >= SMALL):
         return None
     verdict, (matters, message) = case.tests.freed.verdicts[name], FAILURES[name]
@@ -71,6 +73,24 @@ def _in_covariates(case: Case, name: str) -> Finding | None:
     return Finding(
         kinds.MisfitWarning if verdict.effect >= matters else kinds.Note,
         message.format(terms=listing(verdict.terms), p=_p(verdict), remedy=verdict.remedy),
+    )
+
+
+def _direct_effect(case: Case, name: str) -> Finding | None:
+    """The logit takes up most of such an effect, so even a small remainder matters."""
+    concomitant = [term for term in case.tests.lacking[name] if term.is_concomitant]
+    if not concomitant:
+        return None
+    verdict = case.tests.freed.verdicts[name]
+    shifting = [term for term in concomitant if term.name in verdict.terms]
+    if not (shifting and verdict.pvalue < CLEAR):
+        return None
+    return Finding(
+        kinds.MisfitWarning,
+        f"The concomitant {listing(term.name for term in shifting)} also shifts the response "
+        f"within the components ({_p(verdict)}), which the logit mistakes for an effect on "
+        f"membership. Add {case.tests.covariates.remedy('exog', shifting)} to the lines, and keep "
+        "concomitant= as it is.",
     )
 
 

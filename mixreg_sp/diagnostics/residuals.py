@@ -138,6 +138,12 @@ class Residuals:
         """Kish's effective number of units."""
         return float(self.sample.counts.sum() ** 2 / self.variances.sum())
 
+    @cached_property
+    def sizes(self) -> Array:
+        """(k,): the same in each component."""
+        counts = self.posterior @ self.sample.counts[0]
+        return counts**2 / (self.posterior @ self.variances + TINY)
+
     @property
     def n_effective_rows(self) -> float:
         return self.n_independent * len(self.sample.y) / self.sample.n_units

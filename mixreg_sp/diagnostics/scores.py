@@ -2,7 +2,8 @@
 
 Each moment is a posterior-weighted sum for each unit. What the scores of the estimated parameters
 explain of it is taken out, and its variance is that of the units. So a test needs neither the
-right error law nor independence within groups.
+right error law nor independence within groups. That takes several units for each score, so a
+component with fewer is tested by least squares, which takes its errors as independent and alike.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..core.arrays import TINY, Array, solve_psd, weighted_quantiles
 from .residuals import Residuals
@@ -21,6 +22,8 @@ from .terms import stacked
 DEGREE = 4
 # The test within groups is most powerful against this correlation.
 LIKELY_CORRELATION = 0.2
+# A test has no power if no data could bring its p-value below this.
+REACHABLE = 0.01
 
 
 class Outcome(NamedTuple):
@@ -37,19 +40,52 @@ class Moments(NamedTuple):
 
     totals: Array
     covariance: Array
+    ceiling: float  # the statistic of so few units cannot exceed this
 
     @classmethod
-    def given(cls, at: Residuals, values: Array, scores: Array) -> Moments:
-        """From the residuals of (moments, u) values in their regression on (scores, u) ones."""
+    def given(
+        cls, at: Residuals, values: Array, scores: Array, share: Array | float = 1.0
+    ) -> Moments:
+        """From the residuals of (moments, u) values in their regression on (scores, u) ones.
+
+        ``share`` is each unit's probability of the components that the values are about.
+        """
         counts = at.sample.counts[0]
-        gram = (scores * counts) @ scores.T
-        gram += 1e-9 * np.diag(np.diag(gram))
-        projector = solve_psd(gram, np.eye(len(gram))) @ scores
+        projector = _projector(scores, counts)
         left = values - (values * counts) @ projector.T @ scores
         # A unit draws the regression towards itself, so its residual is too small (as in HC3).
         leverage = np.einsum("ij,ij->j", projector, scores) * at.variances / counts
         variances = at.variances / np.maximum(1 - leverage, 0.01) ** 2
-        return cls(left @ counts, (left * variances) @ left.T)
+        ceiling = float((share * counts**2 / variances).sum())
+        return cls(left @ counts, (left * variances) @ left.T, ceiling)
+
+    @classmethod
+    def of_regression(
+        cls, at: Residuals, values: Array, columns: Array, present: Array, share: Array | float
+    ) -> Moments:
+        """From the weighted least squares of (u,) values on the columns, beside those present."""
+        weights, variances = share * at.sample.counts[0], share * at.variances
+        both = np.vstack([values, columns])
+        left = both - (both * weights) @ _projector(present, weights).T @ present
+        size = weights.sum() ** 2 / (variances.sum() + TINY)
+        df = max(size - len(present), TINY)
+        noise = left[0] ** 2 @ weights / (weights.sum() + TINY) * size / df
+        return cls(left[1:] @ (weights * left[0]), noise * (left[1:] * variances) @ left[1:].T, df)
+
+    @classmethod
+    def joined(cls, parts: list[Moments], n_columns: int) -> Moments:
+        """Independent parts as one. In each, and in the result, the moments go by column."""
+        columns = [np.arange(len(p.totals)) * n_columns // len(p.totals) for p in parts]
+        order = np.concatenate(columns).argsort(kind="stable")
+        return cls(
+            np.concatenate([part.totals for part in parts])[order],
+            linalg.block_diag(*(part.covariance for part in parts))[np.ix_(order, order)],
+            sum(part.ceiling for part in parts),
+        )
+
+    @property
+    def has_power(self) -> bool:
+        return Outcome(self.ceiling, len(self.totals)).pvalue < REACHABLE
 
     def test(self, which: Array | slice = slice(None)) -> Outcome:
         spread, directions = np.linalg.eigh(self.covariance[which][:, which])
@@ -58,12 +94,26 @@ class Moments(NamedTuple):
         return Outcome(float(totals**2 @ (1 / spread[kept])), int(kept.sum()))
 
 
-class Scores:
-    """The units' scores and moments under an error law of unknown shape."""
+def _projector(scores: Array, weights: Array) -> Array:
+    gram = (scores * weights) @ scores.T
+    gram += 1e-9 * np.diag(np.diag(gram))
+    return solve_psd(gram, np.eye(len(gram))) @ scores
 
-    def __init__(self, at: Residuals) -> None:
+
+class Scores:
+    """The units' scores and moments under an error law of unknown shape.
+
+    They are those of the components with at least ``least`` units. A thinner one fits its units
+    almost exactly, and their leverage would swamp the variance of every moment.
+    """
+
+    def __init__(self, at: Residuals, least: float = 0.0) -> None:
         self.at, self.r = at, at.completed
         self.shares = at.mass / at.mass.sum()
+        self.members = np.flatnonzero(at.sizes >= least)
+
+    def moments(self, values: Array, scores: Array) -> Moments:
+        return Moments.given(self.at, values, scores, self.at.posterior[self.members].sum(axis=0))
 
     def centred(self, values: Array) -> Array:
         """(..., k, n) values less their mean under the error's density, or each one's own."""
@@ -114,13 +164,13 @@ class Scores:
         return self.centred(np.abs(self.bounded))
 
     def by_component(self, values: Array, columns: Array) -> Array:
-        """(columns * k, u): each unit's posterior-weighted sum of (k, n) values times columns."""
-        products = columns[:, None] * (self.at.row_posterior * values)
+        """(columns * members, u): each unit's weighted sum of (k, n) values times the columns."""
+        products = columns[:, None] * (self.at.row_posterior * values)[self.members]
         return self.at.sample.total(products.reshape(-1, products.shape[-1]))
 
     def membership(self, columns: Array) -> Array:
-        """(columns * (k - 1), u): the scores of a logit in these columns of the units."""
-        surprise = (self.at.posterior - self.at.prior)[1:]
+        """(columns * (members - 1), u): the scores of a logit in these columns of the units."""
+        surprise = (self.at.posterior - self.at.prior)[self.members[1:]]
         return (columns[:, None] * surprise).reshape(-1, self.at.sample.n_units)
 
     def _of_parameters(self, X: Array, psi: Array, scale_score: Array) -> Array:
@@ -135,7 +185,7 @@ class Scores:
 
     def of_model(self, X: Array) -> Array:
         """The scores of the lines in X, the scales, the proportions and the density."""
-        shapes = self.centred(self._powers[1:]) * self.at.row_posterior
+        shapes = (self.centred(self._powers[1:]) * self.at.row_posterior)[:, self.members]
         if self.at.mixture.law.d == 1:
             shapes = shapes.sum(axis=1)
         shapes = self.at.sample.total(shapes.reshape(-1, shapes.shape[-1]))
@@ -149,20 +199,29 @@ class Scores:
         u = special.erf(self.r / np.sqrt(2))
         square = u * u
         legendre = np.array([u * (5 * square - 3), (35 * square - 30) * square + 3])
-        return self.at.sample.total((legendre * self.at.row_posterior).sum(axis=1))
+        return self.at.sample.total((legendre * self.at.row_posterior)[:, self.members].sum(axis=1))
 
-    def within_groups(self) -> tuple[Array, float]:
-        """(1, u) products of two residuals of one group, and their correlation."""
+    def within_groups(self) -> tuple[float, float, float]:
+        """The z, the p-value and the correlation of the products of two residuals of one group.
+
+        The variance is that of independent rows, which holds for any number of groups. Estimation
+        and uncertain classes only lower it.
+        """
         at, values = self.at, self.centred(self.bounded)
         assert at.sample.offsets is not None
         # Copies of one row agree whatever the model, so each distinct row counts once.
         firsts, sizes = at.sample.offsets[:-1], np.diff(at.sample.offsets)
-        sums, squares = (np.add.reduceat(v, firsts, axis=1) for v in (values, values**2))
+        sums, squares, fourths = (np.add.reduceat(values**i, firsts, axis=1) for i in (1, 2, 4))
         products = (at.posterior * (sums**2 - squares)).sum(axis=0)
-        pairs = sizes * (sizes - 1.0)
         # A group's pairs share its effect, so a few large groups must not outweigh the rest.
         damping = (1 + LIKELY_CORRELATION * (sizes - 1)) ** -2.0
         weights = at.sample.counts[0] * damping
-        variance = np.vdot(self.shares, values**2)
-        correlation = products @ weights / (pairs @ weights * variance + TINY)
-        return (products * damping)[None], float(correlation)
+        noise = 2 * (at.posterior * (squares**2 - fourths)).sum(axis=0) * at.variances * damping**2
+        if sizes.max() < 2 or not noise.sum() > 0:
+            return np.nan, np.nan, 0.0
+        z = products @ weights / np.sqrt(noise.sum())
+        # Each group adds the square of a sum, so the total is skewed like a chi-squared.
+        df = noise.sum() ** 3 / (np.abs(noise) ** 1.5).sum() ** 2
+        pvalue = special.chdtrc(df, max(df + z * np.sqrt(2 * df), 0))
+        expected = (sizes * (sizes - 1.0)) @ weights * np.vdot(self.shares, values**2)
+        return float(z), float(pvalue), float(products @ weights / expected)

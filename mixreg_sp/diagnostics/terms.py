@@ -21,12 +21,13 @@ FARTHEST = 3.0
 
 
 class Term(NamedTuple):
-    """A term of the lines, or a power of one."""
+    """A term of the lines, a power of one, or a term that only the logit has."""
 
     name: str
     columns: list[int]  # of the user's design
     values: Array  # (len(columns), n), standardised before any power
     power: int = 1
+    is_concomitant: bool = False  # then the columns are those of the logit
 
     @property
     def code(self) -> str:
@@ -42,6 +43,19 @@ def stacked(blocks: Sequence[Array | None], n: int) -> Array:
     return np.vstack([np.ones(n), *(block for block in blocks if block is not None)])
 
 
+def _terms(columns_of: dict[str, list[int]], matrix: Array, places: Array) -> Iterator[Term]:
+    room = MOST_COLUMNS
+    for name, columns in columns_of.items():
+        if len(columns) > room:
+            continue
+        values = matrix[places[columns]]
+        values = values[np.ptp(values, axis=1) > 0]
+        if len(values):
+            values = values - values.mean(axis=1, keepdims=True)
+            yield Term(name, columns, values / values.std(axis=1, keepdims=True))
+            room -= len(columns)
+
+
 @dataclass(frozen=True)
 class Covariates:
     """The terms of the lines on the rows of ``raw``, a sample in the user's units."""
@@ -51,17 +65,22 @@ class Covariates:
 
     @cached_property
     def terms(self) -> list[Term]:
-        places, terms, room = np.argsort(self.design.column_order), [], MOST_COLUMNS
-        for name, columns in self.design.schema.term_columns.items():
-            if len(columns) > room:
-                continue
-            values = self.raw.X[places[columns]]
-            values = values[np.ptp(values, axis=1) > 0]
-            if len(values):
-                values = values - values.mean(axis=1, keepdims=True)
-                terms.append(Term(name, columns, values / values.std(axis=1, keepdims=True)))
-                room -= len(columns)
-        return terms
+        places = np.argsort(self.design.column_order)
+        return list(_terms(self.design.schema.term_columns, self.raw.X, places))
+
+    @cached_property
+    def concomitant_terms(self) -> list[Term]:
+        """The terms that only the logit has, with a value for each row."""
+        schema, Z = self.design.schema, self.raw.Z
+        if Z is None:
+            return []
+        spans = {name: (i, i + 1) for i, name in enumerate(schema.znames)}
+        spans = spans if schema.concomitant is None else schema.concomitant.slices
+        # Arrays are named by their places, so there a name in common means nothing.
+        shared = schema.term_columns if schema.has_names else {}
+        own = {name: list(range(*span)) for name, span in spans.items() if name not in shared}
+        terms = _terms(own, self.raw.expand(Z), np.arange(len(Z)))
+        return [term._replace(is_concomitant=True) for term in terms]
 
     @cached_property
     def matrix(self) -> Array:
@@ -120,7 +139,7 @@ class Covariates:
             text = " + ".join(had + codes)
             return f"{argument}={'~ ' + text!r}" if '"' in text else f'{argument}="~ {text}"'
         arrays = [argument] * bool(names) + [
-            self._column(i) + f"**{term.power}" * (term.power > 1)
+            self._column(term, i) + f"**{term.power}" * (term.power > 1)
             for term in terms
             for i in term.columns
         ]
@@ -128,8 +147,10 @@ class Covariates:
             return f"{argument}={arrays[0]}"
         return f"{argument}=np.column_stack([{', '.join(arrays)}])"
 
-    def _column(self, i: int) -> str:
+    def _column(self, term: Term, i: int) -> str:
         schema = self.design.schema
+        if term.is_concomitant:
+            return f"model.concomitant[:, {i}]"
         if schema.design is None and schema.has_names:
             return f"exog[{schema.xnames[i]!r}]"
         return f"{'exog' if schema.design is None else 'model.exog'}[:, {i}]"

@@ -10,9 +10,8 @@ from scipy import special
 
 from .. import exceptions as kinds
 from ..core.arrays import Array
-from .case import Case
+from .case import CLEAR, Case
 from .finding import Finding
-from .misfit import CLEAR
 from .terms import MOST_COLUMNS
 
 # A pile holds at least this share of the rows, and is less likely than this by chance.

@@ -5,20 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from .. import exceptions as kinds
 from ..core.fit import Fit
 from ..core.laws.parametric import StudentT
-from .case import Case
+from .case import CLEAR, Case
+from .curves import quantiles
 from .finding import Finding
 
 FEW_CLUSTERS = 10
 HEAVY_KURTOSIS = 9.0
+# A tail is long if this quantile lies beyond the normal's.
+TAIL_LEVEL = 0.99
+# It is seen to its end if a component could have shown this many times the largest error.
+AMPLE_ROOM = 3
 
 
 def findings(case: Case) -> Iterator[Finding]:
     if not case.at.is_exact.any():
         yield from _tails(case)
+        yield from _censored_tail(case)
     if not (case.at.is_exact & case.fit.admissible).any():
         yield from _covariance(case)
 
@@ -55,6 +62,27 @@ def _tails(case: Case) -> Iterator[Finding]:
             f"intervals for {affected} are doubtful and may be too short. Transform the "
             f"response, or use {robust}.",
         )
+
+
+def _censored_tail(case: Case) -> Iterator[Finding]:
+    """A kernel density ends where the errors are last seen, but a long tail goes on."""
+    at, side = case.at, case.at.sample.side
+    if side is None or at.mixture.law.parametric or not case.is_regular:
+        return
+    for sign, name, level in ((-1, "lower", 1 - TAIL_LEVEL), (1, "upper", TAIL_LEVEL)):
+        if at.sample.weights[0] @ (side == sign) <= (1 - TAIL_LEVEL) * at.sample.nobs[0]:
+            continue
+        errors = sign * at.recorded
+        largest = errors[(at.row_posterior > 0.5) & (side == 0)].max(initial=0)
+        is_seen = np.median(errors[:, side == sign], axis=1).max() > AMPLE_ROOM * largest
+        is_long = sign * quantiles(at, np.array([level]))[0] > special.ndtri(TAIL_LEVEL)
+        if is_long and not is_seen and case.tests.shape().pvalue < CLEAR:
+            yield Finding(
+                kinds.IdentificationWarning,
+                f"The errors have a long {name} tail, and censoring hides its end. The scales "
+                "are then too small, and their intervals and those of the intercepts cover too "
+                "rarely. Rely on the slopes, and read each scale as a lower bound.",
+            )
 
 
 def _covariance(case: Case) -> Iterator[Finding]:

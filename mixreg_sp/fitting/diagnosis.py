@@ -2,15 +2,35 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from ..diagnostics.assumptions import ARGUMENTS, Assumptions, Verdict
 from ..diagnostics.misfit import MEDIUM
+from ..exceptions import listing
 from .record import Record
 
 # A larger table is tested on this many rows, spread evenly over it.
 MOST_ROWS = 50_000
+# A test passes, and needs no remedy, from this p-value up.
+PASSES = 0.05
+
+
+class _WholeTable(pd.DataFrame):
+    """A DataFrame that prints every cell in full, and ``attrs["notes"]`` below."""
+
+    def __repr__(self) -> str:
+        return "\n".join([self.to_string(), *self.attrs.get("notes", [])])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{note}</p>" for note in self.attrs.get("notes", []))
+        return f"{self.to_html()}{notes}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A stored table must not depend on this class."""
+        return pd.DataFrame, (pd.DataFrame(self),)
 
 
 def diagnose(record: Record) -> pd.DataFrame:
@@ -25,8 +45,30 @@ def diagnose(record: Record) -> pd.DataFrame:
             verdicts["shape"] = tests.shape()
             if has_groups:
                 verdicts["within_groups"] = tests.freed.within_groups(record.covariance.cov_type)
-    table = pd.DataFrame(list(verdicts.values()), index=list(verdicts))
-    return table[["statistic", "pvalue", "remedy"]]
+    units = "groups" if has_groups else "rows"
+    rows = [(v.statistic, v.pvalue, _remedy(tests, name, v, units)) for name, v in verdicts.items()]
+    table = _WholeTable(rows, list(verdicts), ["statistic", "pvalue", "remedy"])
+    table.attrs["notes"] = [
+        f"{name} leaves out component {listing(verdict.untested)}: too few {units}."
+        for name, verdict in verdicts.items()
+        if verdict.untested and np.isfinite(verdict.pvalue)
+    ]
+    return table
+
+
+def _remedy(tests: Assumptions, name: str, verdict: Verdict, units: str) -> str:
+    """What mends a failure, or why there is no p-value."""
+    if np.isfinite(verdict.pvalue):
+        return verdict.remedy if verdict.pvalue < PASSES else ""
+    if tests.at.is_exact.any():
+        return "not tested: a component fits exactly"
+    if verdict.untested:
+        return f"not tested: too few {units} for any power"
+    if name == "within_groups":
+        return "not tested: no group has two rows"
+    if name == "membership" and tests.at.mixture.k == 1:
+        return "not tested: there is one component"
+    return "not tested: no covariate is left to add"
 
 
 def _membership(tests: Assumptions, verdicts: dict[str, Verdict]) -> Verdict:

@@ -1,16 +1,19 @@
 """Each test of `diagnose` finds its own fault, and its remedy can be pasted."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from mixreg_sp import MixtureOLS
+from mixreg_sp.diagnostics.assumptions import Assumptions
 from mixreg_sp.exceptions import MisfitWarning, Note
 from mixreg_sp.fitting.diagnosis import diagnose
 from mixreg_sp.results import record_of
 
-from ..helpers import doubts_ignored, fit
+from ..helpers import ROOT, doubts_ignored, fit
 
 FAULTS = {
     "spread": ({"fan": 0.5}, 'scale="~ x"'),
@@ -67,8 +70,10 @@ def test_the_remedy_cures(name, cure, next_remedy):
     found = record(draw(**fault), **cure)
     table = diagnose(found)
     assert table.loc[name, "pvalue"] > 0.001
-    assert table.loc[name, "remedy"].startswith(next_remedy)
-    assert table.loc[name, "remedy"] != remedy
+    # The table shows the next remedy only if the test fails again.
+    tests = Assumptions.of(found.design, found.problem.rows, found.fit, 500)
+    assert tests.freed.verdicts[name].remedy.startswith(next_remedy)
+    assert tests.freed.verdicts[name].remedy != remedy
     assert found.findings == []
 
 
@@ -152,6 +157,86 @@ def test_fixed_effects_are_held_at_their_estimates():
 def test_nothing_to_test_is_nan():
     table = diagnose(record(draw(100), "y ~ 1", k=1))
     assert list(table["pvalue"].isna()) == [True, True, True, False]
+    assert table.loc["spread", "remedy"] == "not tested: no covariate is left to add"
+    assert table.loc["membership", "remedy"] == "not tested: there is one component"
+
+
+def test_a_thin_component_does_not_blind_the_tests_of_the_other():
+    horses = pd.read_csv(ROOT / "data/simulated_horses.csv")
+    formula = "logviral ~ SLFN11 + viperin + Tetherin"
+    table = diagnose(record(horses, formula, "kde"))
+    assert table["pvalue"].iloc[:3].between(0.05, 0.99).all()
+    assert "curvature leaves out component 1: too few rows." in repr(table)
+    horses["logviral"] += (horses["group"] == "protected") * (horses["viperin"] - 1.5) ** 2
+    row = diagnose(record(horses, formula, "kde")).loc["curvature"]
+    assert (row["pvalue"] < 0.001, row["remedy"]) == (True, "I(viperin**2)")
+
+
+def test_size_in_small_samples():
+    pvalues = np.array([diagnose(record(draw(60, seed)))["pvalue"] for seed in range(25)])
+    assert (pvalues[:, :3] < 0.05).mean() < 0.12
+    assert 0.35 < pvalues[:, :3].mean() < 0.65
+
+
+def few_subjects(effect, seed=0):
+    """Sixteen subjects with eleven visits each."""
+    rng = np.random.default_rng(seed)
+    ids, x = np.repeat(range(16), 11), np.tile(np.arange(11.0), 16)
+    y = np.where(ids < 8, x, 30 - x) + effect * rng.normal(size=16)[ids] + rng.normal(size=176)
+    return record({"y": y, "x": x, "id": ids}, "y ~ x", groups="id")
+
+
+def test_few_groups_show_their_correlation_and_no_more():
+    found = few_subjects(effect=2)
+    table = diagnose(found)
+    assert table.loc["within_groups", "pvalue"] < 0.001
+    assert ['cov_type="cluster"' in message for message in misfits(found)] == [True]
+    assert np.isnan(table.loc["curvature", "pvalue"])
+    assert table.loc["curvature", "remedy"] == "not tested: too few groups for any power"
+    pvalues = [diagnose(few_subjects(0, seed))["pvalue"].iloc[-1] for seed in range(20)]
+    assert np.mean(np.less(pvalues, 0.05)) <= 0.1
+
+
+def test_the_table_prints_whole_with_remedies_only_for_failures():
+    name = "a_covariate_whose_name_is_longer_than_the_fifty_letters_that_pandas_prints"
+    table = diagnose(record(draw(fan=0.5).rename(columns={"x": name}), f"y ~ z + {name}"))
+    assert list(table["remedy"] != "") == list(table["pvalue"] < 0.05)
+    assert (table["pvalue"] >= 0.05).any()
+    with pd.option_context("display.width", 60, "display.max_columns", 2):
+        for text in (str(table), repr(table), table._repr_html_()):
+            assert name in text
+            assert "pvalue" in text
+            assert "..." not in text
+    assert b"mixreg_sp" not in pickle.dumps(table)
+    pd.testing.assert_frame_equal(table, pickle.loads(pickle.dumps(table)))
+
+
+def shifted(effect, tilt):
+    rng = np.random.default_rng(0)
+    x, u = rng.normal(size=(2, 800))
+    line = np.where(rng.logistic(size=800) < tilt * u, 1.5 + 1.2 * x, 0.2 * x)
+    return pd.DataFrame({"x": x, "u": u, "y": line + effect * u + 0.6 * rng.normal(size=800)})
+
+
+@pytest.mark.parametrize("error", ["kde", "normal"])
+def test_a_concomitant_variable_that_shifts_the_response(error):
+    found = record(shifted(0.5, tilt=0), "y ~ x", error, concomitant="~ u")
+    assert any("'u' also shifts" in m and "Add u to the lines" in m for m in misfits(found))
+    assert "u" in diagnose(found).loc["curvature", "remedy"].split(" + ")
+    cured = fit(shifted(0.5, tilt=0), "y ~ x + u", error=error, concomitant="~ u")
+    assert cured.pvalues["logit.u[1]"] > 0.01
+    assert record(shifted(0, tilt=1.5), "y ~ x", error, concomitant="~ u").findings == []
+
+
+def test_its_remedy_for_arrays_runs():
+    y, x, u = shifted(0.5, tilt=0)[["y", "x", "u"]].to_numpy().T
+    exog = np.column_stack([np.ones(len(x)), x])
+    model = MixtureOLS(y, exog, concomitant=u, error="normal")
+    with pytest.warns(MisfitWarning, match="also shifts") as caught:
+        model.fit()
+    remedy = str(caught[0].message).split("Add ")[1].split(" to the lines")[0]
+    pasted = eval(f"dict({remedy})", {"np": np, "exog": exog, "model": model})
+    assert MixtureOLS(y, **pasted, concomitant=u, error="normal").fit().notes == []
 
 
 def test_correlation_in_a_very_unbalanced_panel():

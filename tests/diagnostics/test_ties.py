@@ -113,9 +113,9 @@ def changes(origin=0, sigma=8):
 )
 def test_change_from_baseline(data, formula, message):
     options = {**NORMAL, "formula": formula}
-    with pytest.warns(DataWarning, match=message):
-        fit(data, **options)
     with doubts_ignored():
+        with pytest.warns(DataWarning, match=message):
+            fit(data, **options)
         notes = fit(data, subset=data["t"] != 0, **options).notes
     assert not any("The response" in note for note in notes)
 
