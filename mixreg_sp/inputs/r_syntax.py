@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import numbers
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -79,6 +80,13 @@ def refuse_operators(code: str, nodes: Sequence[ast.AST], run: Callable[[str], A
     def kinds(*operands: ast.expr) -> set[str]:
         return {_kind(operand, run) for operand in operands}
 
+    def is_constant(operand: ast.expr) -> bool:
+        try:
+            value = run(ast.unparse(operand))
+        except ValueError:
+            return False
+        return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
     for node in nodes:
         match node:
             case ast.BinOp(left, ast.BitXor(), right):
@@ -88,12 +96,18 @@ def refuse_operators(code: str, nodes: Sequence[ast.AST], run: Callable[[str], A
                 if kinds(left, right) != {"condition"}:
                     refuse("| is Python's or", f"{_GROUPS} For a condition, write I(a | b).")
             case ast.BinOp(left, ast.BitOr() | ast.BitAnd() as operator, right):
-                found = kinds(left, right)
-                is_mask = isinstance(operator, ast.BitAnd) and "literal" in found
-                if found & {"number", "literal"} and not is_mask:
+                # A mask is applied with &, and masks are joined with |.
+                needed = any if isinstance(operator, ast.BitAnd) else all
+                is_mask = needed(map(is_constant, (left, right)))
+                if not is_mask and kinds(left, right) & {"number", "literal"}:
                     refuse("& and | work on the bits of numbers", _CONDITION)
-            case ast.UnaryOp(ast.Invert(), operand) if kinds(operand) & {"number", "indicator"}:
-                refuse("~ flips the bits of a number", "Write I(a == 0).")
+            case ast.UnaryOp(ast.Invert(), operand) if not is_constant(operand):
+                if kinds(operand) & {"number", "indicator"}:
+                    refuse("~ flips the bits of a number", "Write I(a == 0).")
+            case ast.Compare(ast.BinOp(_, ast.BitAnd(), mask), _, [value]) if all(
+                map(is_constant, (mask, value))
+            ):
+                pass  # As in flags & CLOUD > 0, where & is meant to bind first.
             case ast.Compare(left, _, others) if any(_is_bare(n, code) for n in (left, *others)):
                 refuse("& and | bind before a comparison", _CONDITION)
             case ast.BinOp(left, ast.Add(), right) if all(map(_may_be_condition, (left, right))):

@@ -226,3 +226,21 @@ def test_a_wide_model_is_refused_before_it_is_built(formula, keywords):
         assert tracemalloc.get_traced_memory()[1] < 50e6  # a design would take 280 MB or more
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "(flags & CLOUD) > 0",
+        "flags & CLOUD > 0",
+        "(masks['cloud'] & flags) == CLOUD",
+        "(flags & (CLOUD | SNOW)) > 0",
+        "(flags & (1 << 2)) > 0",
+        "(flags & ~LOW) > 0",
+    ],
+)
+def test_a_bit_mask_may_have_a_name(data, condition):
+    scope = patsy.EvalEnvironment([{"CLOUD": 4, "SNOW": 8, "LOW": 3, "masks": {"cloud": 4}}])
+    data["flags"] = data.index % 8
+    model = MixtureOLS.from_formula(f"y ~ I({condition})", data, eval_env=scope)
+    assert (model.exog[:, 1] == (data["flags"] >= 4)).all()
