@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
@@ -33,7 +32,7 @@ from .report.summary import MixtureSummary, MixtureSummary2
 from .resampling.leave_one_out import LeaveOneOut, leave_one_out
 from .storage import current as storage
 from .storage import leaks, migration
-from .storage.pickling import stored_as
+from .storage.pickling import added_attributes, checked_pickle, stored_as
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -839,7 +838,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         if remove_data:
             self.remove_data()
         # Pickled first, so that a failure leaves an earlier file of that name whole.
-        stored = pickle.dumps(self, protocol=4)
+        stored = checked_pickle(self)
         with get_file_obj(fname, "wb") as file:
             file.write(stored)
 
@@ -871,7 +870,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
             If rows would remain, as in a table that a function in the formula uses.
             The results then stay as they were.
         """
-        leaks.refuse_kept_rows(self._record, self._added)
+        leaks.refuse_kept_rows(self._record, self._added, self)
         problem = Problem(self._design)
         self.model, self._record = self.model._of(problem), replace(self._record, problem=problem)
 
@@ -884,6 +883,9 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         return storage.dump_results(self.model, self._record, self.use_t, self._added)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "added" in state:
+            self.__dict__.update(added_attributes(state))
+            return
         state = migration.upgraded(state)
         record = storage.load_record(state["model"]._problem, state)
         MixtureResults.__init__(self, state["model"], record, state["use_t"])

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import io
 import types
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -13,7 +14,9 @@ import pandas as pd
 
 from ..exceptions import SpecificationError
 from ..fitting.record import Record
+from ..inputs.factors import Factor
 from ..inputs.table import Table
+from . import lookups
 from .current import SIDES
 from .values import is_library_code, parts_of
 
@@ -22,15 +25,15 @@ MOST_KNOTS = 20
 
 _PANDAS = pd.Series | pd.Index | pd.api.extensions.ExtensionArray
 _OPAQUE = _PANDAS | pd.DataFrame | np.generic
-_RANDOM = np.random.RandomState | np.random.Generator
+_NO_DATA = types.CodeType | np.random.RandomState | np.random.Generator
 
 
-def refuse_kept_rows(record: Record, attributes: Mapping[str, Any]) -> None:
+def refuse_kept_rows(record: Record, attributes: Mapping[str, Any], results: object) -> None:
     """Look through all that would be stored of the user's: functions, constants, attributes."""
     table = record.problem.kept_table
     n = int(record.estimates.nobs) if table is None else len(table.y)
-    for holder, value, remedy in _holders(record, attributes):
-        parts = _reachable(value)
+    for holder, value, remedy, factor in _holders(record, attributes):
+        parts = _reachable(value, results, partial(lookups.entries, factor, table, n))
         found = next(filter(None, (_as_rows(part, n) for part in parts)), None)
         if found is None and table is not None and _repeats_cells(parts, table):
             found = "values from rows of the data"
@@ -41,7 +44,9 @@ def refuse_kept_rows(record: Record, attributes: Mapping[str, Any]) -> None:
             )
 
 
-def _holders(record: Record, attributes: Mapping[str, Any]) -> Iterator[tuple[str, Any, str]]:
+def _holders(
+    record: Record, attributes: Mapping[str, Any]
+) -> Iterator[tuple[str, Any, str, Factor | None]]:
     remedy = (
         "Compute the term as a column of the table, or let it use only the few numbers that it "
         "needs, and fit again."
@@ -51,24 +56,30 @@ def _holders(record: Record, attributes: Mapping[str, Any]) -> Iterator[tuple[st
             learnt = [(type(t), vars(t)) for t in factor.transforms.values()]
             # patsy's own transforms keep only moments and knots.
             own = [pair for pair in learnt if not is_library_code(pair[0])]
-            yield f"the term {code!r}", [*factor.constants.values(), *own], remedy
+            yield f"the term {code!r}", [*factor.constants.values(), *own], remedy, factor
     for name, value in attributes.items():
-        yield f"the results' attribute {name!r}", value, "Delete it first."
+        yield f"the results' attribute {name!r}", value, "Delete it first.", None
 
 
-def _reachable(value: Any) -> list[Any]:
-    """All that pickle would write: through globals, closures, defaults and attributes."""
-    parts = []
+def _reachable(value: Any, results: object, entries: Callable[[Any], Any]) -> list[Any]:
+    """All that pickle would write: through globals, closures, defaults and attributes.
+
+    The results themselves are about to lose their rows. Of a lookup table, only the entries count.
+    """
+    parts: list[Any] = []
 
     class Walker(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
-            if isinstance(part, types.CodeType | _RANDOM) or is_library_code(part):
+            if part is results or isinstance(part, _NO_DATA) or is_library_code(part):
+                return 0
+            if (cells := entries(part)) is not None:
+                parts.extend(cells)
                 return 0
             parts.append(part)
             if isinstance(part, _PANDAS):
-                parts.extend(_reachable(parts_of(part)))
+                parts.extend(_reachable(parts_of(part), results, lambda _: None))
             elif type(part) is np.ndarray and part.dtype.kind in "fOU":
-                parts.extend(_reachable(part.ravel().tolist())[1:])
+                parts.extend(_reachable(part.ravel().tolist(), results, lambda _: None)[1:])
             is_done = type(part) is np.ndarray or isinstance(part, _OPAQUE)
             return 0 if is_done else None
 

@@ -38,7 +38,7 @@ from ..inputs.table import Table
 from ..report.markup import TextTable
 from ..report.summary import MixtureSummary, MixtureSummary2, wrapped_notes
 from ..resampling.leave_one_out import LeaveOneOut
-from . import current, format_2
+from . import bytecode, current, format_2, values
 from .current import State
 
 # A Prediction of release 0.2.0 was pickled with all its parts, under these names.
@@ -104,8 +104,13 @@ _STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: format_2.up
 
 def _old_factor(old: State) -> State:
     """Its modules were stored by name, and its other constants in a pickle of their own."""
-    constants, transforms = Unpickler(io.BytesIO(old["transforms"])).load()
-    constants.update({name: importlib.import_module(m) for name, m in old["constants"].items()})
+    try:
+        constants, transforms = Unpickler(io.BytesIO(old["transforms"])).load()
+        constants.update({name: importlib.import_module(m) for name, m in old["constants"].items()})
+    except Exception as error:  # It is the user's own code, and the estimates do not need it.
+        stored = "pickled", {"data": b"", "inner": [], "python": "of an unknown version"}
+        constants = {"_unavailable": values.unavailable(stored, error)}
+        return {**old, "eval_code": "_unavailable()", "constants": constants, "transforms": {}}
     return {**old, "constants": constants, "transforms": transforms}
 
 
@@ -258,6 +263,9 @@ class Unpickler(pickle.Unpickler):
             return _PANDAS_TEXT[name]
         if library == "pyarrow" and _lacks("pyarrow"):
             return _PYARROW.get(name) or _needs_pyarrow()
+        if library == "cloudpickle" and name == "_builtin_type":
+            builtin = super().find_class(module, name)
+            return lambda kind: bytecode.checked_code if kind == "CodeType" else builtin(kind)
         if module == "numpy._core.numeric" and _lacks(module):
             module = "numpy.core.numeric"
         return super().find_class(module, name)

@@ -6,11 +6,14 @@ version and builtins. So every class and module may move or change.
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from ..exceptions import MixtureError
 from ..inference.margins import MarginalEffects
 from ..inference.prediction import Prediction
+from ..inputs.formula import Terms
 from ..inputs.table import Table
 from ..report.markup import TextTable
 from ..report.summary import EffectsSummary, MixtureSummary, MixtureSummary2
@@ -32,6 +35,11 @@ _KINDS: dict[str, _Kind] = {}
 
 def _fill_attributes(blank: Any, state: State) -> None:
     vars(blank).update({name: state[name] for name in state if name != "format_version"})
+
+
+def _fill_terms(blank: Terms, state: State) -> None:
+    del state["format_version"]
+    vars(blank).update(vars(current.load_terms(state)))
 
 
 def stored_as(
@@ -57,8 +65,33 @@ def stored_as(
 
 def _reduce(value: Any) -> tuple[Any, ...]:
     kind = _KINDS[value.__stored_as__]
-    arguments = value.__stored_as__, current.FORMAT_VERSION, values.encode(kind.dump(value))
-    return restore, arguments if type(value) is kind.cls else (*arguments, type(value))
+    state, later = kind.dump(value), None
+    # What the user has added to results may refer back to them, so it is set once they exist.
+    if value.__stored_as__ == "MixtureResults" and state["attributes"]:
+        later = {"added": {n: values.encode_with_cycles(v) for n, v in state["attributes"].items()}}
+        state["attributes"] = {}
+    arguments = value.__stored_as__, current.FORMAT_VERSION, values.encode(state)
+    return restore, arguments if type(value) is kind.cls else (*arguments, type(value)), later
+
+
+def added_attributes(later: State) -> State:
+    """The user's attributes, from what pickle hands to results after `restore`."""
+    return {name: values.decode(stored) for name, stored in later["added"].items()}
+
+
+def checked_pickle(value: Any) -> bytes:
+    """Its pickle, which has been opened once."""
+    stored = pickle.dumps(value, protocol=4)
+    # Opening a class that cloudpickle stored by value would replace the methods of the user's.
+    if b"_make_skeleton_" not in stored:
+        try:
+            pickle.loads(stored)
+        except Exception as error:
+            raise MixtureError(
+                f"Nothing was saved, because the file would not open ({error!r}). Delete the "
+                "attributes that you have added, or fit again on plain columns and a plain index."
+            ) from error
+    return stored
 
 
 def restore(name: str, version: int, stored: State, subclass: type | None = None) -> Any:
@@ -99,3 +132,5 @@ stored_as("summary of effects")(EffectsSummary)
 stored_as("table of a summary", current.dump_text_table, current.fill_text_table)(TextTable)
 # As an object of its own, a table that several models share is written once.
 stored_as("table")(Table)
+# Workers get a problem's terms, whose transforms, modules and functions pickle would refuse.
+stored_as("terms", current.dump_terms, _fill_terms)(Terms)

@@ -6,10 +6,13 @@ Each function that takes apart gives a dict of simpler values, which `values` en
 from __future__ import annotations
 
 import contextlib
+import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ..exceptions import MixtureWarning, warn
 
 Parts = dict[str, Any]
 
@@ -27,10 +30,18 @@ def frame_parts(frame: pd.DataFrame) -> Parts:
 
 
 def frame_of(parts: Parts) -> pd.DataFrame:
-    columns = dict(enumerate(map(column_of, parts["columns"])))
+    columns = dict(enumerate(map(_column_or_none, parts["columns"], parts["names"])))
     frame = pd.DataFrame(columns, pd.RangeIndex(len(parts["index"])))
     frame.index, frame.columns = parts["index"], parts["names"]
     return frame
+
+
+def _column_or_none(parts: Parts, name: Any) -> pd.Series | None:
+    try:
+        return column_of(parts)
+    except Exception as error:  # The estimates do not need it.
+        warn(MixtureWarning, f"The column {name!r} cannot be opened here ({error}), and is empty.")
+        return None
 
 
 def series_parts(series: pd.Series) -> Parts:
@@ -59,7 +70,7 @@ def index_of(parts: Parts) -> pd.Index:
         return pd.RangeIndex.from_range(parts["range"], parts["name"])
     column = column_of(parts["column"])
     index: Any = pd.Index(column, dtype=column.dtype).set_names([parts["name"]])
-    if parts["freq"] is not None:
+    if isinstance(parts["freq"], pd.offsets.BaseOffset):
         # Versions differ on what a day is where the clocks change.
         with contextlib.suppress(ValueError):
             index.freq = parts["freq"]
@@ -129,7 +140,8 @@ def _values_of(parts: Parts) -> Any:
         case "text":
             return _texts(parts["values"], parts["nullable"], parts["storage"])
         case "zoned":
-            return pd.DatetimeIndex(parts["utc"]).tz_localize("UTC").tz_convert(parts["zone"])
+            zone = parts["zone"] if isinstance(parts["zone"], datetime.tzinfo) else "UTC"
+            return pd.DatetimeIndex(parts["utc"]).tz_localize("UTC").tz_convert(zone)
         case "period":
             return pd.arrays.PeriodArray(parts["ordinals"], dtype=pd.PeriodDtype(parts["freq"]))
         case "interval":

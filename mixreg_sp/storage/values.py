@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import datetime as dt
 import decimal
+import functools
 import importlib
 import io
 import pickle
 import sys
 import types
-import zoneinfo
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -30,6 +30,7 @@ _ATOMS = frozenset({type(None), bool, int, float, str, bytes})
 _PYTHON = "{}.{}".format(*sys.version_info)
 # What these offer is stored under its public name, wherever it is defined.
 _LIBRARIES = ("numpy", "pandas", "scipy.special", "scipy.stats")
+_ZONE_LIBRARIES = ("zoneinfo", "pytz", "dateutil")
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PATSY |= {
     f"{name} state": function.__patsy_stateful_transform__
@@ -92,15 +93,29 @@ def _objects_of(parts: list[Any]) -> Any:
 
 
 def _zone_parts(zone: Any) -> Any:
-    """Its name in the time zone database, or its fixed offset."""
+    """Its name in the time zone database, or its fixed offset. None if it has neither."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     name = name or getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
-    return zone.utcoffset(None) if name in ("", "UTC") else name
+    return name if name != "UTC" and _named_zone(name) else zone.utcoffset(None)
 
 
-def _zone_of(parts: str | dt.timedelta) -> dt.tzinfo | None:
-    """A named zone comes from the library that this pandas prefers."""
-    return pd.Timestamp(0, tz=parts).tzinfo if isinstance(parts, str) else dt.timezone(parts)
+@functools.cache
+def _named_zone(name: str) -> dt.tzinfo | None:
+    """From the library that this pandas prefers."""
+    try:
+        return pd.Timestamp(0, tz=name).tzinfo
+    except (LookupError, OSError, TypeError, ValueError):
+        return None
+
+
+def _zone_of(parts: str | dt.timedelta | None) -> dt.tzinfo:
+    if isinstance(parts, dt.timedelta):
+        return dt.timezone(parts)
+    if parts and (zone := _named_zone(parts)):
+        return zone
+    # Release 0.3.1 stored the local zone as the path of its file.
+    warn(MixtureWarning, f"The time zone {parts!r} is not known here. Its times are shown in UTC.")
+    return dt.timezone.utc
 
 
 def _datetime_parts(value: dt.datetime) -> list[Any]:
@@ -186,7 +201,6 @@ _TAG_OF_TYPE: dict[type, str] = {
     **{kind: kind.__name__ for kind in (dt.date, dt.time, dt.datetime, dt.timedelta)},
     decimal.Decimal: "decimal",
     dt.timezone: "zone",
-    zoneinfo.ZoneInfo: "zone",
     pd.Timestamp: "timestamp",
     pd.Timedelta: "duration",
     pd.Period: "period",
@@ -198,7 +212,6 @@ _TAG_OF_FAMILY: dict[Any, str] = {
     np.number | np.bool_ | np.character | np.datetime64: "scalar",
     pd.Index: "index",
     pd.api.extensions.ExtensionArray: "column",
-    pd.offsets.BaseOffset: "offset",
     types.ModuleType: "module",
 }
 
@@ -218,8 +231,10 @@ def _tag_of(value: Any) -> str | None:
     for family, tag in _TAG_OF_FAMILY.items():
         if isinstance(value, family):
             return tag
-    if isinstance(value, dt.tzinfo) and type(value).__module__.startswith(("pytz", "dateutil")):
+    if isinstance(value, dt.tzinfo) and type(value).__module__.startswith(_ZONE_LIBRARIES):
         return None if _zone_parts(value) is None else "zone"
+    if isinstance(value, pd.offsets.BaseOffset) and hasattr(pd.offsets, type(value).__name__):
+        return "offset"
     if callable(value) and _public_name(value):
         return "named"
     if type(value).__name__ == "multivariate_normal_frozen":
@@ -242,6 +257,14 @@ def encode(value: Any) -> Any:
     return tag, encode(_FORMS[tag].parts(value))
 
 
+def encode_with_cycles(value: Any) -> Any:
+    """As `encode`, for a value of the user's that may contain itself."""
+    try:
+        return encode(value)
+    except RecursionError:
+        return "pickled", _pickled(value)
+
+
 def decode(stored: Any) -> Any:
     if type(stored) is list:
         return list(stored if _ATOMS.issuperset(map(type, stored)) else map(decode, stored))
@@ -250,14 +273,19 @@ def decode(stored: Any) -> Any:
     if type(stored) is not tuple:
         return stored
     tag, parts = stored
-    if tag not in ("pickled", "module", "named"):
+    if tag not in ("pickled", "module", "named", "offset"):
         return _FORMS[tag].build(decode(parts))
     try:
-        return _unpickled(**parts) if tag == "pickled" else _FORMS[tag].build(parts)
+        return _unpickled(**parts) if tag == "pickled" else _FORMS[tag].build(decode(parts))
     except Exception as error:  # It is the user's own code, and the estimates do not need it.
-        reason = f"A function or an object of yours in this file cannot be opened here ({error})."
-        warn(MixtureWarning, f"{reason} Cells that held it are empty, and terms that use it fail.")
-        return Unavailable(stored, f"{reason} Open the file where it was made, or fit again.")
+        return unavailable(stored, error)
+
+
+def unavailable(stored: Any, error: Exception) -> Unavailable:
+    """Warn that this cannot be opened, and give what stands in for it."""
+    reason = f"A function or an object of yours in this file cannot be opened here ({error})."
+    warn(MixtureWarning, f"{reason} Cells that held it are empty, and terms that use it fail.")
+    return Unavailable(stored, f"{reason} Open the file where it was made, or fit again.")
 
 
 def is_library_code(value: Any) -> bool:
@@ -284,7 +312,8 @@ def _pickled(value: Any) -> dict[str, Any]:
             # Containers stay with pickle, which can follow their cycles.
             if type(part).__module__ == "builtins" and not callable(part):
                 return None
-            if _tag_of(part) is None:
+            # Our own objects stay with the outer pickle, because they may be what holds this one.
+            if _tag_of(part) is None and not _is_plain(part):
                 return None
             if id(part) not in places:
                 places[id(part)] = len(inner)

@@ -1,17 +1,21 @@
 """The files in tests/stored were frozen by earlier code. Never write them again."""
 
+import argparse
+import inspect
 import io
 import pickle
 import subprocess
 import sys
 
+import cloudpickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import mixreg_sp
-from mixreg_sp.exceptions import SpecificationError
+from mixreg_sp.exceptions import MixtureError, MixtureWarning, SpecificationError
 from mixreg_sp.simulation import Study
+from mixreg_sp.storage import bytecode
 
 from ..helpers import ROOT, doubts_ignored, panel
 from ..stored.make_kernel_fits import numbers
@@ -152,3 +156,35 @@ def test_old_kernel_fits_keep_their_numbers(name):
         for now, frozen in zip(numbers(results), then, strict=True):
             assert_allclose(now, frozen, rtol=1e-7, atol=1e-8)
         assert results.notes == notes
+
+
+FUNCTIONS = pickle.loads((ROOT / "tests/stored/functions_1.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("python", FUNCTIONS, ids=str)
+def test_an_old_function_runs_only_under_the_python_that_stored_it(python):
+    stored, params, lines = FUNCTIONS[python]
+    if python == sys.version_info[:2]:
+        assert_allclose(pickle.loads(stored).predict(panel()[:3], "components"), lines)
+        return
+    for _ in ("as it was", "stored again"):
+        with pytest.warns(MixtureWarning, match="bytecode") as caught:
+            results = pickle.loads(stored)
+        assert len(caught) == 2
+        assert_allclose(results.params, params)
+        assert "scale(x2)" in str(results.summary())
+        with pytest.raises(MixtureError, match="where it was made"):
+            results.predict(panel()[:3])
+        stored = pickle.dumps(results)
+
+
+def test_this_pythons_own_bytecode_is_never_refused():
+    def nested(code):
+        yield code
+        for constant in code.co_consts:
+            if isinstance(constant, type(code)):
+                yield from nested(constant)
+
+    for code in nested(compile(inspect.getsource(argparse), "argparse", "exec")):
+        remake, arguments = cloudpickle.Pickler.dispatch_table[type(code)](code)
+        assert bytecode.checked_code(*arguments) == remake(*arguments)

@@ -5,6 +5,7 @@ import io
 import pickle
 
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 from scipy import interpolate, stats
@@ -141,3 +142,39 @@ def test_no_feature_keeps_anything_as_long_as_the_data():
         return len(pickle.dumps(results)) - len("".join(results.notes))
 
     assert size(80) - size(40) < 40
+
+
+CODED = DATA.assign(age=np.arange(120) * 7 % 30, number=np.arange(120) + 5000)
+BY_AGE = pd.Series(np.sqrt(np.arange(150) + 0.5))
+LOOKUPS = {
+    "age.map(lookup)": BY_AGE.to_dict(),
+    "age.map(lookup) + x": BY_AGE,
+    "age.add(200).map(lookup)": BY_AGE.set_axis(range(200, 350)).to_dict(),
+    "age.map(lookup.rate)": BY_AGE.rename_axis("age").to_frame("rate"),
+    "I(lookup[age])": BY_AGE.to_numpy(),
+    "np.interp(x, np.arange(150) / 50, lookup)": BY_AGE.tolist(),
+    "lookup(x, age)": lambda x, age, rates=BY_AGE.to_dict(): x / age.map(rates),  # noqa: B008
+}
+
+
+@pytest.mark.parametrize("term", LOOKUPS)
+def test_a_lookup_table_may_be_longer_than_the_data(term):
+    results = fit(f"y ~ {term}", {"lookup": LOOKUPS[term]}, data=CODED[:100], k=1)
+    expected = results.predict(CODED)
+    results.remove_data()
+    assert assert_no_rows(results).predict(CODED).equals(expected)
+
+
+@pytest.mark.parametrize("term", ["number.map(lookup)", "number.abs().map(lookup)"])
+@pytest.mark.parametrize("form", [pd.Series.to_dict, pd.Series.copy])
+def test_a_lookup_with_an_entry_for_each_row_is_refused(term, form):
+    lookup = form(pd.Series(np.arange(120) ** 2 % 17, CODED["number"]))
+    with pytest.raises(SpecificationError, match="one from each row"):
+        fit(f"y ~ {term}", {"lookup": lookup}, data=CODED[:100], k=1).remove_data()
+
+
+def test_an_attribute_that_refers_back_keeps_no_rows():
+    results = fit("y ~ x", k=1)
+    results.versions = {"first": results}
+    opened = assert_no_rows(results)
+    assert opened.versions["first"] is opened
