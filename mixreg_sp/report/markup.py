@@ -70,14 +70,20 @@ class TextTable(SimpleTable):
         }
         stubs, data = [row[0] for row in rows], [row[1:] for row in rows]
         super().__init__(data, header and header[1:], stubs, title or "", txt_fmt=style)
-        self._text_rows, self._header, self._aligns = rows, header, aligns
+        self._header, self._aligns = header, aligns
+
+    def _cells(self) -> tuple[list[list[str]], list[list[str]]]:
+        """The header's rows and the others, as they are now. The user may have edited them."""
+        rows = [[str(cell.data).strip() for cell in row] for row in self]
+        n_headers = sum(row.datatype == "header" for row in self)
+        return rows[:n_headers], rows[n_headers:]
 
     def _titles(self) -> list[str]:
         return [self.title] if self.title else []
 
     def as_html(self, **_: Any) -> str:
         def line(cells: list[str], tag: str) -> str:
-            head, *rest = (html.escape(cell.strip()) for cell in cells)
+            head, *rest = (html.escape(cell) for cell in cells)
             return (
                 f"<tr><th>{head}</th>"
                 + "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
@@ -85,29 +91,25 @@ class TextTable(SimpleTable):
             )
 
         lines = [f"<caption>{html.escape(title)}</caption>" for title in self._titles()]
-        lines += [line(self._header, "th")] if self._header else []
-        lines += [line(row, "td") for row in self._text_rows]
+        headers, body = self._cells()
+        lines += [line(row, "th") for row in headers] + [line(row, "td") for row in body]
         return "\n".join(['<table class="simpletable">', *lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         def line(cells: list[str]) -> str:
-            return " & ".join(latex(cell.strip()) for cell in cells) + r" \\"
+            return " & ".join(latex(cell) for cell in cells) + r" \\"
 
-        lines = [
-            rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{latex(t)}}} \\" for t in self._titles()
-        ]
-        lines += [r"\toprule", *([line(self._header), r"\midrule"] if self._header else [])]
-        lines += [*map(line, self._text_rows), r"\bottomrule"]
-        table = "\n".join([rf"\begin{{tabular}}{{{self._aligns}}}", *lines, r"\end{tabular}"])
+        headers, body = self._cells()
+        aligns = self._aligns.ljust(max(map(len, self), default=0), "r")
+        lines = [rf"\multicolumn{{{len(aligns)}}}{{c}}{{{latex(t)}}} \\" for t in self._titles()]
+        lines += [r"\toprule", *map(line, headers), *[r"\midrule"] * bool(headers)]
+        lines += [*map(line, body), r"\bottomrule"]
+        table = "\n".join([rf"\begin{{tabular}}{{{aligns}}}", *lines, r"\end{tabular}"])
         return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
 
     def as_csv(self, **_: Any) -> str:
-        rows = [
-            *([title] for title in self._titles()),
-            *([self._header] if self._header else []),
-            *self._text_rows,
-        ]
-        return csv_lines([[cell.strip() for cell in row] for row in rows])
+        headers, body = self._cells()
+        return csv_lines([*([title.strip()] for title in self._titles()), *headers, *body])
 
 
 class Document:
