@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from .core.arrays import Array
 from .core.restrictions import Restrictions
+from .diagnostics.table import cluster_notes
 from .exceptions import SpecificationError
 from .fitting.estimate import checked_settings, estimate
 from .fitting.problem import Problem
@@ -148,7 +149,8 @@ class MixtureOLS(LikelihoodModel):
         }
         scope = patsy.EvalEnvironment.capture(1).namespace
         schema, table = tables.from_arrays(endog, exog, scope, options, missing, extras)
-        self._set_up(Problem.of(options, schema, table))
+        with tables.explained_by(schema.doubts):
+            self._set_up(Problem.of(options, schema, table))
 
     @classmethod
     def from_formula(
@@ -190,7 +192,8 @@ class MixtureOLS(LikelihoodModel):
             eval_env = patsy.EvalEnvironment([{}])
         scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
         schema, table = tables.from_formula(formula, data, subset, scope, options, missing, extras)
-        return cls._of(Problem.of(options, schema, table))
+        with tables.explained_by(schema.doubts):
+            return cls._of(Problem.of(options, schema, table))
 
     @classmethod
     def _of(cls, problem: Problem) -> MixtureOLS:
@@ -387,19 +390,22 @@ class MixtureOLS(LikelihoodModel):
         check_workers(n_jobs, progress)
         if start_params is ... and isinstance(order, str) and order == "start":
             raise SpecificationError("order='start' needs start_params. Pass them, or a term.")
-        record = estimate(
-            self._problem,
-            checked_settings(n_starts, maxiter, tol, rng),
-            start_params=None if start_params is ... else start_params,
-            restrictions=restrictions,
-            order=order,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
+        with tables.explained_by(self._design.schema.doubts):
+            record = estimate(
+                self._problem,
+                checked_settings(n_starts, maxiter, tol, rng),
+                start_params=None if start_params is ... else start_params,
+                restrictions=restrictions,
+                order=order,
+                cov_type=cov_type,
+                cov_kwds=cov_kwds,
+                n_jobs=n_jobs,
+                progress=progress,
+            )
         for finding in record.findings:
             finding.warn()
+        # The clusters' labels have warned as they were read.
+        record.findings.extend(cluster_notes(self._problem.table, cov_kwds))
         return MixtureResults(self, record)
 
     @property

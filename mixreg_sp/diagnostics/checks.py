@@ -13,6 +13,7 @@ from ..inputs.table import Table
 from . import components, data, identification, misfit, uncertainty
 from .case import Case
 from .finding import Finding
+from .table import findings as table_findings
 
 
 def examine(
@@ -25,6 +26,7 @@ def examine(
     failures = [] if faulty_values else list(misfit.findings(case))
     is_misfit = bool(faulty_values or failures) or misfit.is_suspect(case)
     return [
+        *table_findings(case),
         *uncertainty.convergence(fit),
         *faulty_values,
         *data.check_weights(case),

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ..inference.restrictions import equations
 from ..report.summary import Contents, Facts
-from ..resampling.leave_one_out import LeaveOneOut
+from ..resampling.leave_one_out import LeaveOneOut, method_name
 from .record import Record
 
 # Rounding is mentioned from this step, in scales. It then makes up 1% of the error's variance.
@@ -73,7 +73,7 @@ def _fit_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
         ("Starts at Optimum:", f"{solution.n_at_optimum} of {solution.n_starts}"),
     ]
     if loo is not None:
-        facts.append(("Leave-one-out CCP:", f"{loo.ccp:.1f}%"))
+        facts.append((f"{method_name(loo.folds)} CCP:", f"{loo.ccp:.1f}%"))
     return facts
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,11 @@ def column_of(frame: pd.DataFrame, name: Any, role: str = "The formula") -> pd.S
         hint = suggest(name, frame.columns)
         if any(re.search(r"[;\t|]", str(column)) for column in frame.columns):
             hint = " The header looks unsplit: read the file again with the right sep=."
+        elif {"Unnamed: 1", "__UNNAMED__1", "_duplicated_0"} & set(frame.columns):
+            hint += (
+                " Columns without names suggest a title above the header: read the file again "
+                "with skiprows= for the lines above it."
+            )
         raise DataError(
             f"{role} names {name!r}, which is not a column.{hint} "
             f"The columns are {listing(frame.columns, 12) or 'none'}."
@@ -110,6 +116,25 @@ def refuse_written_numbers(column: pd.Series, name: str, categories_allowed: boo
     )
 
 
+def labelled_codes(levels: Iterable[Any], name: str) -> str:
+    """The cause and the remedy, if these categories are numbers of which a few have a label."""
+    levels = list(levels)
+    texts = [level for level in levels if isinstance(level, str)]
+    n_numbers = sum(isinstance(level, int | float | np.number) for level in levels)
+    if not texts or n_numbers <= max(len(texts), 2):
+        return ""
+    return (
+        f" {name!r} holds numbers beside {listing(texts, 3)}, as when Stata or SPSS labels a code. "
+        "If the labels mean missing, use pandas.to_numeric(column.astype(object), errors='coerce')"
+        ". To keep the codes, read the file with convert_categoricals=False."
+    )
+
+
+def hint_for_categories(column: Any, name: str) -> str:
+    is_categorical = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+    return labelled_codes(column.dtype.categories, name) if is_categorical else ""
+
+
 def to_numbers(column: pd.Series, name: str) -> Array:
     """Floats with NaN for missing. Times become days since 1970, and booleans 0 and 1."""
     if column.dtype == np.float64:
@@ -126,6 +151,7 @@ def to_numbers(column: pd.Series, name: str) -> Array:
     raise DataError(
         f"{name!r} must be numeric, but holds {'categories' if kind == 'category' else 'text'} "
         f"such as {listing(column.dropna().unique()[:3])}. Convert it, or use another column."
+        + hint_for_categories(column, name)
     )
 
 
@@ -191,7 +217,9 @@ def plain(column: pd.Series) -> pd.Series:
         return pd.Series(to_numbers(column, ""), column.index, name=column.name)
     if kind == "boolean" and not column.hasnans:
         return column.astype(bool)
-    if kind in ("number", "boolean", "text") or (kind == "category" and column.dtype != "category"):
+    if kind == "category" and column.dtype != "category":
+        return pd.Series(to_categorical(column.astype(object)), column.index, name=column.name)
+    if kind in ("number", "boolean", "text"):
         objects = column if column.dtype == object else column.astype(object)
         return objects.where(column.notna(), np.nan) if column.hasnans else objects
     return column

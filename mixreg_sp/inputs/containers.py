@@ -46,6 +46,8 @@ def _from_polars(column: Any) -> pd.Series:
     values = column.to_numpy()
     if str(dtype).startswith("Enum"):
         values = pd.Categorical(values, dtype.categories.to_list())
+    elif str(dtype).startswith("Categorical"):
+        values = pd.Categorical(values)
     series = pd.Series(values, name=column.name)
     if getattr(dtype, "time_zone", None):
         return series.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)

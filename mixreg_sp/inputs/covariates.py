@@ -15,7 +15,7 @@ from ..core.scaling import constant_combination
 from ..exceptions import DataError, SpecificationError
 from . import columns
 from .formula import parse
-from .matrices import numeric_matrix
+from .matrices import is_labelled, numeric_matrix
 from .rows import RowMask
 from .schema import Schema
 from .side import Side
@@ -44,6 +44,11 @@ def _given_matrix(value: Any, argument: str, mask: RowMask) -> tuple[Array, list
     return mask.select(matrix), names
 
 
+def _has_names(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple) and all(isinstance(v, str) for v in value)
+    return is_list or is_labelled(value) or bool(getattr(value, "name", None))
+
+
 class Covariates:
     """What was passed as ``concomitant=`` or as ``scale=``."""
 
@@ -53,7 +58,9 @@ class Covariates:
             self.side = Side(mask, _termlist(value, argument), scope)
         else:
             self.given, self.names = _given_matrix(value, argument, mask)
-            mask.missing[argument] = columns.missing_rows(self.given)
+            has_names = _has_names(value)
+            for name, absent in zip(self.names, np.isnan(self.given).T, strict=True):
+                mask.misses(name if has_names else argument, absent)
 
     def describe(self, schema: Schema) -> Schema:
         """The schema with their names, once the mask has decided."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, listing
-from . import censoring, columns
+from . import censoring, columns, labels
 from .containers import own_copy
 from .covariates import Covariates
 from .formula import names_in, parse
@@ -37,8 +37,8 @@ def checked_weights(values: Array, index: pd.Index, name: str = "weights") -> Ar
 
 def component_numbers(column: pd.Series, k: int) -> Array:
     """``known=`` as numbers from 0 to k - 1, with -1 where it is missing."""
-    labels = columns.drop_unused(columns.to_categorical(column))
-    levels = labels.categories.tolist()
+    coded = columns.drop_unused(columns.to_categorical(column))
+    levels = coded.categories.tolist()
     wrong = [level for level in levels if level not in range(k)]
     if len(wrong) and len(levels) > k:
         raise DataError(
@@ -52,16 +52,16 @@ def component_numbers(column: pd.Series, k: int) -> Array:
             "where the component is unknown. Map the labels to them, as in "
             f"known=column.map({dict(zip(levels, range(k), strict=False))})."
         )
-    return np.array([*levels, -1], dtype=np.intp)[labels.codes]
+    return np.array([*levels, -1], dtype=np.intp)[coded.codes]
 
 
 def _known_by_group(known: Array, groups: pd.Categorical) -> Array:
     """One known row labels its whole group, even if the model cannot use that row."""
     labelled = (known >= 0) & (groups.codes >= 0)
-    codes, labels = groups.codes[labelled], known[labelled]
+    codes, numbers = groups.codes[labelled], known[labelled]
     of_group = np.full(len(groups.categories) + 1, -1, np.intp)
-    of_group[codes] = labels
-    conflicts = np.unique(codes[of_group[codes] != labels])
+    of_group[codes] = numbers
+    conflicts = np.unique(codes[of_group[codes] != numbers])
     if len(conflicts):
         raise DataError(
             f"known differs within the groups {listing(groups.categories[conflicts[:3]])}, but a "
@@ -120,7 +120,7 @@ class Extras:
         self.groups = None
         if "groups" in self.given:
             self.groups = columns.to_categorical(mask.column(given["groups"], "groups"))
-            mask.missing["groups"] = columns.missing_rows(self.groups)
+            mask.misses(self._column_name("groups"), columns.missing_rows(self.groups))
         self.by_row = {name: self._weights(name) for name in _MEANING_OF if name in self.given}
         if "known" in self.given:
             known = component_numbers(mask.column(given["known"], "known"), k)
@@ -136,9 +136,21 @@ class Extras:
             if name in self.given
         }
 
+    def _column_name(self, argument: str) -> str:
+        return labels.name_of(self.given[argument], argument)
+
+    def decide(self, missing: str, response: str) -> None:
+        """Let the mask decide, now that it knows what every column misses."""
+        self.mask.decide(missing, None if self.groups is None else self.groups.codes, response)
+        if self.groups is not None:
+            self.groups = columns.drop_unused(self.mask.kept(self.groups))
+            levels = self.groups.categories.tolist()
+            self.mask.doubts += labels.look_alikes(levels, self._column_name("groups"))
+
     def _weights(self, name: str) -> Array:
         values = np.array(columns.to_numbers(self.mask.column(self.given[name], name), name))
-        self.mask.missing[name], self.mask.weightless[name] = np.isnan(values), values == 0
+        self.mask.misses(self._column_name(name), np.isnan(values))
+        self.mask.weightless[name] = values == 0
         return checked_weights(values, self.mask.index, name)
 
     def table(self, schema: Schema, y: Array, X: Array) -> Table:
@@ -152,7 +164,7 @@ class Extras:
         matrices = {name: covariates.matrix() for name, covariates in self.covariates.items()}
         Z, V, groups = matrices.get("concomitant"), matrices.get("scale"), None
         if self.groups is not None:
-            groups = columns.drop_unused(mask.kept(self.groups)).codes.astype(np.intp)
+            groups = self.groups.codes.astype(np.intp)
         weights, rows = kept.pop("weights", None), mask.kept(mask.positions)
         table = Table(y, X, Z, weights, groups, own_copy(mask.frame), rows, V, **kept)
         _refuse_varying(schema, table)
@@ -171,4 +183,5 @@ class Extras:
             limits=self.limits,
             n_missing=self.mask.n_missing,
             n_weightless=self.mask.n_weightless,
+            doubts=tuple(dict.fromkeys(self.mask.doubts)),
         )

@@ -182,6 +182,7 @@ class Factor:
             cause = error.__cause__ or error
             raise DataError(
                 f"{self.code!r} in the formula cannot be evaluated: {type(cause).__name__}: {cause}"
+                + "".join(columns.hint_for_categories(value, name) for name, value in rows.items())
             ) from error
 
     def run(self, code: str, data: Mapping[str, Any]) -> Any:

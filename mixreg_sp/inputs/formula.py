@@ -17,7 +17,8 @@ from .factors import Factor, is_vector, take_rows
 from .r_syntax import hint_for_text
 
 # Methods by which a formula makes missing values, or deals with them, on purpose.
-_MAKE_GAPS = {"diff", "map", "mask", "nan", "pct_change", "rolling", "shift", "to_numeric", "where"}
+LEAVE_GAPS = {"diff", "mask", "pct_change", "rolling", "shift"}
+_MAKE_GAPS = {*LEAVE_GAPS, "map", "nan", "to_numeric", "where"}
 _HANDLE_GAPS = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
 
 

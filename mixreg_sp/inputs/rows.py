@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import DataError, SpecificationError
+from ..exceptions import DataError, EstimationError, SpecificationError
 from . import columns
 from .options import check_choice
+
+# Missing values bring a warning if they cost more than this share of the rows.
+MANY_MISSING = 0.2
+
+
+@contextmanager
+def explained_by(doubts: Sequence[str]) -> Iterator[None]:
+    """Add the doubts about a table to an error that may follow from them."""
+    try:
+        yield
+    except (DataError, EstimationError) as error:
+        if doubts:
+            error.args = (f"{error} The cause may be this: {' '.join(dict.fromkeys(doubts))}",)
+        raise
 
 
 def _subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
@@ -49,6 +64,13 @@ class RowMask:
         self.index = self.select(frame.index)
         self.missing: dict[str, Array] = {}
         self.weightless: dict[str, Array] = {}
+        self.on_purpose: set[str] = set()  # terms such as lags, which are meant to lose rows
+        self.doubts: list[str] = []
+
+    def misses(self, name: str, rows: Array, on_purpose: bool = False) -> None:
+        self.missing[name] = rows | self.missing[name] if name in self.missing else rows
+        if on_purpose:
+            self.on_purpose.add(name)
 
     def select(self, values: Any) -> Any:
         """From the frame's rows to the subset."""
@@ -68,7 +90,7 @@ class RowMask:
             union |= rows
         return union
 
-    def decide(self, missing: str) -> None:
+    def decide(self, missing: str, groups: Array | None, response: str) -> None:
         check_choice("missing", missing, ("drop", "raise", "none"))
         absent = self._union(self.missing)
         tally = ", ".join(
@@ -90,3 +112,28 @@ class RowMask:
             raise DataError(f"No rows are left to fit: {cause}. Check the data and the selection.")
         self.n_missing = int(np.count_nonzero(absent))
         self.n_weightless = len(self.keep) - self.n - self.n_missing
+        if self.n_missing > MANY_MISSING * len(self.keep):
+            self._doubt_missing(groups, response)
+
+    def _doubt_missing(self, groups: Array | None, response: str) -> None:
+        wanted = ~self._union(self.weightless)
+        masks = {n: rows & wanted for n, rows in self.missing.items() if n not in self.on_purpose}
+        lost, n = int(self._union(masks).sum()), int(wanted.sum())
+        if lost <= MANY_MISSING * n:
+            return
+        counts = {name: int(rows.sum()) for name, rows in masks.items() if rows.any()}
+        worst, *_ = names = sorted(counts, key=counts.__getitem__, reverse=True)
+        tally = ", ".join(f"{counts[name]} in {name!r}" for name in names[:4])
+        remedy = "Fill them in, or leave that column out. If this is meant, drop those rows first."
+        if worst == response:
+            remedy = "If this is meant, drop those rows first."
+        elif groups is not None and (groups[masks[worst]] < 0).all():
+            remedy = "If only a group's first row names it, fill the others with .ffill()."
+        elif groups is not None:
+            rows_with_it = np.bincount(groups + 1, ~masks[worst])[groups[masks[worst]] + 1]
+            if (rows_with_it == 1).mean() > 0.5:
+                remedy = (
+                    f"{worst!r} is filled in for one row of a group. If it describes the whole "
+                    "group, copy it to the others with .groupby(groups).transform('first')."
+                )
+        self.doubts.append(f"Missing values cost {lost} of the {n} rows: {tally}. {remedy}")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError, listing, suggest
-from . import columns
+from . import columns, labels
 from .censoring import Limit, clipped, limits_of, sides
 from .formula import Terms
 from .matrices import is_labelled, matching_matrix
@@ -45,6 +45,7 @@ class Schema:
     rounding: float = 0.0  # the response's step, in the units in which it was recorded
     # Of a rounded y and of -y. None in fits of releases to 0.3.1, which took a limit as exact.
     edges: tuple[Edges, Edges] | None = None
+    doubts: tuple[str, ...] = ()  # about labels and missing values, for the fit to warn of
 
     @property
     def term_columns(self) -> dict[str, list[int]]:
@@ -146,7 +147,7 @@ class Table:
 
     def codes(self, value: Any, name: str) -> Array:
         """A further column of identifiers as codes from 0, with none missing."""
-        codes = columns.drop_unused(columns.to_categorical(self.extra(value, name))).codes
+        codes = labels.read(self.extra(value, name), name).codes
         if (codes < 0).any():
             raise DataError(
                 f"{name} is missing in {(codes < 0).sum()} of the rows that the model uses. "

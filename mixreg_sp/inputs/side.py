@@ -11,9 +11,9 @@ import patsy
 
 from ..core.arrays import Array
 from ..exceptions import DataError
-from . import coding, columns
+from . import coding, columns, expressions, labels
 from .factors import Factor, take_rows
-from .formula import Terms, missing_result, plain_data
+from .formula import LEAVE_GAPS, Terms, missing_result, plain_data
 from .options import refuse_wide
 from .rows import RowMask
 from .size import refuse_too_many_columns
@@ -43,7 +43,18 @@ class Side:
                 self.values[code] = factor.evaluate(self.data, n)
                 absent = missing_result(code, self.values[code][0], absent)
                 factor.prepare_for_new_rows(self.data, self.values[code][0])
-            mask.missing[code] = absent
+            mask.misses(code, absent, on_purpose=bool(expressions.attributes(code) & LEAVE_GAPS))
+            self._check_comparisons(factor)
+
+    def _check_comparisons(self, factor: Factor) -> None:
+        used, literals = expressions.attributes(factor.code), expressions.literals(factor.code)
+        compares = expressions.has_comparison(factor.code) or used & {"eq", "isin", "map"}
+        if not compares or "str" in used or not any(isinstance(v, str) for v in literals):
+            return
+        for name in factor.variables:
+            column = self.data[name]
+            if isinstance(column, pd.Series) and columns.kind_of(column) in ("text", "category"):
+                self.mask.doubts += labels.of_comparison(column, name, literals)
 
     def learn(self) -> None:
         """Go on with the rows that stay."""
@@ -57,7 +68,8 @@ class Side:
             else:
                 value, contrast = self._try_transform(factor)
             if isinstance(value, pd.Categorical):
-                value = columns.drop_unused(value)
+                declared, value = value.categories, columns.drop_unused(value)
+                mask.doubts += labels.of_categories(code, value, declared)
                 factor.levels = value.categories.tolist()
             self.values[code] = value, contrast
 

@@ -17,7 +17,7 @@ from .formula import frame_from_scope, names_in, parse
 from .matrices import matching_matrix, numeric_matrix
 from .options import Options
 from .rounding import lower_edges, response_steps
-from .rows import RowMask
+from .rows import RowMask, explained_by
 from .schema import Schema, Table
 from .side import Side
 from .size import refuse_too_many_parameters
@@ -27,6 +27,7 @@ __all__ = [
     "Schema",
     "Table",
     "checked_weights",
+    "explained_by",
     "from_arrays",
     "from_formula",
     "matching_matrix",
@@ -96,25 +97,26 @@ def from_formula(
     mask = RowMask(frame, subset)
     response, design = Side(mask, left, scope), Side(mask, right, scope)
     others = Extras(extras, mask, scope, options.k)
-    mask.decide(missing)
-    y = _response(response)
-    design.lay_out()
-    factors = [*response.terms.factors.values(), *design.terms.factors.values()]
-    schema = Schema(
-        yname=response.terms.names[0],
-        xnames=design.terms.names,
-        znames=[],
-        is_pandas=True,
-        has_names=True,
-        formula=formula if isinstance(formula, str) else description.describe(),
-        response=response.terms,
-        design=design.terms,
-        times=tuple(factor.code for factor in factors if factor.is_time),
-    )
-    schema = others.describe(schema)
-    refuse_too_many_parameters(schema, options)
-    table = others.table(schema, y, design.matrix())
-    return _with_step(schema, table, _recorded(response), options.rounding)
+    others.decide(missing, next(iter(response.terms.factors)))
+    with explained_by(mask.doubts):
+        y = _response(response)
+        design.lay_out()
+        factors = [*response.terms.factors.values(), *design.terms.factors.values()]
+        schema = Schema(
+            yname=response.terms.names[0],
+            xnames=design.terms.names,
+            znames=[],
+            is_pandas=True,
+            has_names=True,
+            formula=formula if isinstance(formula, str) else description.describe(),
+            response=response.terms,
+            design=design.terms,
+            times=tuple(factor.code for factor in factors if factor.is_time),
+        )
+        schema = others.describe(schema)
+        refuse_too_many_parameters(schema, options)
+        table = others.table(schema, y, design.matrix())
+        return _with_step(schema, table, _recorded(response), options.rounding)
 
 
 def from_arrays(
@@ -148,13 +150,17 @@ def from_arrays(
     )
 
     mask = RowMask(frame)
-    mask.missing.update({yname: np.isnan(y), **dict(zip(xnames, np.isnan(X).T, strict=True))})
+    for name, absent in zip([yname, *xnames], [np.isnan(y), *np.isnan(X).T], strict=True):
+        mask.misses(name, absent)
     others = Extras(extras, mask, scope, options.k)
-    mask.decide(missing)
-    y, X, index = y[mask.keep], mask.kept(X), mask.kept(mask.index)
-    for name, values in zip(xnames, X.T, strict=True):
-        columns.refuse_infinite(values, name, index)
-    times = tuple(str(c) for c, column in frame.items() if columns.kind_of(column) == "time")
-    schema = others.describe(Schema(yname, xnames, [], bool(indexes) or named, named, times=times))
-    refuse_too_many_parameters(schema, options)
-    return _with_step(schema, others.table(schema, y, X), None, options.rounding)
+    others.decide(missing, yname)
+    with explained_by(mask.doubts):
+        y, X, index = y[mask.keep], mask.kept(X), mask.kept(mask.index)
+        for name, values in zip(xnames, X.T, strict=True):
+            columns.refuse_infinite(values, name, index)
+        times = tuple(str(c) for c, column in frame.items() if columns.kind_of(column) == "time")
+        schema = others.describe(
+            Schema(yname, xnames, [], bool(indexes) or named, named, times=times)
+        )
+        refuse_too_many_parameters(schema, options)
+        return _with_step(schema, others.table(schema, y, X), None, options.rounding)

@@ -13,8 +13,8 @@ from scipy.optimize import linear_sum_assignment
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..exceptions import DataError, RefitWarning, SpecificationError, warn
-from ..inputs.columns import to_categorical
 from ..inputs.design import Rows
+from ..inputs.labels import read as read_labels
 from ..inputs.options import check_choice
 from ..inputs.table import Table
 from .blocks import Blocks, refit_without
@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 MOST_ROWS_FOR_SEARCH = 200
 MAX_REFITS = 50_000
 MAX_LABELS = 100
+
+
+def method_name(folds: int | None) -> str:
+    return "Leave-one-out" if folds is None else f"{folds}-fold"
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +53,8 @@ class LeaveOneOut:
         Whether each refit ran the whole search or started from the full fit.
     n_refits, n_failed, n_unlabelled : int
         The refits, those that failed, and the rows that have no label.
+    folds : int or None
+        The number of folds, or None if each row or group was left out alone.
     """
 
     ccp: float
@@ -60,11 +66,12 @@ class LeaveOneOut:
     n_refits: int
     n_failed: int
     n_unlabelled: int
+    folds: int | None = None
 
     def __str__(self) -> str:
         unlabelled = f"; {self.n_unlabelled} rows have no label" if self.n_unlabelled else ""
         return (
-            f"Leave-one-out CCP: {self.ccp:.1f}% ({self.n_refits} refits with "
+            f"{method_name(self.folds)} CCP: {self.ccp:.1f}% ({self.n_refits} refits with "
             f"start={self.start!r}, {self.n_failed} failed{unlabelled})"
         )
 
@@ -136,7 +143,7 @@ def leave_one_out(
     n_jobs: int | None,
     progress: bool | None,
 ) -> LeaveOneOut:
-    known = to_categorical(table.extra(labels, "labels")).remove_unused_categories()
+    known = read_labels(table.extra(labels, "labels"), "labels")
     names = pd.Index(known.categories.tolist(), tupleize_cols=False)
     if not 1 <= len(names) <= MAX_LABELS:
         raise DataError(
@@ -168,7 +175,7 @@ def leave_one_out(
         partial(_classify, by_label),
         extras=[(rows.units[members], own[members], together) for members in blocks.members],
         start=start,
-        label="Leave-one-out",
+        label=method_name(folds),
         n_jobs=n_jobs,
         progress=progress,
     )
@@ -181,8 +188,9 @@ def leave_one_out(
     if n_failed:
         warn(
             RefitWarning,
-            f"{n_failed} of {len(blocks)} leave-one-out refits failed, and their {failed.sum()} "
-            "rows count as misclassified. Raise maxiter, or look for categories with one row.",
+            f"{n_failed} of {len(blocks)} {method_name(folds).lower()} refits failed, and their "
+            f"{failed.sum()} rows count as misclassified. Raise maxiter, or look for categories "
+            "with one row.",
         )
     guesses = np.where(failed, -1, np.nan_to_num(posterior).argmax(axis=1))
     confusion = weighted.T @ (guesses[:, None] == np.arange(len(names)))
@@ -207,4 +215,5 @@ def leave_one_out(
         n_refits=len(blocks),
         n_failed=n_failed,
         n_unlabelled=int((known.codes < 0).sum()),
+        folds=folds,
     )

@@ -115,3 +115,10 @@ def test_penguins():
     ccp = results.loo_ccp("species")
     assert ccp > 95
     assert f"{ccp:.1f}%" in str(results.summary(labels="species"))
+
+
+def test_folds_are_not_called_leave_one_out(results):
+    loo = results.loo("label", folds=5)
+    for text in (str(loo), str(results.summary(labels=loo))):
+        assert "5-fold CCP:" in text
+        assert "leave-one-out" not in text.lower()

@@ -37,10 +37,10 @@ def test_progress_is_silent_in_a_log_unless_asked_for(results, capsys, monkeypat
     results.loo("label", folds=3)
     assert capsys.readouterr().err == ""
     results.loo("label", folds=3, progress=True)
-    assert "Leave-one-out: 100%" in capsys.readouterr().err
+    assert "3-fold: 100%" in capsys.readouterr().err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     results.loo("label", folds=3)
-    assert "Leave-one-out" in capsys.readouterr().err
+    assert "3-fold" in capsys.readouterr().err
 
 
 INTERRUPTED = """
@@ -71,7 +71,7 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker(resu
     distributed = pytest.importorskip("distributed")
     expected = results.loo("label").posterior
     with doubts_ignored():
-        chosen = select_model("y ~ x", lines(100))
+        chosen = select_model("y ~ center(x)", lines(100))
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -95,7 +95,9 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker(resu
             pd.testing.assert_frame_equal(results.loo("label").posterior, expected)
         assert stream.data
         with distributed.get_task_stream(client) as stream, doubts_ignored():
-            pd.testing.assert_frame_equal(select_model("y ~ x", lines(100)).table, chosen.table)
+            pd.testing.assert_frame_equal(
+                select_model("y ~ center(x)", lines(100)).table, chosen.table
+            )
         assert stream.data
         survivors = list(run_tasks(classify_or_die, range(4), "", None, False))
     assert "Dask" in marker.read_text()

@@ -1,0 +1,86 @@
+"""Doubts about a column that is read as labels. The fit goes on, with the labels as they are."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..exceptions import DataWarning, warn
+from .columns import drop_unused, labelled_codes, to_categorical
+
+_INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")
+# In AA, Aa and aa, the case is the meaning.
+_GENOTYPE = re.compile(r"(?:([a-z])\1)+")
+
+
+def _keys(labels: Sequence[Any]) -> list[str]:
+    """What is left of each label without its case, Unicode form, stray spaces and final stop."""
+    # As one text, because there may be a million identifiers.
+    text = "\0".join([str(label).replace("\0", "") for label in labels])
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
+    return [key.strip(" ").rstrip(". ") for key in " ".join(text.split()).split("\0")]
+
+
+def look_alikes(levels: Sequence[Any], name: str) -> list[str]:
+    """A message, if some of these distinct labels differ only in how they were typed."""
+    if not any(issubclass(kind, str) for kind in set(map(type, levels))):
+        return []
+    keys = _keys(levels)
+    n_spare = len(keys) - len(set(keys))
+    if not n_spare:
+        return []
+    is_genotypes = all(map(_GENOTYPE.fullmatch, keys)) and all(map(str.isalpha, levels))
+    if is_genotypes and any(not (label.isupper() or label.islower()) for label in levels):
+        return []
+    second = int(pd.Index(keys).duplicated().argmax())
+    pair = levels[keys.index(keys[second])], levels[second]
+    # Two forms of one letter look alike in print.
+    is_invisible = len({unicodedata.normalize("NFKC", str(label)) for label in pair}) == 1
+    shown = " and ".join(map(ascii if is_invisible else repr, pair))
+    more = f", so its {len(keys)} labels may be {len(keys) - n_spare}" * (len(keys) > 2)
+    return [
+        f"{name!r} has the labels {shown}, which differ only in how they were typed but count "
+        f"as two{more}. Clean the column with "
+        ".astype('string').str.normalize('NFKC').str.casefold().str.strip().str.rstrip('.'), or if "
+        "they do differ, give them other names or numbers."
+    ]
+
+
+def of_categories(code: str, values: pd.Categorical, declared: Sequence[Any]) -> list[str]:
+    """For a factor. ``declared`` has the levels that no row uses too."""
+    # C() asks for dummies, and with levels= it asks for these very ones.
+    hint = "" if code.startswith("C(") else labelled_codes(declared, code)
+    if hint:
+        n = len(values.categories)
+        return [f"{code!r} became {n} categories.{hint} If categories are meant, write C({code})."]
+    is_stated = "levels=" in code.replace(" ", "")
+    return [] if is_stated else look_alikes(values.categories.tolist(), code)
+
+
+def of_comparison(column: pd.Series, name: str, literals: set[object]) -> list[str]:
+    """For a term such as ``I(site == 'North')``, which would pass over 'NORTH'."""
+    named = sorted(text for text in literals if isinstance(text, str))
+    others = [label for label in column.dropna().unique() if label not in literals]
+    by_key = dict(zip(_keys(named), named, strict=False))
+    for key, label in zip(_keys(others), others, strict=False):
+        if key in by_key and isinstance(label, str) and not _GENOTYPE.fullmatch(key):
+            return look_alikes([by_key[key], str(label)], name)
+    return []
+
+
+def name_of(value: Any, argument: str) -> str:
+    """The column that an argument was given, or the argument if that has no name."""
+    name = value if isinstance(value, str) else getattr(value, "name", None)
+    return name if isinstance(name, str) and name else argument
+
+
+def read(column: pd.Series, name: str) -> pd.Categorical:
+    """The labels of an argument to a fitted model, with a warning about any that look alike."""
+    labels = drop_unused(to_categorical(column))
+    for doubt in look_alikes(labels.categories.tolist(), name_of(column, name)):
+        warn(DataWarning, doubt)
+    return labels
