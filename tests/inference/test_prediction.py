@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from mixreg_sp import MixtureOLS
-from mixreg_sp.exceptions import DataError, MixtureWarning, SpecificationError
+from mixreg_sp.exceptions import DataError, MisfitWarning, MixtureWarning, SpecificationError
 from mixreg_sp.simulation import CASES, Scenario
 
 from ..helpers import doubts_ignored, fit, lines, panel
@@ -126,8 +126,9 @@ def test_an_argument_that_predict_ignores_gets_a_warning(by_subject, name):
 
 @pytest.mark.parametrize("use_t", [True, False])
 def test_intervals_follow_use_t(use_t):
-    table = lines(30)
-    results = fit(table, k=1, error="normal")
+    # One line through two that meet leaves a fan.
+    with pytest.warns(MisfitWarning, match="spread"):
+        results = fit(lines(30), k=1, error="normal")
     results.use_t = use_t
     prediction = results.get_prediction({"x": [0.0]})
     assert_allclose(prediction.conf_int()[0, 0], results.conf_int().loc["Intercept[0]"])
