@@ -2,6 +2,7 @@
 
 from . import datasets, exceptions, simulation
 from ._version import __version__ as __version__
+from .about import show_versions
 from .inference.margins import MarginalEffects
 from .inference.prediction import Prediction
 from .model import MixtureOLS
@@ -32,6 +33,7 @@ __all__ = [
     "exceptions",
     "select_k",
     "select_model",
+    "show_versions",
     "simulation",
 ]
 

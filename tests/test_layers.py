@@ -9,7 +9,7 @@ from .helpers import ROOT
 # Each line may use only the lines below it.
 LAYERS = [
     ["__init__"],
-    ["selection", "simulation"],
+    ["selection", "simulation", "about"],
     ["model", "results"],
     ["storage"],
     ["fitting"],

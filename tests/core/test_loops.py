@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+import sysconfig
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from mixreg_sp import show_versions
 from mixreg_sp.core import loops
 from mixreg_sp.core.loops import plain
 from mixreg_sp.simulation import CASES
@@ -132,6 +134,20 @@ assert loops.gather is loops.plain.gather
 results = MixtureOLS.from_formula("y ~ x", CASES["III"].draw(500, 0)).fit()
 print(*results.params, *results.bse)
 """
+
+
+def test_users_can_see_which_loops_they_have(capsys):
+    show_versions()
+    assert "loops: compiled\n" in capsys.readouterr().out
+    script = "import sys; sys.modules['mixreg_sp.core.loops.compiled'] = None; import mixreg_sp"
+    output = subprocess.check_output([sys.executable, "-c", f"{script}; mixreg_sp.show_versions()"])
+    assert b"loops: numpy, because" in output
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="this Python has a GIL")
+def test_the_loops_leave_the_gil_off():
+    script = "import sys, mixreg_sp.core.loops.compiled; print(sys._is_gil_enabled())"
+    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"False"
 
 
 def test_a_fit_is_the_same_without_a_compiler():

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 
 from . import plain
 
+IN_USE = "compiled"
 if TYPE_CHECKING:
     from . import plain as fastest
 else:
     try:
         fastest = import_module(".compiled", __name__)
-    except ImportError:
-        fastest = plain
+    except ImportError as error:
+        fastest, IN_USE = plain, f"numpy, because the C was not built or does not load ({error})"
 
 exp, log, softmax, residuals = fastest.exp, fastest.log, fastest.softmax, fastest.residuals
 locate, log_tail, score = fastest.locate, fastest.log_tail, fastest.score

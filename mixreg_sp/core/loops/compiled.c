@@ -3,8 +3,15 @@
 #include "arguments.h"
 #include <math.h>
 
-/* With these, gcc takes four numbers at a time where the processor can, in glibc's exp and log. */
-#if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__) && __GNUC__ >= 12
+/* MSVC knows the keyword only under this name, unless it is told to read C11. */
+#ifdef _MSC_VER
+#define restrict __restrict
+#endif
+
+/* With these, gcc takes four numbers at a time where the processor can, in glibc's exp and log.
+   glibc has such functions from 2.22 on. */
+#if defined(__GLIBC__) && __GLIBC__ * 100 + __GLIBC_MINOR__ >= 222 && defined(__x86_64__) &&       \
+    !defined(__clang__) && __GNUC__ >= 12
 __attribute__((simd("notinbranch"))) double exp(double), log(double);
 #define LOOP static __attribute__((target_clones("arch=x86-64-v3", "default"))) void
 #define INLINE static inline __attribute__((always_inline))
@@ -44,4 +51,13 @@ static PyMethodDef functions[] = {
 
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, "compiled", NULL, -1, functions};
 
-PyMODINIT_FUNC PyInit_compiled(void) { return import_numpy() ? NULL : PyModule_Create(&module); }
+PyMODINIT_FUNC PyInit_compiled(void)
+{
+    PyObject *created = import_numpy() ? NULL : PyModule_Create(&module);
+#ifdef Py_GIL_DISABLED
+    /* The loops share nothing that changes after the import. */
+    if (created != NULL)
+        PyUnstable_Module_SetGIL(created, Py_MOD_GIL_NOT_USED);
+#endif
+    return created;
+}
