@@ -2,11 +2,22 @@
 
 from __future__ import annotations
 
+import io
+import os
 from importlib.resources import files
+from pathlib import Path
 
 import pandas as pd
 
+from ..exceptions import DataError
+from .cache import downloaded
+
 __all__ = ["load_creek", "load_penguins"]
+
+_CREEK_URL = (
+    "https://portal.edirepository.org/nis/dataviewer"
+    "?packageid=knb-lter-and.4027.14&entityid=5b18ded1cd996f5e8d361a9275a600cf"
+)
 
 
 def load_penguins() -> pd.DataFrame:
@@ -27,29 +38,57 @@ def load_penguins() -> pd.DataFrame:
     >>> load_penguins().shape
     (344, 8)
     """
-    return _load("penguins.csv")
+    with (files(__name__) / "penguins.csv").open("rb") as file:
+        return pd.read_csv(file)
 
 
-def load_creek() -> pd.DataFrame:
-    """Lengths and weights of 18,921 trout and salamanders caught in Mack Creek, Oregon.
+def load_creek(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+    """Lengths and weights of about 19,000 trout and salamanders caught in Mack Creek, Oregon.
 
     These are the cutthroat trout and coastal giant salamanders that have both measurements in
-    Gregory and Arismendi (2020), *Aquatic Vertebrate Population Study in Mack Creek*, as
-    published under CC0 in the ``lterdatasampler`` package. No outlier has been removed.
+    Gregory and Arismendi (2020), *Aquatic Vertebrate Population Study in Mack Creek*. No outlier
+    has been removed.
+
+    The first call needs a network. It downloads the table from the Environmental Data Initiative
+    into the folder ``mixreg_sp`` of the user's cache, which ``XDG_CACHE_HOME`` moves. The download
+    has been tested against a local server only, and not against the publisher.
+
+    Parameters
+    ----------
+    path : str or Path, optional
+        A CSV file to read instead: the publisher's, or a saved copy of this function's table.
 
     Returns
     -------
     DataFrame
         The columns are species, length_mm and weight_g.
 
-    Examples
-    --------
-    >>> load_creek()["species"].value_counts().to_dict()
-    {'trout': 12592, 'salamander': 6329}
+    Raises
+    ------
+    MixtureError
+        If the download fails. The message says how to get the file by hand.
     """
-    return _load("creek.csv")
+    if path is None:
+        return downloaded(_CREEK_URL, "creek.csv", _creek)
+    return _creek(Path(path).expanduser().read_bytes())
 
 
-def _load(name: str) -> pd.DataFrame:
-    with (files(__name__) / name).open("rb") as file:
-        return pd.read_csv(file)
+def _creek(content: bytes) -> pd.DataFrame:
+    names = {"length1": "length_mm", "weight": "weight_g"}
+    species = {"oncl": "trout", "dite": "salamander", "trout": "trout", "salamander": "salamander"}
+    try:
+        given = pd.read_csv(io.BytesIO(content), dtype=str, encoding_errors="replace")
+        given = given.rename(columns=lambda name: name.strip().lower()).rename(columns=names)
+        table = pd.DataFrame({"species": given["species"].str.strip().str.lower().map(species)})
+        for name in names.values():
+            table[name] = pd.to_numeric(given[name], errors="coerce")
+    except (KeyError, ValueError):
+        table = pd.DataFrame()
+    table = table.dropna().reset_index(drop=True)
+    if table.empty:
+        raise DataError(
+            "This is not the creek table, which is a CSV file with the columns species, length1 "
+            "and weight, and the species ONCL and DITE."
+        )
+    is_whole = (table["length_mm"] % 1 == 0).all()
+    return table.astype({"length_mm": "int64" if is_whole else float, "weight_g": float})
