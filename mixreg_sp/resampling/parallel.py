@@ -11,6 +11,7 @@ from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import cloudpickle
 import numpy as np
 
 from ..core.passes import workers
@@ -77,6 +78,17 @@ def one_large_fit(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
             bar.close()
 
 
+def _refuse_unpicklable(call: Any) -> None:
+    """joblib would wait for ever for a task that Dask cannot send."""
+    try:
+        cloudpickle.dumps(call)
+    except Exception as error:  # It holds the user's own objects.
+        raise SpecificationError(
+            f"The work cannot be sent to the cluster ({error}). If the formula calls a function "
+            "of yours, compute that term as a column of the table."
+        ) from error
+
+
 def run_tasks(
     function: Callable[[Task], Result],
     tasks: Sequence[Task],
@@ -90,10 +102,13 @@ def run_tasks(
     """
     # Imported here, so that a plain fit does not pay for them.
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
     from tqdm import tqdm
 
     check_workers(n_jobs, progress)
     calls = [delayed(_call)(function, task) for task in tasks]
+    if calls and n_jobs != 1 and type(get_active_backend()[0]).__name__.startswith("Dask"):
+        _refuse_unpicklable(calls[0])
     try:
         pool = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # This backend returns only whole lists.

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from mixreg_sp import bootstrap_test, select_k, select_model
+from mixreg_sp.exceptions import SpecificationError
 from mixreg_sp.resampling.parallel import run_tasks
 from mixreg_sp.simulation import run_study
 
@@ -99,6 +100,8 @@ def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker(resu
                 select_model("y ~ center(x)", lines(100)).table, chosen.table
             )
         assert stream.data
+        with pytest.raises(SpecificationError, match="cannot be sent"):
+            list(run_tasks(id, [threading.Lock()], "", None, False))
         survivors = list(run_tasks(classify_or_die, range(4), "", None, False))
     assert "Dask" in marker.read_text()
     assert len(survivors) == 4
