@@ -20,9 +20,12 @@ _GENOTYPE = re.compile(r"(?:([a-z])\1)+")
 def _keys(labels: Sequence[Any]) -> list[str]:
     """What is left of each label without its case, Unicode form, stray spaces and final stop."""
     # As one text, because there may be a million identifiers.
-    text = "\0".join([str(label).replace("\0", "") for label in labels])
+    text = "\0".join(map(str, labels)) + "\0"
+    if text.count("\0") > len(labels):  # Then these labels were not typed.
+        return list(map(str, labels))
     text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
-    return [key.strip(" ").rstrip(". ") for key in " ".join(text.split()).split("\0")]
+    text = " ".join(text.split()).replace("\0 ", "\0")
+    return re.sub("[. ]+\0", "\0", text).split("\0")[:-1]
 
 
 def look_alikes(levels: Sequence[Any], name: str) -> list[str]:
