@@ -133,6 +133,10 @@ def test_times_in_any_of_dateutils_zones_come_back(data, tmp_path, kind):
     zones = {"file": zone_from_a_file(), "local": tz.tzlocal(), "offset": tz.tzoffset("X", 60)}
     zone = zones.get(kind, tz.gettz("Asia/Tokyo"))
     times = pd.date_range("2024-01-01", periods=len(data), tz="UTC").tz_convert(zone)
+    try:
+        list(times)
+    except AttributeError:
+        pytest.skip("this pandas cannot use the zones of this dateutil")
     fit(data.assign(when=times).set_axis(times), error="normal").save(tmp_path / "fit")
     opened = MixtureResults.load(tmp_path / "fit")
     assert list(map(str, opened.posterior.index)) == list(map(str, times))
