@@ -18,6 +18,7 @@ from .diagnostics.table import cluster_notes
 from .exceptions import SpecificationError
 from .fitting.estimate import checked_settings, estimate
 from .fitting.problem import Problem
+from .inference.estimates import Estimates
 from .inference.likelihood import Likelihood
 from .inference.new_rows import NewRows
 from .inference.predictor import predict_at
@@ -203,6 +204,7 @@ class MixtureOLS(LikelihoodModel):
 
     def _set_up(self, problem: Problem) -> None:
         self._problem = problem
+        self._fits: dict[bytes, Estimates] = {}  # each by its params
         options, schema, table = problem.design.options, problem.design.schema, problem.kept_table
         # statsmodels needs some rows to learn the names from, even once the data are gone.
         endog: Any = np.zeros(2) if table is None else table.y
@@ -292,8 +294,7 @@ class MixtureOLS(LikelihoodModel):
             The fit has converged when one more step would move no line by more than
             ``tol`` of its scale, and nothing else by more than ``tol`` either. The default is
             1e-7. It is 0.01 over the root of n, a small share of a standard error, for a kernel
-            fit to 100,000 rows or more, and from 1,000 rows on for a slow one with a spare
-            component.
+            fit that has 100,000 rows or more, or takes over 100 steps.
         cov_type : {"nonrobust", "sandwich", "cluster", "jackknife", "bootstrap"}, optional
             By default the observed information for a maximum-likelihood fit, and
             otherwise, or with sampling weights, the sandwich.
@@ -410,12 +411,14 @@ class MixtureOLS(LikelihoodModel):
 
     @property
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self._design, self._problem.rows)
+        return Likelihood(self._design, self._problem.rows, tuple(self._fits.values()))
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood; with ``error="kde"``, at the density solved for these params.
 
         The maximum of that profile likelihood is near a kernel fit's estimate, but not at it.
+        Once the model has been fitted, the density is solved from that of the nearest fit, and is
+        normal if that fit used normal errors. So ``loglike(results.params)`` is ``results.llf``.
 
         Parameters
         ----------

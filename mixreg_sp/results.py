@@ -53,7 +53,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         The coefficients of each component, the common ones, the scales and the slopes of their
         logs, the proportions but the last (or their logit), and the degrees of freedom of t errors.
     llf, aic, bic, icl : float
-        With ``error="kde"``, the criteria also pay for ``df_density``.
+        With ``error="kde"``, the criteria also count ``df_density``.
     df_density : float
         The effective number of parameters in the kernel density.
     nobs : float
@@ -101,6 +101,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         self._is_pandas = record.design.schema.is_pandas
         size, solution = len(estimates.params), estimates.solution
         super().__init__(model, estimates.params, covariance.matrix[:size, :size], use_t=use_t)
+        model._fits[estimates.params.tobytes()] = estimates
         self.cov_type: str = covariance.cov_type
         self.cov_kwds = {"description": f"The covariance is {covariance.description}."}
         self.nobs: float = estimates.nobs
@@ -181,7 +182,11 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood."""
+        """The log-likelihood.
+
+        A kernel fit does not maximise it, so it can be higher for the smaller of two nested
+        models. Compare those with `wald_test`, and not by a likelihood ratio.
+        """
         return self._estimates.llf
 
     @property
@@ -214,7 +219,8 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         """The kernel's standard deviation in standardised residuals, or None without a kernel.
 
         With ``"auto"`` it is that at the centre of the density, and the kernel widens
-        outwards. With ``equal_shape=False`` there is one for each component.
+        outwards. With ``equal_shape=False`` there is one for each component. It is 1 if
+        the default fit used normal errors.
         """
         values = self._record.predictor.bandwidths
         if values is None:

@@ -12,8 +12,6 @@ from scipy import special, stats
 
 from mixreg_sp import MixtureOLS, bootstrap_test
 from mixreg_sp.exceptions import MixtureWarning, SpecificationError
-from mixreg_sp.results import record_of
-from mixreg_sp.simulation import Scenario
 
 from .helpers import assert_same_fit, doubts_ignored, fit, lines
 
@@ -224,12 +222,3 @@ def test_the_summary_names_a_coarse_step_only():
         )
     assert "steps of 0.5" in text(coarse)
     assert "steps of" not in text(fine)
-
-
-def test_the_summary_says_when_the_kernel_is_wide(results):
-    with doubts_ignored():
-        parallel = Scenario([[0, 1], [3, 1]], [1, 1], [0.5, 0.5])
-        fits = (fit(parallel.draw(500, seed)) for seed in range(40))
-        wide = next(one for one in fits if record_of(one).estimates.solution.smoothed)
-    assert "wide kernel" in text(wide)
-    assert "wide kernel" not in text(results)

@@ -9,7 +9,7 @@ from mixreg_sp import MixtureOLS, select_model
 from mixreg_sp.exceptions import DataError, EstimationError, SpecificationError
 from mixreg_sp.simulation import CASES
 
-from .helpers import assert_same_fit, birds, doubts_ignored, lines, panel
+from .helpers import assert_same_fit, birds, doubts_ignored, fit, lines, panel
 
 
 def simulated(concomitant, scale, n=400):
@@ -65,12 +65,14 @@ def test_uniform_errors_get_the_kernel_and_no_covariates():
     assert found.call == "MixtureOLS.from_formula('y ~ x', data, k=2, error='kde').fit()"
 
 
-def test_a_density_pays_the_full_price_to_move_rows():
+def test_moved_compares_each_candidate_with_the_best():
     with doubts_ignored():
-        table = select_model("bill_depth_mm ~ bill_length_mm", birds(), error="kde").table
-    moves = table["moved"] > 0.1
-    assert 0 < moves.sum() < len(table)
-    assert (table["score"] > table["bic"]).equals(moves)
+        found = select_model("bill_depth_mm ~ bill_length_mm", birds(), error="normal")
+        plain = fit(birds(), "bill_depth_mm ~ bill_length_mm", error="normal")
+    differs = (plain.classes != found.best.classes).mean()
+    moved = found.table.query("not concomitant and not scale")["moved"].item()
+    assert moved == pytest.approx(min(differs, 1 - differs))
+    assert moved > found.table["moved"][0] == 0
 
 
 def test_the_call_gives_the_best_fit():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 from mixreg_sp import MixtureOLS, bootstrap_test, select_k
 from mixreg_sp.exceptions import DataWarning, SpecificationError, silenced, warn
@@ -27,13 +27,13 @@ def test_chooses_the_true_k(data, criterion):
     assert (table["icl"] >= table["bic"]).all()
 
 
-def test_the_score_charges_overlap_and_takes_the_better_law():
+def test_the_score_counts_the_density_again_and_takes_the_better_law():
     table = CASES["I"].draw(200, 0)
     selection = select_k("y ~ x", table, [1, 2, 3], folds=None)
-    for k, share in [(1, 0), (2, 0), (3, 1 / 2)]:
+    for k in (1, 2, 3):
         with doubts_ignored():
             fits = selection.results[k], fit(table, k=k, error="normal")
-        scores = [r.bic + share * special.entr(r.posterior).sum().sum() for r in fits]
+        scores = [r.bic + (k - 1) * r.df_density for r in fits]
         assert selection.table.loc[k, "normal_score"] == pytest.approx(scores[1])
         assert selection.table.loc[k, "score"] == pytest.approx(min(scores))
     assert selection.best_k == selection.table["score"].idxmin() == 2

@@ -19,6 +19,8 @@ from .sample import Sample
 GRID_ROUNDS = 4
 # The bandwidth settles early: to this tolerance, within this many steps.
 BANDWIDTH_TOL, BANDWIDTH_STEPS = 1e-3, 30
+# A fit that needs more steps than this is slow.
+SLOW_STEPS = 100
 
 
 class Run(NamedTuple):
@@ -114,10 +116,12 @@ def iterate(
     maxiter: int,
     preconditioner: Array | None = None,
     may_go_on: Callable[[Array], bool] | None = None,
+    slow_tol: float = 0.0,
 ) -> Run:
     """Step each fit until one more EM step would move nothing by more than ``tol``.
 
-    ``may_go_on`` is asked once about the state, when the bandwidth has settled.
+    ``may_go_on`` is asked once about the state, when the bandwidth has settled. A slow fit
+    stops at ``slow_tol``, if that is larger.
     """
     run = Run(state.copy(), np.zeros(len(state), bool), np.zeros(len(state), int))
     active = np.arange(len(state))
@@ -128,7 +132,7 @@ def iterate(
         metric = mixture.metric(state)
         change = np.abs((stepped - state) * metric).max(axis=1)
         sound = np.isfinite(change + loglike)
-        converged = sound & (change < tol)
+        converged = sound & (change < (tol if iteration <= SLOW_STEPS else max(tol, slow_tol)))
         run.state[active[sound]] = state[sound]
         run.converged[active] = converged
         run.iterations[active] = iteration
@@ -154,7 +158,13 @@ def iterate(
 
 
 def converge(
-    mixture: Mixture, sample: Sample, state: Array, tol: float, maxiter: int, part: Sample
+    mixture: Mixture,
+    sample: Sample,
+    state: Array,
+    tol: float,
+    slow_tol: float,
+    maxiter: int,
+    part: Sample,
 ) -> Run:
     """Take one fit to its fixed point, laying the grid again if the density outgrows it.
 
@@ -169,7 +179,9 @@ def converge(
     # The first grid is also checked early, so that most steps run on the final one.
     early = [has_current_grid] if law.follows_residuals and part is sample else []
     for check in [*early, *[None] * GRID_ROUNDS]:
-        run = iterate(mixture, sample, state, tol, maxiter - used, may_go_on=check)
+        run = iterate(
+            mixture, sample, state, tol, maxiter - used, may_go_on=check, slow_tol=slow_tol
+        )
         used += int(run.iterations[0])
         if law.parametric or used >= maxiter or has_current_grid(run.state):
             break

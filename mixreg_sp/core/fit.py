@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,10 +13,11 @@ from .mixture import Mixture
 from .restrictions import Restrictions
 from .sample import Sample
 from .scaling import Scaling
-from .search.candidates import admissible, held_out_loglike, match
+from .search.candidates import admissible, match
 from .search.finishing import Settings, Solution
 from .search.multistart import search
-from .search.spare import last_component_pays
+from .search.score import held_out_loglikes
+from .search.support import is_supported
 from .subsample import subsample
 
 
@@ -44,7 +46,7 @@ class Fit:
     @cached_property
     def mixture(self) -> Mixture:
         """The mixture whose state the solution is."""
-        return self.model.as_fitted(self.solution.smoothed)
+        return self.model.as_fitted(self.solution.is_normal)
 
     @property
     def state(self) -> Array:
@@ -94,8 +96,8 @@ class Fit:
         """The log-likelihood less what each row gains from its own kernel."""
         if self.mixture.law.parametric:
             return self.loglike
-        total = held_out_loglike(self.mixture, self.sample, self.state, self._e_step[0])
-        return float(total[0]) - self._log_units
+        total = held_out_loglikes(self.mixture, self.sample, self.state, self._e_step[0])
+        return float(total[0] @ self.sample.counts[0]) - self._log_units
 
     @property
     def df_density(self) -> float:
@@ -129,16 +131,16 @@ class Fit:
     def proportions(self, state: Array) -> Array:
         return self.mixture.proportions(self.sample, state)
 
-    def rival_params(self) -> list[Array]:
-        """The parameters of each rival optimum, with its components matched to this one's."""
-        mixture, params = self.mixture, []
-        for state in self.solution.rivals:
-            posterior = mixture.posterior(self.sample, state)[0][0]
-            order = match(self.posterior, posterior, self.sample.counts[0])
-            if not mixture.may_reorder(self.sample, order):
-                order = np.arange(mixture.k)
-            params.append(self._params_at(mixture.reorder(state, order)))
-        return params
+    def rivals(self) -> Iterator[Fit]:
+        """Each rival optimum, with its components matched to this one's."""
+        for solution in self.solution.rivals:
+            rival = replace(self, solution=solution)
+            order = match(self.posterior, rival.posterior, self.sample.counts[0])
+            if self.mixture.may_reorder(self.sample, order):
+                solution = solution._replace(state=rival.mixture.reorder(rival.state, order))
+            yield replace(self, solution=solution)
 
-    def last_component_pays(self) -> bool:
-        return last_component_pays(self.mixture, self.sample, self.state)
+    @cached_property
+    def is_supported(self) -> bool:
+        """Whether the data call for all k components."""
+        return self.mixture.k == 1 or is_supported(self.mixture, self.sample, self.state)

@@ -16,7 +16,6 @@ from .laws.adaptive import AdaptiveDensity
 from .laws.bandwidth import KERNELS
 from .laws.kernel import KernelDensity
 from .laws.parametric import Law, Normal, StudentT
-from .laws.wide import WideDensity
 from .layout import Layout
 from .losses import LOSSES, Squared, StudentLikelihood
 from .passes import over_chunks
@@ -73,15 +72,12 @@ class Mixture:
         return cls(layout, mixing, law, likelihood if loss == "likelihood" else LOSSES[loss])
 
     @property
-    def smoothed(self) -> Mixture | None:
-        """What the default estimator becomes where a free density does not pay; None for others."""
-        if not (isinstance(self.law, AdaptiveDensity) and self.loss.uses_density):
-            return None
-        law = WideDensity(self.law.d, self.law.kernel)
-        return replace(self, law=law, loss=Squared(penalised=True))
+    def may_use_normal_errors(self) -> bool:
+        """Whether it is the default estimator: see ``search/normal_errors.py``."""
+        return isinstance(self.law, AdaptiveDensity) and self.loss.uses_density
 
-    def as_fitted(self, smoothed: bool) -> Mixture:
-        return (self.smoothed if smoothed else None) or self
+    def as_fitted(self, is_normal: bool) -> Mixture:
+        return replace(self, law=Normal(), loss=Squared(penalised=True)) if is_normal else self
 
     def resized(self, layout: Layout) -> Mixture:
         """The same model with another number of components."""
@@ -221,7 +217,11 @@ class Mixture:
         )
 
     def from_posterior(self, sample: Sample, posterior: Array) -> Array:
-        """A state from a split of the units, by least squares within each part."""
+        """A state from a split of the units."""
+        return self.from_lines(sample, self.least_squares(sample, posterior), posterior)
+
+    def least_squares(self, sample: Sample, posterior: Array) -> Array:
+        """The lines of each part of a split."""
         mass = sample.mass(posterior)
         layout = self.layout
         lines = layout.restricted(np.zeros((*mass.shape[:2], layout.slots.shape[1])))
@@ -235,7 +235,7 @@ class Mixture:
             pool(a, self.layout.n_scales) for a in (rowdot(mass * r, r), mass.sum(-1))
         )
         lines[..., -1] = np.maximum(0.5 * np.log(squares / (counts + TINY) + TINY), MIN_LOG_SCALE)
-        return self.from_lines(sample, lines, posterior)
+        return lines
 
     def from_lines(
         self, sample: Sample, lines: Array, posterior: Array, alpha: Array | None = None

@@ -13,20 +13,27 @@ from .mixture import Mixture, Parameters
 from .sample import Sample
 
 
-def _standardised(mixture: Mixture, r: Array, mass: Array, eta: Array, centre: bool) -> Array:
-    """The residuals with the location 0 and the scale 1 that the loss defines."""
-    d, loss = mixture.law.d, mixture.loss
+def _location_and_scale(
+    mixture: Mixture, r: Array, mass: Array, centre: bool
+) -> tuple[Array, Array]:
+    """Of each density's residuals, as the loss defines them."""
+    d, loss, eta = mixture.law.d, mixture.loss, np.empty(0)
     totals = pool(mass.sum(-1), d)[..., None] + TINY
+    location, scale = np.zeros_like(totals), np.ones_like(totals)
     for _ in range(200):
-        weights = loss.weights(r, eta)
+        t = (r - location) / scale
+        weights = loss.weights(t, eta)
         weighted = mass if weights is None else mass * weights
-        shift = centre * pool(rowdot(weighted, r), d) / (pool(weighted.sum(-1), d) + TINY)
-        r = r - shift[..., None]
-        stretch = np.sqrt(pool(rowdot(mass, loss.chi(r, eta)), d)[..., None] / totals) + TINY
-        r = r / stretch
+        shift = (
+            centre * (pool(rowdot(weighted, t), d) / (pool(weighted.sum(-1), d) + TINY))[..., None]
+        )
+        stretch = (
+            np.sqrt(pool(rowdot(mass, loss.chi(t - shift, eta)), d)[..., None] / totals) + TINY
+        )
+        location, scale = location + shift * scale, scale * stretch
         if weights is None or max(np.abs(shift).max(), np.abs(stretch - 1).max()) < 1e-13:
             break
-    return r
+    return location, scale
 
 
 def first_posterior(mixture: Mixture, sample: Sample, lines: Array, alpha: Array) -> Array:
@@ -35,34 +42,42 @@ def first_posterior(mixture: Mixture, sample: Sample, lines: Array, alpha: Array
     return replace(mixture, law=StudentT()).expect(sample, at).posterior
 
 
-def solve_density(
-    mixture: Mixture, sample: Sample, lines: Array, alpha: Array, centre: bool
-) -> tuple[Array, float]:
-    """The state whose density is the fixed point at these lines, and its log-likelihood.
+def profile_loglikes(
+    mixture: Mixture, sample: Sample, lines: Array, alpha: Array, centre: bool, fitted: Array | None
+) -> Array:
+    """(u,): the log-likelihood under the density that is the fixed point at these lines.
 
-    The density is built from the standardised residuals and evaluated at the raw ones.
-    Otherwise it would absorb any common error in the intercepts or the scales.
+    The density is built from residuals with the location and scale of the ``fitted`` state's, or
+    else 0 and 1. Otherwise it would absorb any common error in the intercepts or the scales.
     """
-    law = mixture.law
+    law, target = mixture.law, (np.zeros(1), np.ones(1))
+    if fitted is not None:
+        expected = mixture.expect(sample, mixture.split(fitted))
+        target = _location_and_scale(mixture, expected.r, expected.mass, centre)
+
+    def standardised(r: Array, mass: Array) -> Array:
+        location, scale = _location_and_scale(mixture, r, mass, centre)
+        return target[0] + (r - location) * (target[1] / scale)
+
     at = mixture.weigh(sample, lines, first_posterior(mixture, sample, lines, alpha))
-    r, at.r = at.r, _standardised(mixture, at.r, at.mass, np.empty(0), centre)
-    eta = law.start(at)
+    r, at.r = at.r, standardised(at.r, at.mass)
+    eta = law.start(at) if fitted is None else mixture.split(fitted).eta
     for tol in (1e-3, 1e-11, 1e-11, 1e-11):
         anderson = Anderson((1, eta.size), monotone=False)
         for _ in range(300):
             logpdf = law.logpdf(law.locate(r, eta), eta)
             posterior, loglike = mixture.classify(sample, logpdf, lines, alpha)
             at.mass = sample.mass(posterior)
-            at.r = _standardised(mixture, r, at.mass, eta, centre)
+            at.r = standardised(r, at.mass)
             at.points = law.locate(at.r, eta)
             stepped = law.update(law.sums(at, eta), eta)
             metric = mixture.metric(mixture.join(lines, alpha, eta))[:, mixture.n_regular :]
-            flat, target = eta.reshape(1, -1), stepped.reshape(1, -1)
-            if not np.abs((target - flat) * metric).max() > tol:
+            flat, goal = eta.reshape(1, -1), stepped.reshape(1, -1)
+            if not np.abs((goal - flat) * metric).max() > tol:
                 break
-            eta = anderson.propose(flat, target, loglike[:, 0], metric).reshape(eta.shape)
+            eta = anderson.propose(flat, goal, loglike[:, 0], metric).reshape(eta.shape)
         if not law.is_current(at, eta):
             eta = law.start(at, eta)
         elif tol < 1e-3:
             break
-    return mixture.join(lines, alpha, eta), float(loglike[0] @ sample.counts[0])
+    return loglike[0]

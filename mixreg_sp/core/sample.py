@@ -15,6 +15,8 @@ MAX_CACHED_PRODUCTS = 1_000_000
 CHUNK_ROWS = 36_864
 # A unit with more than this many times the average leverage is rare.
 RARE_LEVERAGE = 5.0
+# A part of a sample keeps at least this many units of each known component.
+KEPT_LABELS = 20
 
 
 def _part(values: Array | None, which: Any) -> Any:
@@ -199,6 +201,7 @@ class Sample:
         """Units with about this many distinct rows, spread evenly over the sorted sample.
 
         Those with rare covariates are picked more often, or a small category would be missed.
+        Some with each known component are always among them.
         """
         if len(self.y) <= 1.25 * rows:
             return slice(None)
@@ -206,7 +209,11 @@ class Sample:
         edges = np.maximum(self.leverage / RARE_LEVERAGE, 1).cumsum()
         # The golden ratio jitters each pick, so that no pattern in the order can repeat.
         places = np.arange(size)
-        return np.unique(edges.searchsorted((places + places * 0.618034 % 1) * (edges[-1] / size)))
+        picks = [edges.searchsorted((places + places * 0.618034 % 1) * (edges[-1] / size))]
+        for label in [] if self.known is None else np.unique(self.known[self.known >= 0]):
+            labelled = np.flatnonzero(self.known == label)
+            picks.append(labelled[:: max(len(labelled) // KEPT_LABELS, 1)])
+        return np.unique(np.concatenate(picks))
 
     def thin(self, rows: int) -> Sample:
         """The sample of those units, or this one if it is not much larger."""

@@ -30,10 +30,13 @@ def _importance(mixture: Mixture, lines: Array, chunk: Sample) -> Array:
     return (1 + chunk.leverage + by_unit) / 3
 
 
+def subsample_rows(mixture: Mixture, sample: Sample) -> float:
+    return max(SHARE * len(sample.y), LEAST_ROWS, ROWS_PER_COEFFICIENT * mixture.layout.n_coefs)
+
+
 def subsample(mixture: Mixture, sample: Sample, state: Array) -> Sample:
     """Units drawn evenly in proportion to their importance, and weighted by one over that."""
-    n = len(sample.y)
-    share = max(SHARE, max(LEAST_ROWS, ROWS_PER_COEFFICIENT * mixture.layout.n_coefs) / n)
+    share = subsample_rows(mixture, sample) / len(sample.y)
     # Groups are drawn whole, so there must be enough of them too.
     share = max(share, min(LEAST_ROWS / 10 / sample.n_units, 1))
     if share > 0.5:

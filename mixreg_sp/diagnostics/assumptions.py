@@ -12,8 +12,9 @@ from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.laws.parametric import Normal
 from ..core.losses import Squared
-from ..core.search.reference import FREE_SHARE, membership_fit, share_moved
+from ..core.search.candidates import OTHER_SPLIT, share_moved
 from ..inputs.design import Design, Rows
+from .covariate_split import membership_fit
 from .residuals import Residuals, on_units
 from .scores import DEGREE, Moments, Outcome, Scores
 from .terms import Covariates, Term, stacked
@@ -176,7 +177,7 @@ class Assumptions:
         pool, n_added = found
         statistic = 2 * float(pool.score[0] - max(plain, at.score))
         moved = share_moved(at.posterior, pool.posterior[0], at.sample.counts[0])
-        if moved <= FREE_SHARE or statistic <= n_added * np.log(at.n_independent):
+        if moved <= OTHER_SPLIT or statistic <= n_added * np.log(at.n_independent):
             return None
         shares = pool.posterior[0, 1:] - pool.posterior[0, 1:].mean(axis=1, keepdims=True)
         products = (_columns(terms)[:, None] * shares).reshape(-1, at.sample.n_units)

@@ -21,6 +21,8 @@ CHECKED_GROUPS = 500
 CLEAR, SUSPECT = 0.001, 0.01
 # Components overlap, or overlap heavily, if one's rows belong to it with less probability.
 OVERLAP, HEAVY_OVERLAP = 0.8, 0.7
+# With this many rows in a component, a right model can be estimated through heavy overlap.
+AMPLE_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ class Case:
     def is_regular(self) -> bool:
         """Whether every component has rows, and errors, to examine."""
         return bool(self.fit.admissible.all() and not self.at.is_exact.any())
+
+    @property
+    def is_unsupported(self) -> bool:
+        """Whether a fit with one component fewer is as good."""
+        return self.is_regular and not self.fit.is_supported
 
     @property
     def overlaps(self) -> bool:

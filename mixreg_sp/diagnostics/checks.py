@@ -11,7 +11,7 @@ from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
 from . import components, data, identification, misfit, uncertainty
-from .case import Case
+from .case import CLEAR, Case
 from .finding import Finding
 from .table import findings as table_findings
 
@@ -22,14 +22,21 @@ def examine(
     """The findings, with causes before their symptoms."""
     case = Case(design, table, rows, fit, covariance)
     faulty_values = list(data.check_values(case))
+    of_data = [*table_findings(case), *uncertainty.convergence(fit), *faulty_values]
+    of_data += data.check_weights(case)
+    if case.is_unsupported:
+        # Every doubt about the components would only repeat this one, unless it names a cure.
+        is_explained = case.tests.verdicts["membership"].pvalue < CLEAR
+        causes = [
+            *(misfit.other_split(case) if is_explained else []),
+            components.unsupported(fit.mixture.k),
+        ]
+        return [*of_data, causes[0], *uncertainty.singular(case)]
     # Piles and stray values would pass for every kind of misfit.
     failures = [] if faulty_values else list(misfit.findings(case))
     is_misfit = bool(faulty_values or failures) or misfit.is_suspect(case)
     return [
-        *table_findings(case),
-        *uncertainty.convergence(fit),
-        *faulty_values,
-        *data.check_weights(case),
+        *of_data,
         *failures,
         *components.findings(case),
         *identification.findings(case, is_misfit),

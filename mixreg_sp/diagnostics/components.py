@@ -11,19 +11,16 @@ from .. import exceptions as kinds
 from ..core.arrays import Array, weighted_quantiles
 from ..inputs.design import Design
 from ..inputs.table import Table
-from .case import CHECKED_ROWS, Case
+from .case import AMPLE_ROWS, CHECKED_ROWS, Case
 from .finding import Finding
 
 THIN_ROWS_PER_PARAMETER = 5
-# A component with less than this share of the rows may be an accident, however distinct.
-SMALL_SHARE = 0.1
 # A kernel density's tail is unseen if this share of the errors lies beyond the observed ones.
 UNSEEN_TAIL = 0.1
 
 
 def findings(case: Case) -> Iterator[Finding]:
     yield from _sizes(case)
-    yield from _support(case)
     yield from _categories(case)
     yield from _censoring(case)
 
@@ -69,17 +66,13 @@ def _sizes(case: Case) -> Iterator[Finding]:
             )
 
 
-def _support(case: Case) -> Iterator[Finding]:
-    """A spare component overlaps another or is small. Plain groups are not doubted."""
-    k, is_small = case.fit.mixture.k, case.sizes.min() < SMALL_SHARE * case.sizes.sum()
-    if k > 1 and case.is_regular and (case.overlaps or is_small):
-        if case.fit.last_component_pays():
-            return
-        yield Finding(
-            kinds.ComponentWarning,
-            f"The data may not support k={k}: by BIC, a fit with one component fewer is "
-            "as good, so one may duplicate or split another. Compare them with select_k.",
-        )
+def unsupported(k: int) -> Finding:
+    fewer = "one regression fits" if k == 2 else f"{k - 1} components fit"
+    return Finding(
+        kinds.ComponentWarning,
+        f"The data do not support k={k}: {fewer} as well, so the split into components and its "
+        f"intervals mean little. Use k={k - 1}, or compare them with select_k.",
+    )
 
 
 def _cells(design: Design, table: Table) -> Iterator[tuple[str, Array]]:
@@ -132,6 +125,8 @@ def _categories(case: Case) -> Iterator[Finding]:
         # A component with no rows of its own there shares another's line instead.
         inside = gaps(members)
         borrowed = ((inside < 2) & (inside < gaps(~members) / 3)).any(axis=1)
+        # With ample rows, lines that meet there are the truth.
+        borrowed &= expected < AMPLE_ROWS / 10
         for j in np.flatnonzero(scarce | borrowed):
             unseen.setdefault(int(j), []).append(name)
     for component, names in sorted(unseen.items()):

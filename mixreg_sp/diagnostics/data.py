@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,6 +18,7 @@ from .finding import Finding
 MOST_COPIES = 10
 # A stray value is compared with the range of this many rows.
 RANGE_ROWS = 50_000
+_CODE = re.compile(r"-?9+[789]|-9|77+|88+")
 
 
 def check_values(case: Case) -> Iterator[Finding]:
@@ -59,7 +61,13 @@ def _fences(values: Array) -> tuple[float, float]:
     if len(seen) < 10:
         return -np.inf, np.inf
     low, high = seen[[3, -4]]
-    return low - 20 * (high - low), high + 20 * (high - low)
+    fences = [low - 20 * (high - low), high + 20 * (high - low)]
+    # The usual codes for 'missing' need not lie so far out.
+    span = seen[-2] - seen[1]
+    for end, (value, neighbour) in enumerate([seen[:2], seen[:-3:-1]]):
+        if _CODE.fullmatch(f"{value:.10g}") and abs(value - neighbour) > 2 * span:
+            fences[end] = (value + neighbour) / 2
+    return fences[0], fences[1]
 
 
 def _stray_values(case: Case) -> Iterator[Finding]:

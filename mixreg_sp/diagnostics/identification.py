@@ -13,13 +13,10 @@ from .. import exceptions as kinds
 from ..core.arrays import Array
 from ..core.proportions import Logit
 from ..core.sample import Sample
-from ..core.search.reference import FREE_SHARE, share_moved
+from ..core.search.candidates import OTHER_SPLIT, share_moved
 from ..inference.intervals import parameter_labels
-from .case import HEAVY_OVERLAP, Case
+from .case import AMPLE_ROWS, HEAVY_OVERLAP, Case
 from .finding import Finding, parameter
-
-# With this many rows in a component, a right model can be estimated through heavy overlap.
-AMPLE_ROWS = 1000
 
 
 def findings(case: Case, is_misfit: bool) -> Iterator[Finding]:
@@ -90,7 +87,7 @@ def _slope_pvalues(case: Case) -> Array:
 def _overlap(case: Case, is_misfit: bool) -> Iterator[Finding]:
     """Where components overlap, it is the model and not the data that splits the rows."""
     certainty, kernel = case.at.certainty, case.design.options.error == "kde"
-    if not (is_misfit or case.fit.solution.smoothed):
+    if not (is_misfit or case.fit.solution.is_normal):
         certainty = np.where(kernel & (case.sizes < AMPLE_ROWS), certainty, 1)
     j = int(certainty.argmin())
     if certainty[j] < HEAVY_OVERLAP:
@@ -100,8 +97,8 @@ def _overlap(case: Case, is_misfit: bool) -> Iterator[Finding]:
             "Component ",
             j,
             f" overlaps the rest heavily: its rows belong to it with an average "
-            f"probability of {certainty[j]:.2f}. Its line and the error's shape can then stand in "
-            "for each other, and the intervals may be too short. Add groups= or concomitant=, "
+            f"probability of {certainty[j]:.2f}. The data can then hardly tell it from a skewed "
+            "error, and the intervals may be too short. Add groups= or concomitant=, "
             f"or check that error={other!r} agrees.",
         )
 
@@ -113,24 +110,29 @@ def _rivals(case: Case) -> Iterator[Finding]:
         return
     margins = np.sqrt(np.diag(covariance.matrix)) * special.stdtrit(covariance.df, 0.975)
     rivals = []
-    for state, params in zip(fit.solution.rivals, fit.rival_params(), strict=True):
-        distances = np.abs(params - fit.params)[:size] / margins[:size]
+    for rival in fit.rivals():
+        distances = np.abs(rival.params - fit.params)[:size] / margins[:size]
         distances[~np.isfinite(distances)] = 0
-        if distances.max() > 1:
-            posterior = fit.mixture.posterior(fit.sample, state)[0][0]
-            moved = share_moved(fit.posterior, posterior, fit.sample.counts[0])
-            rivals.append((moved, distances.argmax(), params[distances.argmax()]))
-    if rivals:
-        moved, i, value = max(rivals)
-        kind, _, component = parameter_labels(case.design)[i]
-        yield Finding(
-            kinds.IdentificationWarning if moved > 2 * FREE_SHARE or case.overlaps else kinds.Note,
-            f"Another split of the rows fits about as well. It moves {moved:.0%} of them, with ",
-            *parameter(case.design.param_names[i], kind, component),
-            f" near {value:.3g} instead of {fit.params[i]:.3g}. The "
-            "intervals do not count that doubt. Report it, and compare fits from other "
-            "start_params.",
-        )
+        moved = share_moved(fit.posterior, rival.posterior, fit.sample.counts[0])
+        # A rival with a spare component is no other split, but a fit with a smaller k.
+        if (distances.max() > 1 or moved > OTHER_SPLIT) and rival.is_supported:
+            rivals.append((moved, distances[: fit.mixture.layout.size].argmax(), rival))
+    if not rivals:
+        return
+    moved, i, rival = max(rivals, key=lambda found: found[0])
+    kind, _, component = parameter_labels(case.design)[i]
+    ours, theirs = fit.proportions(fit.state)[0], rival.proportions(rival.state)[0]
+    j = np.abs(ours - theirs)[:-1].argmax()
+    yield Finding(
+        kinds.IdentificationWarning if moved > OTHER_SPLIT or case.overlaps else kinds.Note,
+        f"Another split of the rows fits about as well. It moves {moved:.0%} of them, with ",
+        *parameter(case.design.param_names[i], kind, component),
+        f" near {rival.params[i]:.3g} instead of {fit.params[i]:.3g}, and a share of "
+        f"{theirs[j]:.2f} instead of {ours[j]:.2f} in component ",
+        j,
+        ". The intervals do not count that doubt. Report it, and compare fits from other "
+        "start_params.",
+    )
 
 
 def _separation(case: Case) -> Iterator[Finding]:

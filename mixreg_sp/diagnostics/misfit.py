@@ -20,7 +20,7 @@ DESIGN_EFFECT = 1.5
 # With classes this certain, a wrong error law costs only precision.
 SURE = 0.95
 # Each failure, the effect from which it is a warning, and its message. Wrong proportions harm
-# the lines only by moving rows, which `_other_split` looks for.
+# the lines only by moving rows, which `other_split` looks for.
 FAILURES = {
     "spread": (
         MEDIUM,
@@ -44,7 +44,7 @@ def findings(case: Case) -> Iterator[Finding]:
     found = {name: finding for name in ARGUMENTS if (finding := _in_covariates(case, name))}
     # A fan or a curve would also gain from other proportions, and look like another shape.
     if all(finding.category is kinds.Note for finding in found.values()):
-        for finding in _other_split(case):
+        for finding in other_split(case):
             found["membership"] = finding
         yield from _shape(case)
     yield from found.values()
@@ -94,10 +94,10 @@ def _direct_effect(case: Case, name: str) -> Finding | None:
     )
 
 
-def _other_split(case: Case) -> Iterator[Finding]:
+def other_split(case: Case) -> Iterator[Finding]:
     """A score test looks only near the fitted split, which may be the wrong one altogether."""
     solution = case.fit.solution
-    is_doubtful = case.overlaps or solution.smoothed or solution.has_membership or is_suspect(case)
+    is_doubtful = case.overlaps or solution.is_normal or is_suspect(case)
     if not (is_doubtful or case.tests.verdicts["membership"].pvalue < SUSPECT):
         return
     verdict = case.tests.other_split

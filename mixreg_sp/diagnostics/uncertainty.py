@@ -85,15 +85,21 @@ def _censored_tail(case: Case) -> Iterator[Finding]:
             )
 
 
-def _covariance(case: Case) -> Iterator[Finding]:
-    fit, covariance = case.fit, case.covariance
-    law, size = fit.mixture.law, fit.mixture.n_regular
-    if not np.isfinite(covariance.matrix[:size, :size]).all():
+def singular(case: Case) -> Iterator[Finding]:
+    size = case.fit.mixture.n_regular
+    if not np.isfinite(case.covariance.matrix[:size, :size]).all():
         yield Finding(
             kinds.CovarianceWarning,
             "The covariance of the estimates is singular, so standard errors are NaN: the data "
             "do not determine some parameter. Use a smaller k or fewer terms.",
         )
+
+
+def _covariance(case: Case) -> Iterator[Finding]:
+    fit, covariance = case.fit, case.covariance
+    law, size = fit.mixture.law, fit.mixture.n_regular
+    if found := list(singular(case)):
+        yield from found
     elif covariance.n_blocks < min(max(FEW_CLUSTERS, size + 1), fit.sample.nobs[0]):
         yield Finding(
             kinds.CovarianceWarning,

@@ -29,11 +29,17 @@ def contents(
 
 def _model_facts(record: Record, yname: str | None) -> Facts:
     options, widths = record.design.options, record.predictor.bandwidths
+    estimator, error = (
+        options.estimator,
+        options.error + ", by component" * (not options.equal_shape),
+    )
+    if record.estimates.solution.is_normal:
+        estimator, error, widths = "MLEEM, penalised", "normal", None
     facts: Facts = [
         ("Dep. Variable:", yname or record.design.schema.yname),
-        ("Estimator:", options.estimator),
+        ("Estimator:", estimator),
         ("Components:", options.k),
-        ("Error:", options.error + ("" if options.equal_shape else ", by component")),
+        ("Error:", error),
     ]
     if widths is not None:
         rule = options.bandwidth if isinstance(options.bandwidth, str) else "fixed"
@@ -79,11 +85,8 @@ def _fit_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
 
 def _method_notes(record: Record) -> Iterator[str]:
     design, schema, estimates = record.design, record.design.schema, record.estimates
-    if estimates.solution.smoothed:
-        yield (
-            "The density has a wide kernel, and is nearly normal: a freer one did not gain enough "
-            "likelihood to pay for the rows that it moved to another component."
-        )
+    if estimates.solution.is_normal:
+        yield "A kernel density fitted no better than the normal one, so normal errors were used."
     if estimates.restrictions is not None:
         yield f"The fit is restricted by {', '.join(equations(design, *estimates.restrictions))}."
     if schema.vnames:
@@ -114,13 +117,14 @@ def _notes(record: Record, use_t: bool, loo: LeaveOneOut | None) -> list[str]:
     if covariance.replicates is not None:
         intervals = f"Intervals are its percentiles; {covariance.n_failed} replicates failed."
     notes = [f"The covariance is {covariance.description}. {intervals}"]
-    if options.error == "kde":
+    if options.error == "kde" and not estimates.solution.is_normal:
         floor = " The bandwidth has a small-sample floor." * (
             options.bandwidth == "auto" and estimates.nobs < 20 * len(estimates.params)
         )
         notes.append(
-            f"AIC and BIC pay for {estimates.df_density:.1f} effective parameters in the density."
-            + floor
+            f"AIC and BIC count {estimates.df_density:.1f} effective parameters for the density."
+            f"{floor} A kernel fit does not maximise its log-likelihood, so compare nested fits "
+            "with wald_test, and not by a likelihood ratio."
         )
     notes += _method_notes(record)
     for count, cause in (

@@ -13,10 +13,7 @@ from ..core.laws.kernel import KernelDensity
 from ..core.laws.tabulated import FittedDensity
 from ..core.scaling import Scaling
 from ..core.search.multistart import Settings, Solution
-
-# A further peak of the density does the work of a parallel line, so BIC charges it as one: for a
-# location, a scale and a proportion.
-PEAK_PARAMETERS = 3
+from ..core.search.score import bic, selection_score
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,6 @@ class Estimates:
         has_weighted_groups = sample.offsets is not None and sample.sampling_weights is not None
         law, eta = fit.mixture.law, fit.mixture.split(fit.state).eta
         n_free = len(fit.params) - (0 if restrictions is None else len(restrictions.values))
-        n_counted = n_free + PEAK_PARAMETERS * law.extra_peaks(eta)
         return cls(
             fit.scaling,
             fit.settings,
@@ -59,7 +55,7 @@ class Estimates:
             fit.mass.sum(axis=1),
             fit.loglike,
             fit.df_density,
-            float(2 * (fit.df_density - fit.loglike) + n_counted * np.log(sample.nobs[0])),
+            bic(fit.loglike, fit.df_density, n_free, law.extra_peaks(eta), sample.nobs[0]),
             float(special.entr(fit.posterior).sum(axis=0) @ sample.counts[0]),
             float(rows.sum()),
             None if sample.offsets is None else sample.n_units,
@@ -80,6 +76,11 @@ class Estimates:
     @property
     def aic(self) -> float:
         return -2 * self.llf + 2 * (self.n_free + self.df_density)
+
+    @property
+    def score(self) -> float:
+        """By which `select_k` and `select_model` choose."""
+        return selection_score(self.bic, len(self.proportions), self.df_density)
 
     @property
     def icl(self) -> float:

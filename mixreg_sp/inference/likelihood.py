@@ -10,10 +10,12 @@ import pandas as pd
 from statsmodels.tools.numdiff import approx_hess3
 
 from ..core.arrays import Array
-from ..core.profile import first_posterior, solve_density
+from ..core.profile import first_posterior, profile_loglikes
 from ..core.restrictions import Restrictions
+from ..core.search.multistart import Solution
 from ..exceptions import SpecificationError, listing
 from ..inputs.design import Design, Rows
+from .estimates import Estimates
 
 
 def checked_params(design: Design, params: Any, name: str) -> Array:
@@ -42,6 +44,7 @@ def checked_params(design: Design, params: Any, name: str) -> Array:
 class Likelihood:
     design: Design
     rows: Rows
+    fits: tuple[Estimates, ...] = ()  # those made so far
 
     def _parts(self, params: Array) -> tuple[Array, Array, Array]:
         return self.rows.scaling.unpack(self.design.mixture, params)
@@ -57,28 +60,35 @@ class Likelihood:
         return mixture.from_lines(sample, lines, posterior, alpha)
 
     def value(self, params: Any) -> float:
-        mixture, sample, scaling = self.design.mixture, self.rows.sample, self.rows.scaling
+        sample, scaling = self.rows.sample, self.rows.scaling
         lines, alpha, eta = self._parts(checked_params(self.design, params, "params"))
+        nearest = self._nearest(lines, alpha)
+        mixture = self.design.mixture.as_fitted(nearest is not None and nearest.is_normal)
         with np.errstate(all="ignore"):
             if mixture.law.parametric:
-                total = (
-                    mixture.posterior(sample, mixture.join(lines, alpha, eta))[1][0]
-                    @ sample.counts[0]
+                loglikes = mixture.posterior(sample, mixture.join(lines, alpha, eta))[1][0]
+            elif sample.side is not None:
+                raise SpecificationError(
+                    "loglike and its derivatives are not available for error='kde' with "
+                    "censored=. Use the results' llf, or error='normal' or 't'."
                 )
             else:
-                if sample.side is not None:
-                    raise SpecificationError(
-                        "loglike and its derivatives are not available for error='kde' with "
-                        "censored=. Use the results' llf, or error='normal' or 't'."
-                    )
                 # A fit has residuals of mean 0 only if the intercepts can absorb a shift.
                 constant, layout = scaling.x.constant, mixture.layout
                 free = layout.equal_scale or layout.k == 1 or not constant[layout.n_own :].any()
-                free = free and not layout.m
-                total = solve_density(mixture, sample, lines, alpha, bool(free and constant.any()))[
-                    1
-                ]
-        return float(total - scaling.log_units(sample) @ sample.counts[0])
+                centre = bool(free and not layout.m and constant.any())
+                fitted = None if nearest is None else nearest.state
+                loglikes = profile_loglikes(mixture, sample, lines, alpha, centre, fitted)
+        return float((loglikes - scaling.log_units(sample)) @ sample.counts[0])
+
+    def _nearest(self, lines: Array, alpha: Array) -> Solution | None:
+        """A kernel density can have several fixed points, and a fit has chosen one."""
+        point = np.append(self.design.mixture.layout.pack(lines), alpha)
+        return min(
+            (fit.solution for fit in self.fits),
+            key=lambda solution: float(np.linalg.norm(solution.state[0, : len(point)] - point)),
+            default=None,
+        )
 
     def _directions(self, params: Array) -> Array:
         """Columns that each move the fit by about one unit, whatever the data's units."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError
-from ..inputs import columns
+from ..inputs import columns, labels
 from ..inputs.censoring import sides, unrounded
 from ..inputs.design import Design
 from ..inputs.extras import component_numbers
@@ -95,4 +95,4 @@ class NewRows:
         if self.schema.weights_name and self.schema.weights_name in self.frame.columns:
             values = columns.to_numbers(self.frame[self.schema.weights_name], "weights")
             weights = checked_weights(values, self.index)
-        return columns.to_categorical(self.groups(given)).codes.astype(np.intp), weights
+        return labels.read(self.groups(given), "groups").codes.astype(np.intp), weights

@@ -29,7 +29,7 @@ class Predictor:
 
     @property
     def mixture(self) -> Mixture:
-        mixture = self.design.mixture.as_fitted(self.estimates.solution.smoothed)
+        mixture = self.design.mixture.as_fitted(self.estimates.solution.is_normal)
         density = self.estimates.density
         return mixture if density is None else replace(mixture, law=density.law)
 
@@ -138,7 +138,8 @@ class Predictor:
         """One for each distinct kernel density, or None without a kernel."""
         density, rule = self.estimates.density, self.design.options.bandwidth
         if density is None:
-            return None
+            # The normal density is a kernel as wide as the errors themselves.
+            return np.ones(self.design.mixture.law.d) if self.estimates.solution.is_normal else None
         return (
             density.bandwidths if isinstance(rule, str) else np.full(len(density.bandwidths), rule)
         )

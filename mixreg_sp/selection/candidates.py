@@ -1,4 +1,4 @@
-"""What `select_k` and `select_model` share: their candidates, and what those pay."""
+"""What `select_k` and `select_model` share: their candidates, and the score."""
 
 from __future__ import annotations
 
@@ -6,10 +6,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import patsy
 
 from ..core.fit import Fit
-from ..exceptions import DataError, SpecificationError
+from ..core.search.multistart import Settings
+from ..exceptions import DataError, MixtureError, SpecificationError
+from ..fitting.estimate import optimum
 from ..fitting.numbering import Numbering
 from ..fitting.problem import Problem
 from ..inference.estimates import Estimates
@@ -17,6 +20,8 @@ from ..inputs.design import Design
 from ..inputs.options import check_integer
 from ..model import MixtureOLS, problem_of
 
+UNCONVERGED = "failed: did not converge"
+KERNEL_LLF = "A kernel fit's llf is no maximum, and can fall as the model grows: compare the score."
 # The keywords that a law has no use for, with the values that say so.
 _NO_KERNEL = {"kernel": "gaussian", "bandwidth": "auto"}
 UNUSED: dict[str, dict[str, Any]] = {
@@ -59,19 +64,23 @@ def check_limits(design: Design, sizes: list[int], order: str) -> None:
 def failure(fit: Fit) -> str:
     """Why this fit cannot be chosen, or nothing."""
     if not fit.solution.converged:
-        return "failed: did not converge"
+        return UNCONVERGED
     if not fit.admissible.all():
         return "failed: a component is empty or has collapsed"
     return ""
 
 
-def overlap_price(estimates: Estimates) -> float:
-    """Each split after the first pays its share of the posterior's entropy.
+def normal_score(problem: Problem, settings: Settings) -> float:
+    """The score of a kernel model under normal errors; NaN for another model, or a failure."""
+    if problem.design.options.error != "kde":
+        return np.nan
+    try:
+        fit = optimum(problem.with_options(error="normal", **UNUSED["normal"]), settings)
+    except MixtureError:
+        return np.nan
+    return np.nan if failure(fit) else Estimates.of(fit).score
 
-    On real tables, further components mostly absorb misfit, and those overlap the others.
-    Groups tell components apart by themselves, and pay nothing.
-    """
-    k = len(estimates.proportions)
-    if k <= 2 or estimates.n_groups is not None:
-        return 0.0
-    return estimates.entropy * (k - 2) / (k - 1)
+
+def score(estimates: Estimates, under_normal_errors: float) -> float:
+    """A kernel model includes the normal one, and so scores at least as well."""
+    return float(np.fmin(estimates.score, under_normal_errors))

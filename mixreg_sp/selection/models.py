@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.search.candidates import share_moved
 from ..core.search.multistart import Settings
-from ..core.search.reference import FREE_SHARE, share_moved
 from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError
 from ..fitting.estimate import checked_settings, estimate, optimum
 from ..fitting.problem import Problem
@@ -50,7 +50,7 @@ class ModelSelection:
         A row for each candidate, the best first. ``concomitant`` and ``scale`` say whether it
         has them, ``n_params`` counts a kernel density's effective parameters too, and the lowest
         ``score`` wins. ``moved`` is the share of the rows that it classifies otherwise than the
-        reference of its k. A candidate that failed has no score, and ``note`` says why.
+        best candidate of its k. A candidate that failed has no score, and ``note`` says why.
     best : MixtureResults
         Its intervals do not count the selection.
     call : str
@@ -66,6 +66,8 @@ class ModelSelection:
         return (
             f"{self.table.round(3).to_string()}\nBest, by the lowest score:\n{self.call}\n"
             "Its intervals do not count this selection."
+            + f"\n{candidates.KERNEL_LLF}"
+            * bool((self.table["error"] == "kde").any())
         )
 
     def plot(self, ax: Axes | None = None) -> Figure:
@@ -98,6 +100,7 @@ class _Outcome(NamedTuple):
     estimates: Estimates | None
     note: str
     classes: Array | None = None  # of the table's rows, if the fit is sound
+    score: float = np.nan
 
 
 def select_model(
@@ -115,10 +118,8 @@ def select_model(
 ) -> ModelSelection:
     """Fit each error law with and without ``concomitant`` and ``scale``, and choose one model.
 
-    The score is ``bic``, with two surcharges. A kernel density can win by absorbing misfit, so
-    each k has a reference: the best candidate when every effective parameter of a density costs
-    log n. A kernel fit pays that full price if it moves over a tenth of the reference's rows to
-    another component. And above k=2, components pay for their overlap, as in `select_k`.
+    The score is that of `select_k`: BIC, plus a kernel density's effective parameters for each
+    component after the first, or the BIC under normal errors if that is lower.
 
     The intervals of the chosen model do not count the selection.
 
@@ -264,47 +265,35 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome
         fit = optimum(problem, settings)
     except (MixtureError, np.linalg.LinAlgError) as fault:
         return _Outcome(None, f"failed: {fault}")
-    note = candidates.failure(fit)
-    classes = None if note else fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
-    return _Outcome(Estimates.of(fit), note, classes)
-
-
-def _surcharge(estimates: Estimates) -> float:
-    """What a density's effective parameters cost at BIC's rate, beyond AIC's that they pay."""
-    return float(np.log(estimates.effective_nobs or estimates.nobs) - 2) * estimates.df_density
-
-
-def _scores(
-    sound: dict[int, tuple[Estimates, Array]], k: int, table: Table
-) -> Iterator[tuple[int, float, float]]:
-    """For each sound candidate with k components: its position, what it moves, and its score."""
-    weights = table.counts * (1 if table.sampling_weights is None else table.sampling_weights)
-    _, reference = min(sound.values(), key=lambda pair: pair[0].bic + _surcharge(pair[0]))
-    for position, (estimates, classes) in sound.items():
-        moved = share_moved(np.eye(k)[:, reference], np.eye(k)[:, classes], weights)
-        price = candidates.overlap_price(estimates) + _surcharge(estimates) * (moved > FREE_SHARE)
-        yield position, moved, estimates.bic + price
+    estimates = Estimates.of(fit)
+    if note := candidates.failure(fit):
+        return _Outcome(estimates, note)
+    classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
+    score = candidates.score(estimates, candidates.normal_score(problem, settings))
+    return _Outcome(estimates, note, classes, score)
 
 
 def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd.DataFrame:
     """The best first, and indexed by the position in ``tried``."""
-    rows = []
-    by_k: dict[int, dict[int, tuple[Estimates, Array]]] = {}
-    for position, (k, error, covariates) in enumerate(tried):
-        estimates, note, classes = outcomes[position]
-        row: dict[str, Any] = {"k": k, "error": error, "note": note}
+    weights = data.counts * (1 if data.sampling_weights is None else data.sampling_weights)
+    rows, best_classes = {}, dict[int, Array]()
+    # Of two equal scores, the simpler law was tried first.
+    for position in np.argsort([outcome.score for outcome in outcomes], kind="stable"):
+        (k, error, covariates), (estimates, note, classes, score) = (
+            tried[position],
+            outcomes[position],
+        )
+        row: dict[str, Any] = {"k": k, "error": error, "score": score, "note": note}
         row.update({name: name in covariates for name in ("concomitant", "scale")})
         if estimates is not None:
             row.update(llf=estimates.llf, n_params=estimates.n_free + estimates.df_density)
             row.update(bic=estimates.bic, min_proportion=estimates.proportions.min())
-            if classes is not None:
-                by_k.setdefault(k, {})[position] = estimates, classes
-        rows.append(row)
-    for k, sound in by_k.items():
-        for position, moved, score in _scores(sound, k, data):
-            rows[position].update(moved=moved, score=score)
-    table = pd.DataFrame(rows, columns=["k", "error", "concomitant", "scale", *_NUMBERS, "note"])
-    return table.sort_values("score", kind="stable")
+        if classes is not None:
+            best = best_classes.setdefault(k, classes)
+            row["moved"] = share_moved(np.eye(k)[:, best], np.eye(k)[:, classes], weights)
+        rows[position] = row
+    columns = ["k", "error", "concomitant", "scale", *_NUMBERS, "note"]
+    return pd.DataFrame(rows.values(), list(rows), columns)
 
 
 def _arguments(keywords: dict[str, Any]) -> str:

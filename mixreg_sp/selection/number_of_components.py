@@ -11,11 +11,17 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import EstimationError, MixtureError, SpecificationError, silenced
-from ..fitting.estimate import optimum
+from ..exceptions import (
+    EstimationError,
+    MixtureError,
+    RefitWarning,
+    SpecificationError,
+    listing,
+    silenced,
+    warn,
+)
 from ..fitting.problem import Problem
 from ..fitting.record import Record
-from ..inference.estimates import Estimates
 from ..inputs.options import check_choice, seed_from
 from ..model import model_of
 from ..resampling.blocks import Blocks, refit_without
@@ -31,6 +37,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = ["llf", "aic", "bic", "icl", "cv_llf", "cv_se", "min_proportion"]
 _SCORE_COLUMNS = ["overlap", "normal_score", "score"]
+_CV_FAILED = "a cross-validation refit failed"
 _FIT_KEYWORDS = ("n_starts", "maxiter", "tol", "order")
 # A k is clearly worse than the best if it trails by more than this many standard errors.
 CLEARLY = 2.0
@@ -46,8 +53,8 @@ class Selection:
     table : DataFrame
         A row for each k. ``cv_se`` is the standard error of the gap between ``cv_llf`` and
         its highest value, and ``note`` says why a k failed. For kernel errors without groups,
-        ``score`` is the lower of ``bic + overlap`` and ``normal_score``, which is that sum for
-        normal errors. Otherwise it is ``bic``.
+        ``normal_score`` is the score under normal errors, and ``overlap`` is ``(k - 2) / (k - 1)``
+        of the posterior's entropy, which has no part in the choice.
     best_k : int
     best : MixtureResults
     results : dict
@@ -59,6 +66,8 @@ class Selection:
     best_k: int
     results: dict[int, MixtureResults]
     criterion: str
+    # Release 0.3.1 had another score, which the selections that it stored still describe.
+    _has_old_score: bool = True
 
     @property
     def best(self) -> MixtureResults:
@@ -68,11 +77,13 @@ class Selection:
         rule = f"the lowest {self.criterion}"
         if self.criterion == "cv":
             rule = f"the smallest k with cv_llf within {CLEARLY:g} cv_se of the highest"
-        if self.criterion == "score":
+        if self.criterion == "score" and self._has_old_score:
             rule += ", which is " + (
                 "the lower of bic + overlap and normal_score" if "overlap" in self.table else "bic"
             )
         lines = [self.table.round(3).to_string(), f"best_k = {self.best_k}, by {rule}"]
+        if self.best.model.error == "kde":
+            lines.append(candidates.KERNEL_LLF)
         return "\n".join([*lines, *self._edges()])
 
     def _edges(self) -> Iterator[str]:
@@ -132,23 +143,6 @@ class _Outcome(NamedTuple):
     normal_score: float = np.nan
 
 
-def _pays_for_overlap(problem: Problem) -> bool:
-    return problem.design.options.error == "kde" and problem.table.groups is None
-
-
-def _normal_score(record: Record) -> float:
-    """The score with normal errors, so that a k does not lose for a density it does not need."""
-    try:
-        problem = record.problem.with_options(error="normal", **candidates.UNUSED["normal"])
-        fit = optimum(problem, record.estimates.settings)
-    except MixtureError:
-        return np.nan
-    estimates = Estimates.of(fit)
-    return (
-        np.nan if candidates.failure(fit) else estimates.bic + candidates.overlap_price(estimates)
-    )
-
-
 def _try_k(base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int) -> _Outcome:
     try:
         with silenced():
@@ -159,8 +153,8 @@ def _try_k(base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int
     if note := candidates.failure(record.fit):
         return _Outcome(results, note)
     held_out = None if blocks is None else _cross_validated(record, blocks)
-    note = "a cross-validation refit failed" * (blocks is not None and held_out is None)
-    normal_score = _normal_score(record) if _pays_for_overlap(base) else np.nan
+    note = _CV_FAILED * (blocks is not None and held_out is None)
+    normal_score = candidates.normal_score(record.problem, record.estimates.settings)
     return _Outcome(results, note, held_out, normal_score)
 
 
@@ -185,8 +179,8 @@ def select_k(
     k : iterable of int
         The candidates.
     criterion : {"score", "bic", "aic", "icl", "cv"}
-        ``"score"`` is BIC, with two changes for kernel errors without groups. Each split after
-        the first pays for its overlap, and a k has the score of normal errors if that is lower.
+        ``"score"`` is BIC, plus a kernel density's effective parameters for each component
+        after the first, or the BIC under normal errors if that is lower.
         ``"cv"`` takes the smallest k whose cross-validated log-likelihood is within two
         standard errors of the highest. The others take the k of their lowest value.
     folds : int or None
@@ -234,7 +228,23 @@ def select_k(
     fitted = {size: results for size, (results, *_) in outcomes.items() if results is not None}
     for finding in record_of(fitted[best_k]).findings:
         finding.warn()
-    return Selection(table, best_k, fitted, criterion)
+    _warn_of_forfeits(table, criterion, best_k)
+    return Selection(table, best_k, fitted, criterion, _has_old_score=False)
+
+
+def _warn_of_forfeits(table: pd.DataFrame, criterion: str, best_k: int) -> None:
+    """A k that was left out for a numerical failure, and not for a worse fit, might have won."""
+    lost = table["note"] == _CV_FAILED
+    if criterion != "cv":
+        is_better = table[criterion] < table.loc[best_k, criterion]
+        lost = (table["note"] == candidates.UNCONVERGED) & is_better
+    if lost.any():
+        fault = "a cross-validation refit failed" if criterion == "cv" else "it did not converge"
+        warn(
+            RefitWarning,
+            f"k={listing(table.index[lost])} was left out because {fault}, so it may be better "
+            f"than k={best_k}. Raise maxiter, or compare by another criterion.",
+        )
 
 
 def _table(outcomes: dict[int, _Outcome], base: Problem) -> pd.DataFrame:
@@ -247,14 +257,14 @@ def _table(outcomes: dict[int, _Outcome], base: Problem) -> pd.DataFrame:
         if results is not None:
             row.update({name: getattr(results, name) for name in _COLUMNS[:4]})
             row["min_proportion"] = results.proportions.min()
-            row["overlap"] = candidates.overlap_price(record_of(results).estimates)
+            estimates, k = record_of(results).estimates, len(results.proportions)
+            row["overlap"] = estimates.entropy * max(k - 2, 0) / max(k - 1, 1)
+            row["score"] = candidates.score(estimates, normal_score)
         if loglike is not None and highest is not None:
             variance = np.cov(highest - loglike, aweights=counts, ddof=0)
             row.update(cv_llf=loglike @ counts, cv_se=np.sqrt(variance * counts.sum()))
         rows.append(row)
     table = pd.DataFrame(rows, pd.Index(list(outcomes), name="k"), _COLUMNS + _SCORE_COLUMNS, float)
-    if _pays_for_overlap(base):
-        table["score"] = np.fmin(table["bic"] + table["overlap"], table["normal_score"])
-    else:
-        table = table[_COLUMNS].assign(score=table["bic"])
+    if base.design.options.error != "kde" or base.table.groups is not None:
+        table = table[[*_COLUMNS, "score"]]
     return table.assign(note=[outcome.note for outcome in outcomes.values()])

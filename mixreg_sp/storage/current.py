@@ -32,7 +32,7 @@ FORMAT_VERSION = 3
 State = dict[str, Any]
 
 SIDES = ("response", "design", "concomitant", "scale")
-_SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum", "smoothed")
+_SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum", "is_normal")
 
 
 def _fields(value: Any) -> State:

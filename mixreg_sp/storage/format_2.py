@@ -48,16 +48,21 @@ def _estimates(old: State, design: Design) -> State:
     counted = n_free + 3 * new.pop("n_extra_peaks", 0)
     log_n = np.log(old.get("effective_nobs") or old["nobs"])
     new.update(bic=float(2 * (old["df_density"] - old["llf"]) + counted * log_n), density=None)
+    new["solution"] = solution = dict(old["solution"])
+    solution["is_normal"] = is_wide = solution.pop("smoothed", False)
     if design.options.error == "kde":
-        solution, mixture = old["solution"], design.mixture
+        mixture = design.mixture
         etas = solution["state"][0, mixture.n_regular :].reshape(mixture.law.d, -1)
-        parts = [_density(eta, design, solution.get("smoothed", False)) for eta in etas]
+        parts = [_density(eta, design, is_wide) for eta in etas]
         eta, is_warped, bandwidths = map(np.array, zip(*parts, strict=True))
         new["density"] = {
             "eta": eta[None],
             "is_warped": bool(is_warped[0]),
             "bandwidths": bandwidths,
         }
+        if is_wide:
+            # Its density stays as it was, but a refit now has normal errors.
+            solution["state"] = solution["state"][:, : mixture.n_regular]
     return new
 
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mixreg_sp.core import layout, sample, subsample
 from mixreg_sp.core.distinct import distinct_rows
 from mixreg_sp.core.mixture import Mixture
-from mixreg_sp.core.search import finishing, multistart
 from mixreg_sp.exceptions import ComponentWarning, MixtureWarning
 from mixreg_sp.simulation import CASES
 
@@ -35,7 +34,7 @@ def test_many_common_terms_reach_the_same_fit_by_their_own_step(monkeypatch, opt
         monkeypatch.setattr(layout, "MANY_COMMON", 1000)
         plain = fit(table, "y ~ x + C(f)", common=["C(f)"], **options)
     assert wide.converged
-    assert wide.n_iter != plain.n_iter
+    assert not np.array_equal(wide.params, plain.params)
     assert_allclose(wide.coefs, plain.coefs, atol=2e-3)
     assert_allclose(wide.bse[:4], plain.bse[:4], rtol=0.02)
 
@@ -77,28 +76,18 @@ def test_a_long_fit_shows_its_steps_to_someone_who_watches(data, capsys, monkeyp
     assert "EM steps" in capsys.readouterr().err
 
 
-def test_a_spare_component_stops_crawling_and_is_warned_of():
-    table = CASES["VI"].draw(2000, 4)
-    with doubts_ignored():
-        strict = fit(table, k=4, fit_options={"tol": 1e-7})
-    with pytest.warns(MixtureWarning) as caught:
-        default = fit(table, k=4)
-    assert ComponentWarning in [warning.category for warning in caught]
-    assert default.converged
-    assert finishing.PATIENCE < default.n_iter < strict.n_iter / 2
-    assert default.llf == pytest.approx(strict.llf, abs=1)
+def test_a_spare_component_converges_and_is_warned_of():
+    with pytest.warns(ComponentWarning, match="do not support k=4"):
+        assert fit(CASES["VI"].draw(2000, 0), k=4).converged
 
 
-def test_a_slow_fit_that_needs_its_components_keeps_its_tolerance(monkeypatch):
+def test_a_slow_fit_stops_within_a_small_share_of_a_standard_error(monkeypatch):
     table = CASES["III"].draw(2000, 0)
     strict = fit(table)
-    monkeypatch.setattr(finishing, "PATIENCE", 5)
-    monkeypatch.setattr(finishing, "MANY_ROWS", 5 * 2000)
-    monkeypatch.setattr(multistart, "PATIENCE", 5)
+    monkeypatch.setattr("mixreg_sp.core.em.SLOW_STEPS", 1)
     slow = fit(table)
-    assert_allclose(slow.params, strict.params, atol=1e-6)
-    monkeypatch.setattr(finishing, "last_component_pays", lambda *_: False)
-    assert fit(table).n_iter < slow.n_iter
+    assert slow.n_iter < strict.n_iter
+    assert (abs(slow.params - strict.params) < 0.05 * strict.bse).all()
 
 
 @pytest.mark.parametrize("has_groups", [False, True])

@@ -5,7 +5,7 @@ import runpy
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import stats
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp.results import record_of
@@ -25,8 +25,8 @@ def agreement(a, b):
     return max(same, 1 - same)
 
 
-def is_smoothed(results):
-    return record_of(results).estimates.solution.smoothed
+def is_normal(results):
+    return record_of(results).estimates.solution.is_normal
 
 
 def scores(slope):
@@ -96,21 +96,19 @@ def test_parallel_groups_are_not_swallowed_by_a_two_peaked_error():
 
 def test_a_truly_two_peaked_error_keeps_its_peaks():
     results = fit(CASES["III"].draw(500, 0))
-    assert not is_smoothed(results)
+    assert not is_normal(results)
     assert results.error_pdf(0.0) < 0.3 * results.error_pdf([-0.95, 0.95]).min()
     assert results.bic - results.aic == pytest.approx(7 * (np.log(500) - 2) + 3 * np.log(500))
 
 
-def test_the_wide_kernel_is_the_shrunken_kernel_sum_and_can_be_refitted():
+def test_a_fit_that_used_normal_errors_says_so_and_can_be_refitted():
     fits = (fit(PARALLEL.draw(500, seed)) for seed in range(40))
-    results = next(filter(is_smoothed, fits))
-    r = (results.model.endog[:, None] - results.predict(which="components")) / results.sigma
-    t, h = np.linspace(-6, 6, 241), results.bandwidth
-    kernels = stats.norm.pdf(t[:, None], np.sqrt(1 - h * h) * r.to_numpy().ravel(), h)
-    assert_allclose(
-        results.error_pdf(t), kernels @ results.posterior.to_numpy().ravel() / 500, atol=1e-3
-    )
-    assert integrate.trapezoid(t * t * results.error_pdf(t), t) == pytest.approx(1, abs=0.03)
+    results = next(filter(is_normal, fits))
+    summary, t = " ".join(str(results.summary()).split()), np.linspace(-6, 6, 25)
+    assert "Estimator: MLEEM, penalised" in summary
+    assert "so normal errors were used" in summary
+    assert_allclose(results.error_pdf(t), stats.norm.pdf(t))
+    assert results.model.loglike(results.params) == pytest.approx(results.llf)
     assert_allclose(results.model.fit(results.params).params, results.params, atol=1e-4)
     jackknife = results.model.fit(cov_type="jackknife")
     assert_allclose(jackknife.bse, results.bse, rtol=0.1)
@@ -152,10 +150,10 @@ def test_a_t_law_that_shrinks_onto_ties_is_no_exact_fit():
     assert not any("exact fit" in note for note in results.notes)
 
 
-def test_neither_few_steps_nor_a_rough_start_lead_to_the_wide_kernel():
+def test_neither_few_steps_nor_a_rough_start_lead_to_normal_errors():
     model = MixtureOLS.from_formula("y ~ x", CASES["III"].draw(500, 0))
     whole = model.fit(order="x")
     hasty = model.fit(maxiter=whole.n_iter - 2)
     assert not hasty.converged
-    assert not is_smoothed(hasty)
-    assert not is_smoothed(model.fit([1, 0, -1, 0, 3, 3, 0.8], order="x"))
+    assert not is_normal(hasty)
+    assert not is_normal(model.fit([1, 0, -1, 0, 3, 3, 0.8], order="x"))

@@ -113,7 +113,7 @@ def test_duplicate_components_have_a_singular_covariance(data):
         exceptions.CovarianceWarning, "singular", data, error="normal", fit_options=options
     )
     assert results.bse.isna().all()
-    assert any("duplicate" in note for note in results.notes)
+    assert any("do not support k=2" in note for note in results.notes)
 
 
 def test_parallel_lines():
@@ -211,3 +211,8 @@ class TestWeights:
         table = rows.round({"x": 1}).assign(y=(3 * rows["y"]).round()).value_counts(["x", "y"])
         assert table.max() > 100
         assert fit(table.reset_index(), weights="count", error="normal").notes == []
+
+
+def test_a_usual_code_for_missing_is_named_in_a_short_range(data):
+    data["years"] = np.where(data.index % 40 == 0, 99, 4 + data.index % 17)
+    doubted(exceptions.DataWarning, "'years' has 6 outlying", data, formula="y ~ x + years")

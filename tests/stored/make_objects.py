@@ -84,10 +84,10 @@ def fit(data, formula="y ~ x", how=None, **options):
 
 
 def smoothed():
-    """Between parallel lines, the search sometimes settles on the wide kernel."""
+    """Between parallel lines, the search sometimes settles on normal errors."""
     parallel = Scenario([[0, 1], [3, 1]], [1, 1], [0.5, 0.5])
     fits = (fit(parallel.draw(N, seed), error="kde") for seed in range(40))
-    return next(results for results in fits if results._estimates.solution.smoothed)
+    return next(results for results in fits if results._estimates.solution.is_normal)
 
 
 @doubts_ignored()

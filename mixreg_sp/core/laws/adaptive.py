@@ -20,14 +20,14 @@ from .kernel_state import KernelState
 REFERENCE_SCALE = 0.41
 # Multiples of the Sheather-Jones bandwidth. Smoothing biases the classification, and
 # undersmoothing makes the score noisy.
-FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.05, Use.COMPARE: 1.5}
+FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.05}
 # The score's factor grows by up to this much as the density looks more normal.
 NORMAL_BONUS = 1.5
 # The floor is this times the parameters per row, up to the cap.
 FLOOR, FLOOR_CAP = 1.5, 0.45
 # Beyond this z, rows are too sparse for the bandwidth of the bulk. They get these, times n^-1/5.
 TAIL_START = 1.8
-TAIL_FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.8, Use.COMPARE: 0.9}
+TAIL_FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.8}
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class AdaptiveDensity(KernelDensity):
         return np.array([bulk, np.hypot(bulk, TAIL_FACTORS[use] * KernelState(eta).nobs ** -0.2)])
 
     def discounted(self, smoothed: Array, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
-        """In the tails, a lone row's own kernel would hold it in whichever component had it."""
+        """In the tails, a lone row's own kernel would draw it into the largest component."""
         state = KernelState(eta)
         lone = nodes.shares[1] * (self.kernel.height * state.step / (bandwidths[1] * state.nobs))
         return smoothed * smoothed / (smoothed + lone + TINY)

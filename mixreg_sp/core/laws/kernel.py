@@ -50,7 +50,7 @@ class Use(Enum):
 
     CLASSIFY = auto()  # the E step and the likelihood
     SCORE = auto()  # psi, in the M step
-    COMPARE = auto()  # the held-out likelihood
+    HOLD_OUT = auto()  # the E step's before `discounted`, from which a row's own kernel is taken
 
 
 @dataclass
@@ -122,7 +122,8 @@ def _nodes(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], size: 
 @lru_cache(maxsize=12)
 def _table(density: KernelDensity, buffer: bytes, shape: tuple[int, ...], use: Use) -> Table:
     eta = np.frombuffer(buffer).reshape(shape)
-    nodes, bandwidths = density.nodes(eta), density.bandwidths(eta, use)
+    nodes = density.nodes(eta)
+    bandwidths = density.bandwidths(eta, Use.CLASSIFY if use is Use.HOLD_OUT else use)
     smoothed = np.maximum(density.kernel_sum(eta, nodes, bandwidths) - ROUNDING_NOISE, 0)
     if use is Use.CLASSIFY:
         smoothed = density.discounted(smoothed, eta, nodes, bandwidths)
@@ -194,7 +195,7 @@ class KernelDensity(Law):
         return np.minimum(np.exp(KernelState(eta).log_spread[..., 0]), 1.0)
 
     def extra_peaks(self, eta: Array) -> int:
-        table, count = self.table(eta, Use.COMPARE), 0
+        table, count = self.table(eta, Use.SCORE), 0
         for density in (table.masses / np.gradient(table.nodes.z, axis=-1))[0]:
             # How far each node lies below the lower of the highest points on its two sides.
             left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
@@ -327,7 +328,7 @@ class KernelDensity(Law):
         return times_matrix
 
     def discounted(self, smoothed: Array, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
-        """The kernel sum of the E step, less what cannot be trusted."""
+        """The kernel sum as the E step uses it."""
         return smoothed
 
     def table(self, eta: Array, use: Use) -> Table:
@@ -342,11 +343,12 @@ class KernelDensity(Law):
         table = self.table(eta, use)
         logs = points.cells.interpolate(table.log_ratio)
         # What was discounted, or lies beyond the grid, must not leave the total short of 1.
-        logs += self._log_tail(points, eta, table.total if use is Use.CLASSIFY else 1.0)
+        logs += self._log_tail(points, eta, table.total)
         return logs
 
-    def log_probability(self, r: Array, side: Array, eta: Array, use: Use = Use.CLASSIFY) -> Array:
-        points, table, nobs = self.locate(r, eta), self.table(eta, use), KernelState(eta).nobs
+    def log_probability(self, r: Array, side: Array, eta: Array) -> Array:
+        points, nobs = self.locate(r, eta), KernelState(eta).nobs
+        table = self.table(eta, Use.CLASSIFY)
         kernels = probability_beyond(points.cells, side, table.smoothed)
         tail = special.stdtr(3, -side * np.sqrt(3) * points.z)
         return np.log((nobs * kernels + tail + TINY) / (nobs * table.total + 1))
@@ -399,7 +401,7 @@ class KernelDensity(Law):
     def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
         """What each row's own kernels add to the sum over rows at its z."""
         u, own = points.cells.position * KernelState(eta).step, np.zeros_like(points.z)
-        bandwidths = self.bandwidths(eta, Use.COMPARE)
+        bandwidths = self.bandwidths(eta, Use.CLASSIFY)
         for part, bandwidth in zip(self.shares(points.z), bandwidths, strict=True):
             # In a shared density, the row's residual from each other line adds a kernel too.
             height = share * part / bandwidth
@@ -411,10 +413,10 @@ class KernelDensity(Law):
         return own * self.warp_slope(points.q)
 
     def held_out_logpdf(self, r: Array, share: Array, eta: Array) -> Array:
-        """The density at the wider bandwidth, without the row's own kernels."""
+        """The density without the row's own kernels."""
         points = self.locate(r, eta)
         own = self.own_kernels(points, share, eta) / (points.spread * (KernelState(eta).nobs + 1))
-        rest = loops.exp(self.logpdf(points, eta, Use.COMPARE)) - own
+        rest = loops.exp(self.logpdf(points, eta, Use.HOLD_OUT)) - own
         # Under 2% of a lone row's own kernel is interpolation error, not other rows.
         return np.maximum(
             loops.log(np.where(rest > 0.02 * own, rest, TINY)), self._log_tail(points, eta)

@@ -13,6 +13,8 @@ from ..expectation import Expectation
 from ..sample import Sample
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+# A t law starts from the likeliest of these degrees of freedom.
+FIRST_DF = (1.0, 3.0, 9.0)
 
 
 @dataclass(frozen=True)
@@ -100,8 +102,11 @@ class StudentT(Law):
     bounds: tuple[float, float] = (0.5, 200.0)
 
     def start(self, at: Expectation, eta: Array | None = None) -> Array:
-        first = np.log(np.clip(8.0, *self.bounds))
-        return np.full((len(at.r), self.d, 1), first) if eta is None else eta
+        if eta is not None:
+            return eta
+        trials = np.unique(np.log(np.clip(FIRST_DF, *self.bounds)))
+        fits = [pool(rowdot(at.mass, self.logpdf(at.r, trial)), self.d) for trial in trials]
+        return trials[np.argmax(fits, axis=0), None]
 
     def logpdf(self, points: Array, eta: Array) -> Array:
         df = np.exp(eta)

@@ -37,11 +37,11 @@ def jacobian(system: Equations, sample: Sample) -> Array:
         held = mixture.n_regular + np.flatnonzero(law.at_bound(system.eta)[0])
         dense[held] = dense[:, held] = 0
         dense[held, held] = -1e30
-    if system.density is None:
-        return dense
     for j, slopes in enumerate(system.penalty_jacobian()):
         slots = np.ix_(np.array(system.penalised_slots(j)), mixture.layout.scale_slots)
         np.add.at(dense, slots, slopes)
+    if system.density is None:
+        return dense
     return _with_masses(system, system.density, blocks, half)
 
 

@@ -10,9 +10,9 @@ from scipy.optimize import linear_sum_assignment
 from ..arrays import Array, rowdot
 from ..em import iterate
 from ..mixture import EXACT_SCALE, Mixture
-from ..passes import over_chunks
 from ..sample import Sample
 from ..scale_penalty import scale_penalty
+from .score import evaluate
 
 # A scale this small beside another is an accident, unless it has this many rows per parameter.
 MIN_SCALE_RATIO, AMPLE_ROWS = 0.02, 10
@@ -24,8 +24,12 @@ ROUNDING_SCALE = 12**-0.5
 SAME_OPTIMUM = 0.03
 # A candidate that moves less in one step is close enough to its optimum to be compared.
 SEARCH_TOL = 1e-3
-# Optima are compared on about this many rows.
-SEARCH_ROWS = 2000
+# Two fits are quite different splits if they disagree on more than this share of the units.
+OTHER_SPLIT = 0.1
+# Optima are first compared on about this many rows. A further round has this many times as many.
+SEARCH_ROWS, GROWTH = 2000, 3
+# EM steps for every start, and in each round after that.
+FIRST_STEPS, ROUND_STEPS = 8, 20
 
 
 class Candidates(NamedTuple):
@@ -33,7 +37,8 @@ class Candidates(NamedTuple):
 
     state: Array
     posterior: Array
-    score: Array
+    loglikes: Array  # of each unit
+    score: Array  # their sum, less any penalty
     sound: Array
     n_starts: Array  # how many starts have led to each
 
@@ -82,26 +87,15 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     )
 
 
-def held_out_loglike(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
-    """(S,): the log-likelihood with no row helped by its own kernel."""
-    lines, alpha, eta = mixture.split(state)
-    ends = np.cumsum([chunk.n_units for chunk in sample.chunks()])
-    parts = dict(
-        zip(map(id, sample.chunks()), np.split(posterior, ends[:-1], axis=-1), strict=True)
-    )
-
-    def total(chunk: Sample) -> Array:
-        r, share = mixture.residuals(chunk, lines), chunk.expand(parts[id(chunk)])
-        logpdf = mixture.law.held_out_logpdf(r, share * chunk.own_weights[:, None], eta)
-        logpdf = mixture.with_censored(chunk, logpdf, r, eta)
-        return rowdot(mixture.classify(chunk, logpdf, lines, alpha)[1], chunk.counts)
-
-    return np.sum(list(over_chunks(total, sample)), axis=0)
-
-
 def match(reference: Array, posterior: Array, counts: Array) -> Array:
     """The order of a (k, u) posterior's components that agrees best with the reference's."""
     return linear_sum_assignment((reference * counts) @ posterior.T, maximize=True)[1]
+
+
+def share_moved(a: Array, b: Array, counts: Array) -> float:
+    """The share of the units that two (k, u) posteriors put in different components."""
+    b = b[match(a, b, counts)]
+    return float((a.argmax(axis=0) != b.argmax(axis=0)) @ counts / counts.sum())
 
 
 def _same(mixture: Mixture, sample: Sample, a: Array, b: Array) -> bool:
@@ -116,14 +110,10 @@ def _same(mixture: Mixture, sample: Sample, a: Array, b: Array) -> bool:
 
 def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: int) -> Candidates:
     """Score the candidates, merge those that have met, and keep the best."""
-    posterior, loglike = mixture.posterior(sample, state)
-    if mixture.law.parametric:
-        score = rowdot(loglike, sample.counts)
-    else:
-        score = held_out_loglike(mixture, sample, state, posterior)
-    score /= sample.duplication
+    posterior, loglikes = evaluate(mixture, sample, state)
+    score = rowdot(loglikes, sample.counts) / sample.duplication
     if mixture.loss.penalised:
-        score -= scale_penalty(state[:, mixture.layout.scale_slots])
+        score -= scale_penalty(mixture.layout.n_own, state[:, mixture.layout.scale_slots])
     finite = np.isfinite(score)
     if not finite.all():
         score[~finite], posterior = -np.inf, np.nan_to_num(posterior)
@@ -139,7 +129,7 @@ def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: 
             n_starts[twin] += n_starts[i]
         elif len(kept) < keep and (not kept or finite[i]):
             kept.append(i)
-    return Candidates(state, posterior, score, sound, n_starts).pick(np.array(kept))
+    return Candidates(state, posterior, loglikes, score, sound, n_starts).pick(np.array(kept))
 
 
 def advance(

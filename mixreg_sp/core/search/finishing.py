@@ -9,24 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..em import Run, converge, iterate
+from ..em import converge, iterate
 from ..laws.kernel import KernelDensity
 from ..laws.quantiles import error_quantiles
 from ..mixture import EXACT_SCALE, Mixture
 from ..sample import Sample
 from ..subsample import subsample
-from .candidates import SEARCH_TOL, admissible
-from .spare import last_component_pays
+from .candidates import ROUND_STEPS, SEARCH_TOL, admissible
 
 TOL = 1e-7
-# In a large sample, or along a flat ridge, each digit of a kernel fit costs seconds. So a fit that
-# has passed over this many rows stops at steps of this size over the root of n. That is about this
-# share of the step that another sample would cause.
+# Each digit of a kernel fit costs seconds from this many rows, or along a flat ridge. Such a fit
+# stops at steps of this size over the root of n: about this share of a standard error.
 MANY_ROWS, COARSE_TOL = 100_000, 0.01
-# A fit that needs more steps than this is slow.
-PATIENCE = 100
-# A large sample is first fitted on its `subsample`, for at most this many steps.
-SUBSAMPLE_STEPS = 30
 # Only a row this many scales from every line is asked whether it has neighbours.
 FAR = 3.0
 # Its distances are measured in these quantiles of the error.
@@ -40,11 +34,10 @@ class Settings:
     tol: float | None = None
     seed: int = 0
 
-    def tolerance(self, mixture: Mixture, sample: Sample, steps: int = 1) -> float:
-        """For a fit that has already taken this many steps."""
+    def tolerance(self, mixture: Mixture, sample: Sample, is_slow: bool = False) -> float:
         if self.tol is not None:
             return self.tol
-        if mixture.law.parametric or len(sample.y) * steps < MANY_ROWS:
+        if mixture.law.parametric or not (is_slow or len(sample.y) >= MANY_ROWS):
             return TOL
         return COARSE_TOL / np.sqrt(sample.nobs[0])
 
@@ -62,9 +55,8 @@ class Solution(NamedTuple):
     iterations: int
     n_starts: int = 1
     n_at_optimum: int = 1
-    rivals: tuple[Array, ...] = ()  # the states of other optima that fit about as well
-    smoothed: bool = False  # whether the state is that of `Mixture.smoothed`
-    has_membership: bool = False  # whether the search saw proportions that depend on x
+    is_normal: bool = False  # whether the default fit used normal errors in place of a kernel
+    rivals: tuple[Solution, ...] = ()  # other optima that fit about as well
 
 
 def by_size(mixture: Mixture, sample: Sample, state: Array) -> Array:
@@ -78,8 +70,8 @@ def by_size(mixture: Mixture, sample: Sample, state: Array) -> Array:
     return mixture.reorder(state, order)
 
 
-def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, bool]:
-    """The posterior with each row far from every line at the nearest, and whether any moved.
+def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> Array:
+    """The posterior, with each row that is far from every line at the nearest.
 
     The density knows nothing there but the row's own kernel, which would hold it in whichever
     component had it first.
@@ -87,12 +79,12 @@ def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> tuple[A
     law, (lines, _, eta) = mixture.law, mixture.split(state)
     posterior = mixture.posterior(sample, state)[0]
     if not isinstance(law, KernelDensity) or sample.offsets is not None:
-        return posterior, False
+        return posterior
     r = mixture.residuals(sample, lines)
     far = sample.where_observed(np.abs(r[0]).min(axis=0) > FAR)
     rows = np.flatnonzero(far if sample.known is None else far & (sample.known < 0))
     if not len(rows):
-        return posterior, False
+        return posterior
     # Under skewed errors, a row may be near on the long side and far on the short one.
     low, high = np.transpose([error_quantiles(law, eta, j, TAIL_LEVELS) for j in range(law.d)])
     r, holder = r[..., rows], posterior[0][:, rows].argmax(axis=0)
@@ -100,65 +92,36 @@ def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> tuple[A
     share = np.ones((1, mixture.k, 1)) * sample.own_weights[0, rows]
     misplaced = (holder != nearest) & law.is_lone(r, share, eta)[0, holder, np.arange(len(rows))]
     posterior[0][:, rows[misplaced]] = np.eye(mixture.k)[:, nearest[misplaced]]
-    return posterior, bool(misplaced.any())
-
-
-def for_slow_fit(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Settings:
-    """The settings for a fit that `PATIENCE` steps have not brought to rest.
-
-    A spare component crawls along a flat ridge, where its last digits mean nothing.
-    """
-    tol, coarse = (settings.tolerance(mixture, sample, steps) for steps in (1, PATIENCE))
-    if tol == coarse or mixture.k == 1 or last_component_pays(mixture, sample, state):
-        return settings
-    return replace(settings, tol=coarse)
-
-
-def _converge_patiently(
-    mixture: Mixture, sample: Sample, state: Array, settings: Settings, part: Sample
-) -> Run:
-    tol, coarse = (settings.tolerance(mixture, sample, steps) for steps in (1, PATIENCE))
-    if tol == coarse or settings.maxiter <= PATIENCE:
-        return converge(mixture, sample, state, tol, settings.maxiter, part)
-    run = converge(mixture, sample, state, tol, PATIENCE, part)
-    if run.converged[0] or run.iterations[0] < PATIENCE:
-        return run
-    tol = for_slow_fit(mixture, sample, run.state, settings).tolerance(mixture, sample)
-    run = converge(mixture, sample, run.state, tol, settings.maxiter - PATIENCE, part)
-    return run._replace(iterations=run.iterations + PATIENCE)
+    return posterior
 
 
 def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
     """Converge from one state, which may come from a part of the rows."""
     part = subsample(mixture, sample, state)
     if part is not sample:
-        # Its weights are no copies: the bandwidth must suit the rows that it has.
+        # These are sampling weights, so choose the bandwidth for the effective sample size.
         weights = part.weights[0]
         rough = replace(part, duplication=float(weights @ weights / weights.sum()))
         state = mixture.refresh(rough, state)
-        state = iterate(mixture, rough, state, SEARCH_TOL, SUBSAMPLE_STEPS).state
-    posterior, used = _lone_rows_placed(mixture, part, state)[0], 0
-    for _ in range(2):
-        state = mixture.refresh(part, state, posterior)
-        remaining = replace(settings, maxiter=settings.maxiter - used)
-        run = _converge_patiently(mixture, sample, state, remaining, part)
-        state, used = run.state, used + int(run.iterations[0])
-        # A lone row can slip away from its own kernel while the lines still move.
-        posterior, has_slipped = _lone_rows_placed(mixture, part, state)
-        if not (has_slipped and run.converged[0] and 2 * used < settings.maxiter):
-            break
-    return Solution(by_size(mixture, sample, state), bool(run.converged[0]), used)
+        state = iterate(mixture, rough, state, SEARCH_TOL, ROUND_STEPS).state
+    state = mixture.refresh(part, state, _lone_rows_placed(mixture, part, state))
+    tol, slow_tol = (settings.tolerance(mixture, sample, is_slow) for is_slow in (False, True))
+    run = converge(mixture, sample, state, tol, slow_tol, settings.maxiter, part)
+    state = by_size(mixture, sample, run.state)
+    return Solution(state, bool(run.converged[0]), int(run.iterations[0]))
 
 
-def is_sound(mixture: Mixture, sample: Sample, solution: Solution) -> bool:
+class Quality(NamedTuple):
+    """Of two solutions, the one with the larger quality is the better to return."""
+
+    is_sound: bool
+    is_stable: bool  # it converged, and not to an exact fit
+
+
+def quality(mixture: Mixture, sample: Sample, solution: Solution) -> Quality:
     if not solution.converged:
-        return False
-    part = subsample(mixture, sample, solution.state)
-    posterior = mixture.posterior(part, solution.state)[0]
-    return bool(admissible(mixture, part, solution.state, posterior).all())
-
-
-def standing(mixture: Mixture, sample: Sample, solution: Solution) -> tuple[bool, bool]:
-    """For fits that may be unsound: a very narrow component is still better than a spike."""
-    is_finite = solution.state[0, mixture.layout.scale_slots].min() > np.log(EXACT_SCALE)
-    return is_sound(mixture, sample, solution), bool(solution.converged and is_finite)
+        return Quality(False, False)
+    part, state = subsample(mixture, sample, solution.state), solution.state
+    is_sound = admissible(mixture, part, state, mixture.posterior(part, state)[0]).all()
+    least_scale = np.exp(state[0, mixture.layout.scale_slots].min())
+    return Quality(bool(is_sound), bool(least_scale > EXACT_SCALE))

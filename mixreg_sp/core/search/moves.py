@@ -12,39 +12,28 @@ from ..sample import Sample
 from .starts import TRACE
 
 
-def split_and_merge(
-    mixture: Mixture, sample: Sample, state: Array, posterior: Array, size: int
-) -> Array:
-    """Splits (S, k, u) in which two components are merged and a third is cut in two.
-
-    As in Ueda, Nakano, Ghahramani and Hinton (2000). The pairs that share the most units are
-    merged first, and the components with the most squared error are cut first.
-    """
-    k, counts, lines = mixture.k, sample.counts[0], mixture.split(state[None]).lines
-    shared = (posterior * counts) @ posterior.T
-    overlap = shared / np.sqrt(np.outer(shared.diagonal(), shared.diagonal()) + TRACE)
-    pairs = sorted(combinations(range(k), 2), key=lambda pair: -overlap[pair])
+def one_more(mixture: Mixture, sample: Sample, state: Array, posterior: Array, size: int) -> Array:
+    """Splits (S, k + 1, u) in which one component of a fit is cut in two, the widest first."""
+    counts, lines = sample.counts[0], mixture.split(state[None]).lines
     widest = np.argsort(-(posterior @ counts) * np.exp(2 * lines[0, :, -1]), kind="stable")
-    moves = [
-        (i + j, pair, cut)
-        for i, pair in enumerate(pairs[:size])
-        for j, cut in enumerate(c for c in widest if c not in pair)
-    ]
     r, splits = mixture.residuals(sample, lines)[0], []
-    for _, (a, b), cut in sorted(moves)[:size]:
-        for side in _halves(sample, r[cut], sample.spread(posterior[cut] * counts)):
-            split = posterior.copy()
-            split[a] += posterior[b]
-            split[b], split[cut] = posterior[cut] * side, posterior[cut] * ~side
+    for j in widest[:size]:
+        for side in _halves(sample, r[j], sample.spread(posterior[j] * counts)):
+            split = np.vstack([posterior, posterior[j] * side])
+            split[j] *= 1 - side
             splits.append(split + TRACE)
     return np.array(splits)
 
 
 def _halves(sample: Sample, r: Array, mass: Array) -> list[Array]:
-    """Two ways to cut a component: above and below its line, and along two lines that cross."""
+    """Cuts of a component: above and below its line, along lines that cross, and by distance."""
     centred = sample.X - (sample.X @ mass / (mass.sum() + TRACE))[:, None]
     direction = np.linalg.eigh((centred * (mass * r * r)) @ centred.T)[1][:, -1]
-    return [sample.total(r) > 0, sample.total(r * (direction @ centred)) > 0]
+    return [
+        sample.total(r) > 0,
+        sample.total(r * (direction @ centred)) > 0,
+        sample.total(r * r - 2) > 0,
+    ]
 
 
 def renumberings(mixture: Mixture, sample: Sample, posterior: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,10 @@ from ..loops import softmax
 from ..mixture import Mixture
 from ..sample import Sample
 
-# Of any starts beyond these, a third also start the real model directly.
-PLAIN_STARTS = 20
 # The weight that a split leaves in the other components, which keeps each of their fits regular.
 TRACE = 1e-9
+# Planned starts make a component of the rows farthest from one line: this share, or root n of them.
+FARTHEST_SHARE = 0.2
 
 
 def _split(labels: Array, k: int) -> Array:
@@ -44,7 +45,7 @@ def _robust_residuals(sample: Sample) -> Array:
 
 
 def planned_splits(sample: Sample, layout: Layout) -> Array:
-    """Bands of residuals from one line, and splits that peel off its farthest rows."""
+    """Bands of residuals from one line, and splits that set its farthest rows apart."""
     k, counts = layout.k, sample.counts[0]
     r = _robust_residuals(sample)
     sizes = sample.total(np.ones_like(r))
@@ -52,10 +53,10 @@ def planned_splits(sample: Sample, layout: Layout) -> Array:
     distance = _ranks(sample.total(np.abs(r)) / sizes, counts)
     labels = [signed * k, distance * k]
     fewest = (layout.p + 2) / sample.nobs[0]
-    for i, share in enumerate([0.15, 0.2, 0.2, 0.02, 0.04, 0.04]):
-        ranks = (distance, signed, 1 - signed)[i % 3]
-        peeled = ranks > 1 - min(max(share, fewest), 0.5)
-        labels.append(np.where(peeled, k - 1, signed * (k - 1)))
+    shares = FARTHEST_SHARE, sample.n_units**-0.5
+    for share, ranks in product(shares, (distance, signed, 1 - signed)):
+        apart = ranks > 1 - min(max(share, fewest), 0.5)
+        labels.append(np.where(apart, k - 1, signed * (k - 1)))
     return _split(np.minimum(np.array(labels).astype(int), k - 1), k)
 
 
@@ -95,12 +96,26 @@ def elemental_lines(
 
 
 class Starts(NamedTuple):
-    state: Array
-    posterior: Array
-    is_direct: Array  # whether it also starts the real model without the pilot
+    """What a mixture with any error law can start from."""
 
-    def pick(self, which: Array) -> Starts:
-        return Starts(*(part[which] for part in self))
+    lines: Array
+    posterior: Array
+    n_starts: Array  # how many of the search's starts each stands for
+
+    @classmethod
+    def of_splits(cls, mixture: Mixture, sample: Sample, splits: Array) -> Starts:
+        lines = mixture.least_squares(sample, splits)
+        return cls(lines, splits, np.zeros(len(splits), int))
+
+    @classmethod
+    def joined(cls, parts: list[Starts]) -> Starts:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def on(self, units: Array | slice) -> Starts:
+        return self._replace(posterior=self.posterior[..., units])
+
+    def uncounted(self) -> Starts:
+        return self._replace(n_starts=0 * self.n_starts)
 
 
 def _with_known(sample: Sample, splits: Array) -> Array:
@@ -110,18 +125,21 @@ def _with_known(sample: Sample, splits: Array) -> Array:
     return np.where(sample.known >= 0, _split(sample.known[None], splits.shape[1]), splits)
 
 
-def first_states(mixture: Mixture, sample: Sample, size: int, seed: int) -> Starts:
-    """Up to half are planned splits. Of the rest, a third are random splits, the others lines."""
+def first_starts(mixture: Mixture, sample: Sample, size: int, seed: int) -> tuple[Starts, Starts]:
+    """All starts, and the three among them that set the fewest rows apart.
+
+    Up to half are planned splits. A third of the others are random splits, and the rest lines.
+    """
     layout, rng = mixture.layout, np.random.default_rng(seed)
     # Many common terms have no say in the starts.
     fitted = layout.own_part if layout.is_wide else layout
     narrow = replace(sample, X=sample.X[: fitted.p])
     splits = planned_splits(narrow, fitted)
+    outlying = Starts.of_splits(mixture, sample, _with_known(sample, splits[-3:]))
     if sample.known is not None:
         # With next to no weight on the other units, this is the fit to the known ones.
         splits = np.concatenate([np.full_like(splits[:1], np.sqrt(TRACE)), splits])
     splits = splits[: (size + 1) // 2]
-    n_planned = len(splits)
     n_random = (size - len(splits)) // 3
     n_elemental = size - len(splits) - n_random
     if sample.Z is not None:
@@ -129,15 +147,9 @@ def first_states(mixture: Mixture, sample: Sample, size: int, seed: int) -> Star
         splits, n_elemental = np.concatenate([splits, bands]), n_elemental - len(bands)
     if n_random:
         splits = np.concatenate([splits, random_splits(narrow, layout.k, n_random, rng)])
-    splits = _with_known(sample, splits)
-    state = mixture.from_posterior(sample, splits)
-    # The pilot can lead every start away from the right split, or take a small component for the
-    # tail of a skewed law. So the planned splits also bypass it, and so do some of a wider search.
-    is_direct = np.arange(size) < n_planned
-    is_direct[PLAIN_STARTS::3] = True
+    starts = Starts.of_splits(mixture, sample, _with_known(sample, splits))
     if n_elemental:
         lines, nearest = elemental_lines(narrow, fitted, n_elemental, rng)
         lines = np.insert(lines, [fitted.p] * (layout.p - fitted.p), 0, axis=-1)
-        state = np.concatenate([state, mixture.from_lines(sample, lines, nearest)])
-        splits = np.concatenate([splits, nearest])
-    return Starts(state, splits, is_direct)
+        starts = Starts.joined([starts, Starts(lines, nearest, np.zeros(n_elemental, int))])
+    return starts._replace(n_starts=np.ones(size, int)), outlying

@@ -1,0 +1,122 @@
+"""A mixture's optima on a few thousand rows: many cheap starts, and more steps for the best."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..losses import StudentLikelihood
+from ..mixture import Mixture
+from ..proportions import Proportions
+from ..sample import Sample
+from . import moves
+from .candidates import FIRST_STEPS, GROWTH, ROUND_STEPS, SEARCH_ROWS, Candidates, advance, rank
+from .finishing import Settings
+from .score import ROBUST_LAW
+from .starts import Starts, first_starts
+
+ROWS_PER_COEFFICIENT = 50
+
+
+class Optima(NamedTuple):
+    of_model: Candidates
+    of_pilot: Candidates
+
+
+def at_least(rows: int, mixture: Mixture) -> int:
+    """This many rows, or more for a model with many coefficients."""
+    return max(rows, ROWS_PER_COEFFICIENT * mixture.layout.n_coefs)
+
+
+def pilot_of(mixture: Mixture) -> Mixture:
+    """The parametric mixture whose optima start the real one. Its penalty keeps it off spikes."""
+    if mixture.loss.resists_outliers:
+        return replace(mixture, law=ROBUST_LAW, loss=StudentLikelihood(penalised=True))
+    return mixture.as_fitted(is_normal=True)
+
+
+def equal_scale_pilot(mixture: Mixture) -> Mixture:
+    """It cannot take a skewed error for a narrow and a wide component, nor outliers for a line."""
+    layout = replace(mixture.layout, equal_scale=bool(mixture.layout.n_own))
+    return Mixture(layout, mixture.mixing, ROBUST_LAW, StudentLikelihood(penalised=True))
+
+
+def _as_starts(mixture: Mixture, pool: Candidates) -> Starts:
+    return Starts(mixture.split(pool.state).lines, pool.posterior, pool.n_starts)
+
+
+def _first_round(mixture: Mixture, sample: Sample, starts: Starts, keep: int) -> Candidates:
+    lines, scales = starts.lines.copy(), slice(mixture.layout.p, None)
+    if mixture.layout.equal_scale:
+        lines[..., scales] = lines[..., scales].mean(axis=1, keepdims=True)
+    state = mixture.from_lines(sample, lines, starts.posterior)
+    return advance(mixture, sample, state, starts.n_starts, FIRST_STEPS, keep)
+
+
+def unguided_optima(mixture: Mixture, sample: Sample, settings: Settings) -> Candidates:
+    """Where more starts lead without a pilot."""
+    starts, _ = first_starts(mixture, sample, GROWTH * settings.n_starts, settings.seed)
+    pool = _first_round(mixture, sample, starts, settings.n_starts)
+    return advance(mixture, sample, pool.state, pool.n_starts, ROUND_STEPS, settings.breadth)
+
+
+class OptimaFinder:
+    """Finds the optima of one model on one sample, and on the way those of models nested in it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._nested: dict[tuple[int, bool], Candidates] = {}
+
+    def find(self, mixture: Mixture, sample: Sample, earlier: Array | None = None) -> Optima:
+        """The best candidates of the model and of its pilot. ``earlier`` states start it too."""
+        pilot, settings, keep = pilot_of(mixture), self.settings, self.settings.breadth
+        own, outlying = first_starts(pilot, sample, settings.n_starts, settings.seed)
+        nested = self._nested_starts(mixture, sample)
+        if earlier is not None:
+            splits = mixture.posterior(sample, earlier)[0]
+            nested.append(Starts(mixture.split(earlier).lines, splits, np.zeros(len(splits), int)))
+        units = sample.spaced_units(at_least(max(len(sample.y), SEARCH_ROWS) // GROWTH, mixture))
+        few, starts = sample.take(units), Starts.joined([own, *nested]).on(units)
+
+        pilots = _first_round(pilot, few, starts, 2 * keep)
+        pilots = advance(pilot, sample, pilots.state, pilots.n_starts, ROUND_STEPS, keep)
+        equal = equal_scale_pilot(mixture)
+        equals = _first_round(equal, few, starts.uncounted(), 2)
+        # A rare component gains too little under a pilot's wrong law to be among its best.
+        rare = _first_round(equal, few, outlying.on(units), len(outlying.lines))
+
+        best = [_as_starts(pilot, pilots), outlying, *nested]
+        best = [Starts.joined(best).on(units), _as_starts(equal, equals), _as_starts(equal, rare)]
+        pool = _first_round(mixture, few, Starts.joined(best), keep)
+        if few.n_units < sample.n_units:
+            pool = rank(mixture, sample, mixture.refresh(sample, pool.state), pool.n_starts, keep)
+        return Optima(pool, pilots)
+
+    def _nested_starts(self, mixture: Mixture, sample: Sample) -> list[Starts]:
+        """From the best fits of simpler models, so that this one does not end below them."""
+        layout, pilot = mixture.layout, pilot_of(mixture)
+        if mixture.is_numbered(sample):
+            free = replace(mixture, layout=replace(layout, restrictions=None))
+            split = self._best(free, replace(sample, known=None)).posterior[0]
+            return [Starts.of_splits(pilot, sample, moves.renumberings(pilot, sample, split))]
+        found = []
+        if sample.Z is not None:
+            constant = replace(mixture, mixing=Proportions(mixture.k))
+            best = self._best(constant, replace(sample, Z=None))
+            found.append(_as_starts(constant, best).uncounted())
+        if mixture.k > 2:
+            fewer = mixture.resized(replace(layout, k=mixture.k - 1))
+            best, size = self._best(fewer, sample), self.settings.breadth
+            splits = moves.one_more(fewer, sample, best.state[0], best.posterior[0], size)
+            found.append(Starts.of_splits(pilot, sample, splits))
+        return found
+
+    def _best(self, mixture: Mixture, sample: Sample) -> Candidates:
+        key = mixture.k, sample.Z is None
+        if key not in self._nested:
+            pool = self.find(mixture, sample).of_model
+            self._nested[key] = advance(mixture, sample, pool.state, pool.n_starts, ROUND_STEPS, 1)
+        return self._nested[key]

@@ -1,0 +1,54 @@
+"""A quick fit whose proportions depend on the lines' covariates, to compare a fit's split with."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.mixture import Mixture
+from ..core.proportions import Logit
+from ..core.sample import Sample
+from ..core.search.candidates import FIRST_STEPS, ROUND_STEPS, Candidates, advance
+from ..core.search.finalists import RIVAL_MARGIN
+from ..core.search.starts import bands_of_x
+
+# A logit in more columns than this is slow, and tells little.
+MOST_COLUMNS = 12
+
+
+def with_membership(pilot: Mixture, sample: Sample) -> tuple[Mixture, Sample] | None:
+    """The same model with proportions that depend on the lines' own covariates, if it can be."""
+    if sample.Z is not None or pilot.k == 1:
+        return None
+    weights = sample.counts[0] / sample.counts.sum()
+    X = sample.total(sample.X[: min(pilot.layout.n_own, MOST_COLUMNS)])
+    X = X / sample.total(np.ones(len(sample.y)))
+    X = X - (X @ weights)[:, None]
+    variances, directions = np.linalg.eigh((X * weights) @ X.T)
+    varies = variances > 1e-9
+    if not varies.any():
+        return None
+    Z = np.vstack(
+        [np.ones(sample.n_units), (directions[:, varies] / variances[varies] ** 0.5).T @ X]
+    )
+    return replace(pilot, mixing=Logit(pilot.k, len(Z))), replace(sample, Z=Z)
+
+
+def membership_fit(
+    pilot: Mixture, sample: Sample, splits: Array, score: float
+) -> tuple[Candidates, int] | None:
+    """A quick fit with covariates in the proportions, and how many parameters those add.
+
+    It starts from these splits and from bands of x. ``score`` is the best without covariates.
+    """
+    wider = with_membership(pilot, sample)
+    if wider is None:
+        return None
+    mixture, sample = wider
+    state = mixture.from_posterior(sample, np.concatenate([splits, bands_of_x(sample, pilot.k)]))
+    pool = advance(mixture, sample, state, np.ones(len(state), int), FIRST_STEPS, 2)
+    if pool.score[0] > score + RIVAL_MARGIN:
+        pool = advance(mixture, sample, pool.state, pool.n_starts, ROUND_STEPS, 1)
+    return pool, mixture.n_regular - pilot.n_regular
