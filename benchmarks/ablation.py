@@ -1,103 +1,190 @@
-"""What each calibrated rule buys: the default fit with one switched off. Writes data/ablation.csv.
+"""Each calibrated rule of the default fit, and a simulated case that is worse without it.
 
-Every variant sees the same tables: simulated samples of the paper's cases at n = 250, simulated
-horses, and the separable real tables of the tuning half. The seed is a tuning seed.
+Writes data/ablation.csv. Every measure is a loss, and the seed is a tuning seed.
 """
 
 import runpy
+from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 from unittest import mock
 
+import families
 import numpy as np
 import pandas as pd
-import real_tables
 from common import DATA, replicate, save
-from real_data import accuracy
+from real_data import agreement
 
-from mixreg_sp import MixtureOLS
+from mixreg_sp import MixtureOLS, MixtureResults
 from mixreg_sp.core.laws.kernel import Use
-from mixreg_sp.simulation import CASES
+from mixreg_sp.core.search import optima
+from mixreg_sp.simulation import CASES, Scenario
 
-SEED, CASE_REPLICATES, HORSE_REPLICATES = 11, 20, 30
-ADAPTIVE, PENALTY = "core.laws.adaptive.", "core.scale_penalty."
-FREEDOM, SEARCH = "inference.degrees_of_freedom.", "core.search."
-# Each rule, and the values that switch it off.
-RULES: dict[str, dict[str, Any]] = {
-    "none (the default)": {},
-    "narrow kernel in the E step": {
-        ADAPTIVE + "FACTORS": {Use.CLASSIFY: 1.0, Use.SCORE: 1.05, Use.COMPARE: 1.5}
-    },
-    "wide kernel to compare fits": {
-        ADAPTIVE + "FACTORS": {Use.CLASSIFY: 0.45, Use.SCORE: 1.05, Use.COMPARE: 1.05}
-    },
-    "smoother score for near-normal errors": {ADAPTIVE + "NORMAL_BONUS": 0.0},
-    "bandwidth floor in small samples": {ADAPTIVE + "FLOOR": 0.0},
-    "wider kernels in the tails": {ADAPTIVE + "TAIL_FACTORS": dict.fromkeys(Use, 0.0)},
-    "discount of a lone row's kernel": {
-        ADAPTIVE + "AdaptiveDensity.discounted": lambda _, smoothed, *rest: smoothed
-    },
-    "penalty on unequal scales": {PENALTY + "PENALTY_ROWS": 0.0},
-    "bandwidth floor for rounding": {"core.laws.kernel.LEAST_BANDWIDTH_IN_STEPS": 0.0},
-    "price of leaving the normal split": {SEARCH + "reference.PRICE": 0.0},
-    "membership in that split": {SEARCH + "reference.with_membership": lambda *_: None},
-    "lone rows at the nearest line": {SEARCH + "finishing.FAR": np.inf},
-    "fewer df under heavy tails": {FREEDOM + "MOST_UNDERSTATED": 1.0},
-    "fewer df under overlap": {FREEDOM + "OVERLAP_COST": 0.0},
+SEED = 11
+ADAPTIVE, SEARCH, FREEDOM = "core.laws.adaptive.", "core.search.", "inference.degrees_of_freedom."
+
+
+def fit(table: pd.DataFrame, formula: str = "y ~ x", **options: Any) -> MixtureResults:
+    return MixtureOLS.from_formula(formula, table, **options).fit(progress=False)
+
+
+def paper_fit(case: str, n: int, i: int) -> tuple[pd.DataFrame, pd.Series]:
+    scenario = CASES[case]
+    results = fit(scenario.draw(n, [SEED, i]))
+    table = results.reorder(np.argsort(-results.coefs.loc["x"].to_numpy())).tidy()
+    return table.loc[scenario.truth.index], scenario.truth
+
+
+def squared_error(case: str, i: int) -> float:
+    table, truth = paper_fit(case, 250, i)
+    return ((table["estimate"] - truth)[:4] ** 2).mean()
+
+
+def scale_missed(case: str, i: int) -> float:
+    table, truth = paper_fit(case, 250, i)
+    return 1 - truth.between(table["conf_low"], table["conf_high"]).filter(like="sigma").mean()
+
+
+def wrong(family: families.Family, n: int, i: int) -> float:
+    table = family(np.random.default_rng([SEED, i]), n)
+    results = fit(table, families.formula(table), k=table["component"].nunique())
+    return families.is_wrong(results.proportions, results.posterior, table)
+
+
+def misclassified_parallel(i: int) -> float:
+    table = families.parallel_normal(np.random.default_rng([SEED, i]), 500)
+    return 1 - agreement(fit(table, "y ~ x0").classes, table["component"])
+
+
+@cache
+def horses() -> dict[str, Any]:
+    return runpy.run_path(str(DATA / "make_simulated_horses.py"))
+
+
+def misclassified_horses(i: int) -> float:
+    table = horses()["draw"](SEED + i)
+    return 1 - agreement(fit(table, horses()["FORMULA"]).classes, table["group"])
+
+
+def outlier_misplaced(i: int) -> float:
+    table = Scenario([[0, 1], [10, -1]], [0.5, 0.5], [0.95, 0.05]).draw(1000, [SEED, i])
+    table.loc[0, ["x", "y"]] = 0.0, 16.0
+    return fit(table).posterior.loc[0, 0]
+
+
+def rounded_slope_error(i: int) -> float:
+    rng, t = np.random.default_rng([SEED, i]), np.tile(np.arange(7), 200)
+    y = np.where(rng.random(len(t)) < 0.4, 18 - 0.9 * t, 8 + 0.03 * t) + 1.5 * rng.normal(
+        size=len(t)
+    )
+    slopes = fit(pd.DataFrame({"x": t, "y": y.round()}), bandwidth="sj").coefs.loc["x"]
+    return (slopes.min() + 0.9) ** 2
+
+
+def lines_missed(i: int) -> float:
+    coefs = [[4 * j, (-1) ** j] for j in range(8)]
+    table = Scenario(coefs, [0.3] * 8, np.arange(5, 13) / 68).draw(800, [SEED, i])
+    intercepts = fit(table, k=8, error="normal").coefs.loc["Intercept"]
+    return abs(np.sort(intercepts) - 4 * np.arange(8)).max() > 1
+
+
+class Case(NamedTuple):
+    measure: str
+    loss: Callable[[int], float]
+    samples: int
+
+
+def paper(case: str) -> Case:
+    return Case(f"squared error, case {case}", partial(squared_error, case), 100)
+
+
+def family(draw: families.Family, n: int, samples: int) -> Case:
+    name = draw.__name__.replace("_", " ")
+    return Case(f"wrong fits, {name}, n = {n:,}", partial(wrong, draw, n), samples)
+
+
+def no_outlying_starts(*arguments: Any, starts: Any = optima.first_starts) -> Any:
+    own, _ = starts(*arguments)
+    return own, own._make(part[:1] for part in own)
+
+
+HORSES = Case("horses misclassified", misclassified_horses, 60)
+OUTLIER = Case("an outlier's probability of the far line", outlier_misplaced, 20)
+# Each rule, the values that switch it off, and its case.
+RULES: dict[str, tuple[dict[str, Any], Case]] = {
+    "narrow kernel in the E step": (
+        {ADAPTIVE + "FACTORS": {Use.CLASSIFY: 1.0, Use.SCORE: 1.05}},
+        paper("V"),
+    ),
+    "smoother score for near-normal errors": ({ADAPTIVE + "NORMAL_BONUS": 0.0}, paper("I")),
+    "bandwidth floor in small samples": ({ADAPTIVE + "FLOOR": 0.0}, HORSES),
+    "wider kernels in the tails": (
+        {ADAPTIVE + "TAIL_FACTORS": dict.fromkeys(Use, 0.0)},
+        paper("V"),
+    ),
+    "discount of a lone row's kernel": (
+        {ADAPTIVE + "AdaptiveDensity.discounted": lambda _, smoothed, *rest: smoothed},
+        OUTLIER,
+    ),
+    "lone rows at the nearest line": ({SEARCH + "finishing.FAR": np.inf}, OUTLIER),
+    "penalty on unequal scales": ({"core.scale_penalty.PENALTY_ROWS": 0.0}, HORSES),
+    "bandwidth floor for rounding": (
+        {"core.laws.kernel.LEAST_BANDWIDTH_IN_STEPS": 0.0},
+        Case("squared error of a slope, whole numbers", rounded_slope_error, 20),
+    ),
+    "margin over normal errors": (
+        {SEARCH + "normal_errors.MARGIN": -np.inf},
+        Case("rows misclassified, parallel normal lines", misclassified_parallel, 40),
+    ),
+    "starts from an equal-scale t fit": (
+        {SEARCH + "optima.equal_scale_pilot": optima.pilot_of},
+        family(families.nearly_parallel, 5000, 60),
+    ),
+    "starts from the farthest rows": (
+        {SEARCH + "optima.first_starts": no_outlying_starts},
+        family(families.rare_component, 50_000, 20),
+    ),
+    "more rows until k is supported": (
+        {SEARCH + "multistart.leads_by": lambda *_: True},
+        family(families.rare_component, 50_000, 20),
+    ),
+    "more steps and rows for close finalists": (
+        {SEARCH + "finalists._compared": lambda _, sample, part, pool: (pool, part)},
+        family(families.nearly_parallel, 5000, 60),
+    ),
+    "starts from the fit with k - 1": (
+        {SEARCH + "optima.OptimaFinder._nested_starts": lambda *_: []},
+        Case("a line missed, of eight", lines_missed, 20),
+    ),
+    "fewer df under heavy tails": (
+        {FREEDOM + "MOST_UNDERSTATED": 1.0},
+        Case("scales not covered, case V", partial(scale_missed, "V"), 100),
+    ),
+    "fewer df under overlap": (
+        {FREEDOM + "OVERLAP_COST": 0.0},
+        Case("scales not covered, case VI", partial(scale_missed, "VI"), 100),
+    ),
 }
 
 
-def samples() -> list[tuple[str, pd.DataFrame, str, int, Any]]:
-    """The kind, the table, the formula, k, and the true lines where they are known."""
-    horses = runpy.run_path(str(DATA / "make_simulated_horses.py"))
-    real = pd.read_csv(DATA / "real_tables.csv").query("split == 'tuning' and separable")
-    return [
-        *(
-            (name, case.draw(250, [SEED, i]), case.formula, 2, case.truth)
-            for name, case in CASES.items()
-            for i in range(CASE_REPLICATES)
-        ),
-        *(
-            ("horses", horses["draw"](SEED + i), horses["FORMULA"], 2, horses["COEFS"])
-            for i in range(HORSE_REPLICATES)
-        ),
-        *(("real", real_tables.load(e), e.formula, e.k, None) for e in real.itertuples()),
-    ]
-
-
-def one_fit(rule: str, tables: list[Any], i: int) -> dict[str, Any]:
-    kind, data, formula, k, truth = tables[i]
+def patched_loss(rule: str, i: int) -> float:
+    values, case = RULES[rule]
     with ExitStack() as patches:
-        for name, value in RULES[rule].items():
+        for name, value in values.items():
             patches.enter_context(mock.patch(f"mixreg_sp.{name}", value))
-        results = MixtureOLS.from_formula(formula, data, k=k).fit()
-    row = {"kind": kind, "unconverged": not results.converged}
-    if kind == "real":
-        return {**row, "real_accuracy": accuracy(results, data)}
-    if kind == "horses":
-        low, high = results.conf_int().to_numpy()[4:8].T
-        covered = ((low < truth[1]) & (truth[1] < high)).mean()
-        wrong = (results.classes != (data["group"] == "unprotected")).sum()
-        return {**row, "horse_coverage": covered, "horses_misclassified": wrong}
-    table = results.reorder(np.argsort(-results.coefs.loc["x"].to_numpy())).tidy().loc[truth.index]
-    covered = truth.between(table["conf_low"], table["conf_high"])
-    return {**row, **((table["estimate"] - truth)[:4] ** 2), "coverage": covered.mean()}
-
-
-def summarise(rule: str, tables: list[Any]) -> dict[str, Any]:
-    fits = pd.DataFrame(replicate(f"without {rule}", partial(one_fit, rule, tables), len(tables)))
-    squares = fits.groupby("kind")[CASES["I"].truth.index[:4]].mean().dropna()
-    means = ["coverage", "horse_coverage", "horses_misclassified", "real_accuracy"]
-    return {
-        "switched_off": rule,
-        "rmse": np.exp(np.log(squares).mean(axis=None) / 2),
-        **fits[means].mean(),
-        "unconverged": fits["unconverged"].sum(),
-    }
+        return case.loss(i)
 
 
 if __name__ == "__main__":
-    tables = samples()
-    table = pd.DataFrame([summarise(rule, tables) for rule in RULES])
-    save(table.assign(rmse=table["rmse"] / table["rmse"][0]), "ablation.csv")
+    rows = [
+        {
+            "rule": rule,
+            "measure": case.measure,
+            "samples": case.samples,
+            "with": np.mean(replicate(case.measure, case.loss, case.samples)),
+            "without": np.mean(replicate(f"no {rule}", partial(patched_loss, rule), case.samples)),
+        }
+        for rule, (_, case) in RULES.items()
+    ]
+    save(pd.DataFrame(rows), "ablation.csv")

@@ -103,9 +103,15 @@ def percentages(name: str) -> pd.DataFrame:
 
 
 def ablation() -> pd.DataFrame:
-    table = read("ablation").round(3)
-    names = ["RMSE", "Coverage", "Horses: coverage", "Horses: wrong rows", "Real accuracy"]
-    return table.set_axis(["Switched off", *names, "Unconverged"], axis=1)
+    return read("ablation").rename(columns=str.capitalize)
+
+
+def families() -> pd.DataFrame:
+    table = read("simulation_families").set_index(["family", "n", "samples"])
+    table = table.apply(lambda shares: shares.map("{:.0%}".format)).reset_index()
+    return table.rename(
+        columns=lambda name: name.replace("_", " ").capitalize() if name != "n" else name
+    )
 
 
 def speed() -> pd.DataFrame:
@@ -129,6 +135,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     },
     **{table.__name__: table for table in (small_samples, horse_ccp, features, ablation, speed)},
     "diagnostics": lambda: percentages("simulation_diagnostics"),
+    "families": families,
     "choosing_k": lambda: percentages("simulation_choosing_k"),
     "test_size": lambda: percentages("simulation_test_size"),
 }
