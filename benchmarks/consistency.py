@@ -1,4 +1,4 @@
-"""Whether the default fit finds the truth in hard simulated families: data/simulation_families.csv."""
+"""Whether the default fit finds the truth in hard simulated designs: simulation_families.csv."""
 
 from functools import partial
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mixreg_sp.core import layout, sample, subsample
 from mixreg_sp.core.distinct import distinct_rows
 from mixreg_sp.core.mixture import Mixture
-from mixreg_sp.exceptions import ComponentWarning, MixtureWarning
+from mixreg_sp.exceptions import ComponentWarning
 from mixreg_sp.simulation import CASES
 
 from ..helpers import doubts_ignored, fit, lines

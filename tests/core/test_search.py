@@ -9,7 +9,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from benchmarks import families
 from mixreg_sp import MixtureOLS, select_k, select_model
 from mixreg_sp.core.scale_penalty import penalty_score, scale_penalty
-from mixreg_sp.exceptions import ComponentWarning, IdentificationWarning, RefitWarning
+from mixreg_sp.exceptions import ComponentWarning, RefitWarning
 from mixreg_sp.simulation import Scenario
 
 from ..helpers import doubts_ignored, fit, lines, mirrored

@@ -39,7 +39,7 @@ def leads_by(
     """Whether the fit scores this much better than those with one of its components removed."""
     fewer = mixture.resized(replace(mixture.layout, k=mixture.k - 1, restrictions=None))
     posterior = mixture.posterior(sample, state)[0]
-    labelled = [] if sample.known is None else np.unique(sample.known)
+    labelled = np.unique(-1 if sample.known is None else sample.known)
     spare = [j for j in np.argsort(posterior[0] @ sample.counts[0]) if j not in labelled]
     if not spare:
         return True
