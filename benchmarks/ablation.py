@@ -6,7 +6,7 @@ Writes data/ablation.csv. Every measure is a loss, and the seed is a tuning seed
 import runpy
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -57,7 +57,6 @@ def misclassified_parallel(i: int) -> float:
     return 1 - agreement(fit(table, "y ~ x0").classes, table["component"])
 
 
-@cache
 def horses() -> dict[str, Any]:
     return runpy.run_path(str(DATA / "make_simulated_horses.py"))
 
