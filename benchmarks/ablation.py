@@ -127,7 +127,7 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
         OUTLIER,
     ),
     "lone rows at the nearest line": ({SEARCH + "finishing.FAR": np.inf}, OUTLIER),
-    "penalty on unequal scales": ({"core.scale_penalty.PENALTY_ROWS": 0.0}, HORSES),
+    "penalty on unequal scales": ({"core.penalty.PENALTY_ROWS": 0.0}, HORSES),
     "bandwidth floor for rounding": (
         {"core.laws.kernel.LEAST_BANDWIDTH_IN_STEPS": 0.0},
         Case("squared error of a slope, whole numbers", rounded_slope_error, 20),

@@ -19,9 +19,8 @@ from .exceptions import SpecificationError
 from .fitting.estimate import checked_settings, estimate
 from .fitting.problem import Problem
 from .inference.estimates import Estimates
-from .inference.likelihood import Likelihood
+from .inference.likelihood import Likelihood, predict_at
 from .inference.new_rows import NewRows
-from .inference.predictor import predict_at
 from .inference.restrictions import checked_restrictions
 from .inputs import table as tables
 from .inputs.design import Design

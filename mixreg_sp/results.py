@@ -24,6 +24,7 @@ from .fitting.predict import Given, predict, prediction
 from .fitting.problem import Problem
 from .fitting.record import Record
 from .inference.contrasts import WaldTests
+from .inference.intervals import inference_table
 from .inference.margins import MarginalEffects, marginal_effects
 from .inference.new_rows import NewRows
 from .inference.prediction import Prediction
@@ -222,7 +223,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         outwards. With ``equal_shape=False`` there is one for each component. It is 1 if
         the default fit used normal errors.
         """
-        values = self._record.predictor.bandwidths
+        values = self._estimates.bandwidths
         if values is None:
             return None
         shared = self._design.options.equal_shape
@@ -263,7 +264,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         points, k = np.asarray(t, dtype=float), self._design.options.k
         if component is not None and component not in range(k):
             raise SpecificationError(f"component must be from 0 to {k - 1}, not {component!r}.")
-        values = self._record.predictor.error_pdf(points.ravel())
+        values = self._estimates.error_pdf(points.ravel())
         if component is None and not self._design.options.equal_shape:
             return values.T.reshape(*points.shape, k)
         return values[(component or 0) % len(values)].reshape(points.shape)[()]
@@ -351,7 +352,7 @@ class MixtureResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         -------
         DataFrame
         """
-        return self._record.inference_table(alpha, self.use_t)
+        return inference_table(self._estimates, self._covariance, alpha, self.use_t)
 
     def _tests(self, cov_p: Any = None) -> WaldTests:
         names = self._design.param_names

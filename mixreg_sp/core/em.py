@@ -9,9 +9,9 @@ import numpy as np
 
 from .acceleration import Anderson
 from .arrays import TINY, Array, Sums, add_up, pool, rowdot
-from .common_terms import wide_step
-from .expectation import Expectation, LineSums
-from .mixture import MIN_LOG_SCALE, Mixture, Parameters
+from .common_terms import step_with_many_common
+from .expectation import Expectation, LineSums, Parameters
+from .mixture import MIN_LOG_SCALE, Mixture
 from .passes import count_step, over_chunks
 from .sample import Sample
 
@@ -38,6 +38,7 @@ class Statistics(NamedTuple):
     of_proportions: Sums
     of_law: Any
     of_lines: LineSums
+    of_dependence: Any
 
 
 def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> tuple[Statistics, Array]:
@@ -55,15 +56,17 @@ def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> tuple[Statistics
 
 def m_step(mixture: Mixture, sample: Sample, sums: Statistics, at: Parameters) -> Parameters:
     """New proportions (1), and one step of the lines (2) to (4), which the density follows."""
-    law, layout, (lines, alpha, eta) = mixture.law, mixture.layout, at
+    law, layout, (lines, alpha, phi, eta) = mixture.law, mixture.layout, at
     alpha = mixture.mixing.update(sums.of_proportions, alpha)
-    if layout.is_wide:
-        step = wide_step(mixture, sample, sums.of_lines, lines, eta)
+    penalty = mixture.penalty.score(layout, lines[..., -1])
+    if layout.has_many_common:
+        step = step_with_many_common(mixture, sample, sums.of_lines, penalty, lines, eta)
     else:
-        step = mixture.loss.step(law, layout, sums.of_lines, lines, eta)
-    if law.follows_residuals:
+        step = mixture.loss.step(law, layout, sums.of_lines, penalty, lines, eta)
+    if not law.parametric:
         eta = law.follow(eta, *_mean_move(sums.of_lines, step, layout.p, law.d))
-    return Parameters(layout.restricted(_moved(lines, step)), alpha, eta)
+    moved = Parameters(layout.restricted(_moved(lines, step)), alpha, phi, eta)
+    return mixture.dependence.update(mixture, sums.of_dependence, moved)
 
 
 def em_step(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
@@ -89,6 +92,7 @@ def _statistics(mixture: Mixture, expected: Expectation, at: Parameters, of_law:
         mixture.mixing.sums(expected.sample, expected.posterior, at.alpha),
         of_law,
         mixture.loss.sums(mixture.law, expected, at.eta),
+        mixture.dependence.sums(mixture, expected, at),
     )
 
 
@@ -173,11 +177,11 @@ def converge(
     law, used = mixture.law, 0
 
     def has_current_grid(state: Array) -> bool:
-        lines, _, eta = mixture.split(state)
-        return law.is_current(mixture.weigh(part, lines, mixture.posterior(part, state)[0]), eta)
+        at = mixture.split(state)
+        return law.is_current(mixture.weigh(part, at, mixture.posterior(part, state)[0]), at.eta)
 
     # The first grid is also checked early, so that most steps run on the final one.
-    early = [has_current_grid] if law.follows_residuals and part is sample else []
+    early = [has_current_grid] if not law.parametric and part is sample else []
     for check in [*early, *[None] * GRID_ROUNDS]:
         run = iterate(
             mixture, sample, state, tol, maxiter - used, may_go_on=check, slow_tol=slow_tol

@@ -1,4 +1,4 @@
-"""What the E step hands to the M step."""
+"""What the E step and the M step hand to each other."""
 
 from __future__ import annotations
 
@@ -9,6 +9,15 @@ import numpy as np
 
 from .arrays import Array, loops_for
 from .sample import Sample
+
+
+class Parameters(NamedTuple):
+    """A batch of states, by part."""
+
+    lines: Array  # (S, k, p + m + 1): theta, as in `Layout`
+    alpha: Array  # (S, ...): of the proportions
+    phi: Array  # (S, ...): of the dependence within groups
+    eta: Array  # (S, d, ...): of the error law
 
 
 class LineSums(NamedTuple):

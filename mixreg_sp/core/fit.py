@@ -39,7 +39,7 @@ class Fit:
         restrictions: Restrictions | None = None,
     ) -> Fit:
         scaling = Scaling.learn(raw, mixture.layout.n_own)
-        sample, mixture = scaling.apply(raw), scaling.restrict(mixture, restrictions)
+        sample, mixture = scaling.apply(raw), mixture.restricted(restrictions, scaling)
         solution = search(mixture, sample, settings)
         return cls(mixture, scaling, sample, settings, solution, restrictions)
 
@@ -69,14 +69,11 @@ class Fit:
     @cached_property
     def residuals(self) -> Array:
         """(k, n)"""
-        return self.mixture.residuals(self.sample, self.mixture.split(self.state)[0])[0]
+        return self.mixture.residuals(self.sample, self.mixture.split(self.state).lines)[0]
 
     @cached_property
     def params(self) -> Array:
-        return self._params_at(self.state)
-
-    def _params_at(self, state: Array) -> Array:
-        params = self.scaling.params(self.mixture, state)[0]
+        params = self.mixture.params(self.state, self.scaling)[0]
         if self.restrictions is not None:
             # A coefficient that was set to 0 must not print as 1e-17.
             fixed = np.flatnonzero(self.is_fixed)

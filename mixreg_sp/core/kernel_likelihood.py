@@ -74,10 +74,6 @@ class KernelLikelihood(Squared):
 
     uses_density: ClassVar[bool] = True
 
-    @property
-    def is_likelihood(self) -> bool:
-        return False
-
     def sums(self, law: KernelDensity, at: Expectation, eta: Array) -> LineSums:
         return at.line_sums(*law.moment_terms(at.sample, at.r, at.points, eta))
 
@@ -85,13 +81,16 @@ class KernelLikelihood(Squared):
         means, (x, x_psi) = multipliers(sums, law.d), sums.common
         return x_psi - x * (means.mean_psi - means.mean_r), law.information(eta)[..., 0, 0]
 
-    def add_penalty(self, layout: Layout, sums: LineSums, lines: Array) -> None:
-        sums.moments[..., PSI_R, -1] += self.penalty_score(layout, lines[..., -1])
-
     def step(
-        self, law: KernelDensity, layout: Layout, sums: LineSums, lines: Array, eta: Array
+        self,
+        law: KernelDensity,
+        layout: Layout,
+        sums: LineSums,
+        penalty: Array,
+        lines: Array,
+        eta: Array,
     ) -> Array:
-        self.add_penalty(layout, sums, lines)
+        sums.moments[..., PSI_R, -1] += penalty
         means, p = multipliers(sums, law.d), layout.p
 
         # The equations are linear in a and b. So they split into a part from the likelihood and

@@ -46,7 +46,7 @@ class Layout:
         return self.n_coefs + self.n_scales * (1 + self.m)
 
     @property
-    def is_wide(self) -> bool:
+    def has_many_common(self) -> bool:
         return self.n_common > MANY_COMMON and self.n_own > 0 and self.restrictions is None
 
     @cached_property

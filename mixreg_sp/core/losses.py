@@ -6,7 +6,7 @@ scale, then the relative change in its scale.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,7 +19,6 @@ from .expectation import Expectation, LineSums
 from .laws.parametric import Law
 from .layout import Layout
 from .sample import Sample
-from .scale_penalty import penalty_score
 
 # Keeps the step of a scale finite when a component fits its rows exactly.
 LEAST_VARIANCE_RATIO = 1e-8
@@ -31,28 +30,23 @@ LONGEST_LOG_STEP = 1.0
 class Squared:
     """Reweighted least squares; subclasses choose the weights and the measure of scale."""
 
-    penalised: bool = field(default=False, kw_only=True)  # see scale_penalty.py
-    resists_outliers: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = False
     uses_density: ClassVar[bool] = False  # whether psi comes from the kernel density
 
-    @property
-    def is_likelihood(self) -> bool:
-        """Whether its equations are the score of a parametric law."""
-        return not self.penalised
-
-    def weights(self, r: Array, eta: Array) -> Array | None:
+    def weights(self, law: Law, r: Array, eta: Array) -> Array | None:
         """psi(r) / r, or None for 1."""
         return None
 
-    def chi(self, r: Array, eta: Array) -> Array:
+    def chi(self, r: Array, weights: Array | None) -> Array:
         """The function of r whose mean is 1 at the right scale."""
-        return r * r
+        return r * r if weights is None else weights * r * r
 
     def terms(
         self, law: Law, sample: Sample, r: Array, eta: Array
     ) -> tuple[Array | None, Array, Array]:
         """Each row's weight, psi and chi. The steps drive the sums of psi x and chi - 1 to 0."""
-        weights, chi = self.weights(r, eta), self.chi(r, eta)
+        weights = self.weights(law, r, eta)
+        chi = self.chi(r, weights)
         psi = r if weights is None else weights * r
         if sample.side is not None:
             rows, psi = (..., sample.censored), psi.copy()
@@ -61,12 +55,6 @@ class Squared:
             if weights is not None:
                 weights[rows] = 1
         return weights, psi, chi
-
-    def penalty_score(self, layout: Layout, log_scales: Array) -> Array:
-        """(S, k) terms of the scales' equation that belong to no row."""
-        if not self.penalised:
-            return np.zeros_like(log_scales)
-        return penalty_score(layout.n_own, log_scales)
 
     def sums(self, law: Any, at: Expectation, eta: Array) -> LineSums:
         weights, psi, chi = self.terms(law, at.sample, at.r, eta)
@@ -84,15 +72,15 @@ class Squared:
         """The equations of ``sums.common``, and the slope of psi that a step assumes."""
         return sums.common[1], 1.0
 
-    def step(self, law: Any, layout: Layout, sums: LineSums, lines: Array, eta: Array) -> Array:
+    def step(
+        self, law: Any, layout: Layout, sums: LineSums, penalty: Array, lines: Array, eta: Array
+    ) -> Array:
         p, step = layout.p, np.empty(lines.shape)
         curvature = sums.curvature if sums.curvature.size else sums.gram
         step[..., :p] = layout.least_squares(curvature[..., :p, :p], sums.moments[..., 0, :p])
         v_chi, v = sums.moments[..., 1, p:].copy(), sums.design[..., p:].copy()
-        if self.penalised:
-            penalty = self.penalty_score(layout, lines[..., -1])
-            v_chi[..., -1] += np.maximum(penalty, 0)
-            v[..., -1] += np.maximum(-penalty, 0)
+        v_chi[..., -1] += np.maximum(penalty, 0)
+        v[..., -1] += np.maximum(-penalty, 0)
         v_chi, v = pool(v_chi, layout.n_scales), pool(v, layout.n_scales)
         if not layout.m:
             step[..., -1:] = np.sqrt(v_chi / (v + TINY) + LEAST_VARIANCE_RATIO) - 1
@@ -105,15 +93,11 @@ class Squared:
 
 
 @dataclass(frozen=True)
-class StudentLikelihood(Squared):
-    resists_outliers: ClassVar[bool] = True
+class Likelihood(Squared):
+    """Of a parametric law."""
 
-    def weights(self, r: Array, eta: Array) -> Array:
-        df = np.exp(eta)
-        return (df + 1) / (df + r * r)
-
-    def chi(self, r: Array, eta: Array) -> Array:
-        return self.weights(r, eta) * r * r
+    def weights(self, law: Law, r: Array, eta: Array) -> Array | None:
+        return law.weights(r, eta)
 
 
 _CUT = norms.HuberT().t
@@ -125,16 +109,12 @@ class Robust(Squared):
     """An M estimate, with Huber's proposal 2 as the scale: 1 for standard normal errors."""
 
     norm: norms.RobustNorm
-    resists_outliers: ClassVar[bool] = True
+    is_robust: ClassVar[bool] = True
 
-    @property
-    def is_likelihood(self) -> bool:
-        return False
-
-    def weights(self, r: Array, eta: Array) -> Array:
+    def weights(self, law: Law, r: Array, eta: Array) -> Array:
         return np.reshape(self.norm.weights(r.ravel()), r.shape)
 
-    def chi(self, r: Array, eta: Array) -> Array:
+    def chi(self, r: Array, weights: Array | None) -> Array:
         return np.minimum(r * r, _CUT**2) / _CLIPPED_VARIANCE
 
 

@@ -4,45 +4,44 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from . import loops
-from .arrays import TINY, Array, loops_for, pool, rowdot
-from .expectation import Expectation
+from .arrays import TINY, Array, pool, rowdot
+from .dependence import INDEPENDENT, Independent
+from .expectation import Expectation, Parameters
 from .kernel_likelihood import KernelLikelihood
 from .laws.adaptive import AdaptiveDensity
 from .laws.bandwidth import KERNELS
 from .laws.kernel import KernelDensity
 from .laws.parametric import Law, Normal, StudentT
 from .layout import Layout
-from .losses import LOSSES, Squared, StudentLikelihood
+from .lines import Coefficients, Scales
+from .losses import LOSSES, Likelihood, Squared
+from .model import Model
+from .parts import Part
 from .passes import over_chunks
+from .penalty import NO_PENALTY, Penalty, ScalePenalty
 from .proportions import Logit, Proportions, mean_posterior
+from .restrictions import Restrictions
 from .sample import Sample
+from .scaling import Scaling
 
 # The response has been scaled to 1. So a scale below the first of these is an exact fit, and the
 # second keeps its likelihood finite.
 EXACT_SCALE, MIN_LOG_SCALE = 1e-8, np.log(1e-12)
 
 
-class Parameters(NamedTuple):
-    """A batch of states, by part."""
-
-    lines: Array  # (S, k, p + m + 1): as in `Layout`
-    alpha: Array  # (S, ...): the proportions' parameters
-    eta: Array  # (S, d, ...): the error law's
+LAWS: dict[str, type[Law]] = {"kde": KernelDensity, "normal": Normal, "t": StudentT}
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """A state (S, ...) is ``theta``, then the proportions' ``alpha``, then the law's ``eta``."""
+class Mixture(Model):
+    """A state (S, ...) is ``theta``, ``alpha``, ``phi`` and ``eta``: see `Parameters`."""
 
-    layout: Layout
-    mixing: Proportions
-    law: Law
-    loss: Squared
+    penalty: Penalty = NO_PENALTY
+    dependence: Independent = INDEPENDENT
 
     @classmethod
     def build(
@@ -56,81 +55,147 @@ class Mixture:
         equal_shape: bool = True,
         n_concomitant: int = 0,
     ) -> Mixture:
-        k = layout.k
-        d = 1 if equal_shape else k
+        k, d = layout.k, 1 if equal_shape else layout.k
         mixing = Logit(k, n_concomitant) if n_concomitant else Proportions(k)
-        law: Law
-        if error == "normal":
-            law, likelihood = Normal(), Squared()
-        elif error == "t":
-            law, likelihood = StudentT(d), StudentLikelihood()
-        else:
-            density = KernelDensity(d, KERNELS[kernel], bandwidth)
+        likelihood: Squared
+        law, likelihood, penalty = LAWS[error](d, is_shared=equal_shape), Likelihood(), NO_PENALTY
+        if not law.parametric:
+            law, likelihood = KernelDensity(d, KERNELS[kernel], bandwidth), KernelLikelihood()
             if bandwidth == "auto":
-                density = AdaptiveDensity(d, KERNELS[kernel], n_params=(layout.size + k - 1) // d)
-            law, likelihood = density, KernelLikelihood(penalised=bandwidth == "auto")
-        return cls(layout, mixing, law, likelihood if loss == "likelihood" else LOSSES[loss])
+                law = AdaptiveDensity(d, KERNELS[kernel], n_fitted=(layout.size + k - 1) // d)
+                penalty = ScalePenalty()
+        if loss == "likelihood":
+            return cls(layout, mixing, law, likelihood, penalty)
+        return cls(layout, mixing, law, LOSSES[loss])
 
     @property
-    def may_use_normal_errors(self) -> bool:
-        """Whether it is the default estimator: see ``search/normal_errors.py``."""
-        return isinstance(self.law, AdaptiveDensity) and self.loss.uses_density
-
-    def as_fitted(self, is_normal: bool) -> Mixture:
-        return replace(self, law=Normal(), loss=Squared(penalised=True)) if is_normal else self
-
-    def resized(self, layout: Layout) -> Mixture:
-        """The same model with another number of components."""
-        law = replace(self.law, d=min(self.law.d, layout.k))
-        return Mixture(layout, replace(self.mixing, k=layout.k), law, self.loss)
+    def density(self) -> KernelDensity | None:
+        """The law, if a kernel estimates it."""
+        return self.law if isinstance(self.law, KernelDensity) else None
 
     @property
-    def k(self) -> int:
-        return self.layout.k
+    def is_penalised(self) -> bool:
+        return self.penalty != NO_PENALTY
 
-    @cached_property
-    def n_regular(self) -> int:
-        """The length of theta and alpha together."""
-        return self.layout.size + self.mixing.size
+    @property
+    def resists_outliers(self) -> bool:
+        return self.loss.is_robust or self.law.is_heavy_tailed
 
     @property
     def maximises_likelihood(self) -> bool:
         """Whether every EM step raises the likelihood."""
-        return self.law.parametric and self.loss.is_likelihood
+        return self.law.parametric and not (self.loss.is_robust or self.is_penalised)
+
+    def pilot(self, law: Law) -> Mixture:
+        """The same model under a parametric law, with a penalty that keeps it off spikes."""
+        return replace(self, law=law, loss=Likelihood(), penalty=ScalePenalty())
+
+    def as_fitted(self, is_normal: bool) -> Mixture:
+        return self.pilot(Normal()) if is_normal else self
+
+    def resized(self, k: int) -> Mixture:
+        """The same model with another number of components, and no restrictions."""
+        layout, law = (
+            replace(self.layout, k=k, restrictions=None),
+            replace(self.law, d=min(self.law.d, k)),
+        )
+        return replace(self, layout=layout, mixing=replace(self.mixing, k=k), law=law)
+
+    def restricted(self, restrictions: Restrictions | None, scaling: Scaling) -> Mixture:
+        """Under restrictions that are stated in the user's units."""
+        if restrictions is None:
+            return self
+        part, matrix, values = Coefficients(self.layout), restrictions.matrix, restrictions.values
+        zero = np.zeros((1, part.n_params))
+        slopes, origin = part.jacobian(zero, scaling), part.to_user(zero, scaling)[0]
+        whitened = Restrictions(matrix @ slopes, values - matrix @ origin)
+        return replace(self, layout=replace(self.layout, restrictions=whitened))
+
+    # The parameters as users see them.
+
+    @cached_property
+    def parts(self) -> dict[Part, slice]:
+        """In the order of ``params``, and where each one's values stand in the state."""
+        parts = (
+            Coefficients(self.layout),
+            Scales(self.layout),
+            self.mixing,
+            self.dependence,
+            self.law,
+        )
+        firsts = 0, self.layout.n_coefs, self.layout.size, self.n_regular, self.eta_start
+        return {
+            p: slice(i, i + p.n_params) for p, i in zip(parts, firsts, strict=True) if p.n_params
+        }
+
+    @cached_property
+    def param_slots(self) -> Array:
+        return np.r_[tuple(self.parts.values())]
+
+    def params(self, state: Array, scaling: Scaling) -> Array:
+        return np.hstack([part.to_user(state[:, own], scaling) for part, own in self.parts.items()])
+
+    def jacobian(self, state: Array, scaling: Scaling) -> Array:
+        """Of `params` in the `param_slots` of one state."""
+        return block_diag(
+            *(part.jacobian(state[0, own], scaling) for part, own in self.parts.items())
+        )
+
+    def from_params(self, params: Array, scaling: Scaling) -> Array:
+        """A state, without any density that is estimated."""
+        state, first = np.zeros((1, self.eta_start + self.law.n_params)), 0
+        for part, own in self.parts.items():
+            state[:, own] = part.from_user(
+                params[None, first : (first := first + part.n_params)], scaling
+            )
+        return state
+
+    # The state.
+
+    @cached_property
+    def n_regular(self) -> int:
+        """The length of theta and alpha together."""
+        return self.layout.size + self.mixing.n_params
+
+    @cached_property
+    def eta_start(self) -> int:
+        return self.n_regular + self.dependence.size
 
     def split(self, state: Array) -> Parameters:
-        eta = state[:, self.n_regular :]
+        eta = state[:, self.eta_start :]
         return Parameters(
             state.take(self.layout.slots, axis=1),
             state[:, self.layout.size : self.n_regular],
+            state[:, self.n_regular : self.eta_start],
             eta.reshape(len(state), self.law.d, eta.shape[1] // self.law.d),
         )
 
-    def join(self, lines: Array, alpha: Array, eta: Array) -> Array:
+    def join(self, lines: Array, alpha: Array, phi: Array, eta: Array) -> Array:
         flat = eta.reshape(len(eta), eta.shape[1] * eta.shape[2])
-        return np.concatenate([self.layout.pack(lines), alpha, flat], axis=1)
+        return np.concatenate([self.layout.pack(lines), alpha, phi, flat], axis=1)
 
     def reorder(self, state: Array, order: Array) -> Array:
-        lines, alpha, eta = self.split(state)
+        lines, alpha, phi, eta = self.split(state)
         alpha = self.mixing.rebased(self.mixing.padded(alpha)[:, order])
-        return self.join(lines[:, order], alpha, eta if self.law.d == 1 else eta[:, order])
+        return self.join(lines[:, order], alpha, phi, eta if self.law.d == 1 else eta[:, order])
 
     def metric(self, state: Array) -> Array:
         """Factors that free changes in the state of units: a line's are in its own scale."""
-        lines, alpha, eta = self.split(state)
+        lines, alpha, phi, eta = self.split(state)
         # In an exact fit, what still moves is the noise of the arithmetic.
         scales, p = np.exp(lines[..., -1]), self.layout.p
         factors = np.empty(lines.shape)
         factors[..., p:] = np.minimum(scales / EXACT_SCALE, 1)[..., None]
         factors[..., :p] = 1 / (np.maximum(scales, EXACT_SCALE) * self.law.width(eta))[..., None]
-        return self.join(factors, 0.5 / np.maximum(np.abs(alpha), 1), self.law.metric(eta))
+        of_alpha = 0.5 / np.maximum(np.abs(alpha), 1)
+        return self.join(factors, of_alpha, np.ones(phi.shape), self.law.metric(eta))
 
     def has_collapsed(self, sample: Sample, state: Array) -> Array:
         """Whether a scale or a proportion is too small beside another ever to recover."""
         scales = state[:, self.layout.scale_slots]
         emptied = self.mixing.has_collapsed(sample, state[:, self.layout.size : self.n_regular])
         # A kernel density cannot be made of residuals that are all 0.
-        return emptied | ((scales.min(axis=1) < np.log(EXACT_SCALE)) & self.law.follows_residuals)
+        return emptied | ((scales.min(axis=1) < np.log(EXACT_SCALE)) & (not self.law.parametric))
 
     def may_reorder(self, sample: Sample, order: Array) -> bool:
         """Whether this order of the components respects known labels and restrictions."""
@@ -144,58 +209,11 @@ class Mixture:
         """Whether the components' numbers may carry a meaning."""
         return sample.known is not None or self.layout.restrictions is not None
 
-    def log_scales(self, sample: Sample, lines: Array) -> Array:
-        """(S, k, 1), or (S, k, n) if they vary."""
-        if sample.V is None:
-            return lines[..., -1:]
-        return lines[..., self.layout.p :] @ sample.scale_design
-
-    def residuals(self, sample: Sample, lines: Array, precision: Array | None = None) -> Array:
-        """Standardised residuals (S, k, n)."""
-        if precision is None:
-            precision = np.exp(-self.log_scales(sample, lines))
-        fastest = loops_for(self.layout.p) if sample.V is None else loops.plain
-        return fastest.residuals(sample.y, sample.X, lines[..., : self.layout.p], precision)
-
-    def with_censored(self, sample: Sample, logpdf: Array, r: Array, eta: Array) -> Array:
-        """Overwrite the log density of each censored row with its log probability."""
-        if sample.side is not None:
-            rows = (..., sample.censored)
-            logpdf[rows] = self.law.log_probability(r[rows], sample.censored_side, eta)
-        return logpdf
-
-    def classify(
-        self, sample: Sample, logpdf: Array, lines: Array, alpha: Array
-    ) -> tuple[Array, Array]:
-        """The posterior (S, k, u) and each unit's log-likelihood. Overwrites ``logpdf``."""
-        prior = self.mixing.log_prior(sample, alpha)
-        log_scales = sample.where_observed(self.log_scales(sample, lines))
-        if sample.offsets is None:
-            joint = np.add(logpdf, prior - log_scales, out=logpdf)
-        else:
-            joint = sample.total(logpdf - log_scales) + prior
-        if sample.known is not None:
-            joint[:, (sample.known >= 0) & (sample.known != np.arange(self.k)[:, None])] = -np.inf
-        return loops.softmax(joint)
-
     def expect(self, sample: Sample, at: Parameters) -> Expectation:
-        """The E step on one chunk: ``p_ij`` in proportion to ``pi_j g(r_ij) / sigma_j``."""
-        precision = np.exp(-self.log_scales(sample, at.lines))
-        r = self.residuals(sample, at.lines, precision)
-        points = self.law.locate(r, at.eta)
-        logpdf = self.with_censored(sample, self.law.logpdf(points, at.eta), r, at.eta)
-        posterior, loglike = self.classify(sample, logpdf, at.lines, at.alpha)
-        mass, columns = sample.mass(posterior), self.layout.n_own if self.layout.is_wide else None
-        return Expectation(sample, r, precision, posterior, mass, points, loglike, columns)
+        return self.dependence.expect(self, sample, at)
 
-    def weigh(self, sample: Sample, lines: Array, posterior: Array) -> Expectation:
-        """Weighted residuals to start a law from. A censored row gets its mean under the normal."""
-        precision = np.exp(-self.log_scales(sample, lines))
-        r = self.residuals(sample, lines, precision)
-        if sample.side is not None:
-            rows = (..., sample.censored)
-            r[rows] = Normal().censored_psi(r[rows], sample.censored_side, np.empty(0))
-        return Expectation(sample, r, precision, posterior, sample.mass(posterior))
+    def weigh(self, sample: Sample, at: Parameters, posterior: Array) -> Expectation:
+        return self.dependence.weigh(self, sample, at, posterior)
 
     def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
         """The posterior (S, k, u) and each unit's log-likelihood."""
@@ -209,7 +227,7 @@ class Mixture:
 
     def proportions(self, sample: Sample, state: Array) -> Array:
         """(S, k): the prior probabilities, averaged over the units."""
-        prior = np.exp(self.mixing.log_prior(sample, self.split(state)[1]))
+        prior = np.exp(self.mixing.log_prior(sample, self.split(state).alpha))
         return (
             prior[..., 0]
             if prior.shape[-1] == 1
@@ -227,7 +245,7 @@ class Mixture:
         lines = layout.restricted(np.zeros((*mass.shape[:2], layout.slots.shape[1])))
         moments = sample.project(mass * self.residuals(sample, lines))
         # Many common terms start at 0, which is where one line for all rows puts them.
-        fitted = layout.own_part if layout.is_wide else layout
+        fitted = layout.own_part if layout.has_many_common else layout
         grams = sample.gram(mass, fitted.p)
         lines[..., : fitted.p] += fitted.least_squares(grams, moments[..., : fitted.p])
         r = self.residuals(sample, lines)
@@ -237,20 +255,24 @@ class Mixture:
         lines[..., -1] = np.maximum(0.5 * np.log(squares / (counts + TINY) + TINY), MIN_LOG_SCALE)
         return lines
 
-    def from_lines(
-        self, sample: Sample, lines: Array, posterior: Array, alpha: Array | None = None
-    ) -> Array:
+    def from_lines(self, sample: Sample, lines: Array, posterior: Array) -> Array:
         """Complete a state from its lines and a split of the units."""
-        if alpha is None:
-            alpha = self.mixing.start(sample, mean_posterior(sample, posterior))
-        eta = self.law.start(self.weigh(sample, lines, posterior))
-        return self.join(lines, alpha, eta)
+        alpha = self.mixing.start(sample, mean_posterior(sample, posterior))
+        at = Parameters(lines, alpha, self.dependence.start(sample, lines), np.empty(0))
+        return self.with_new_law(sample, at, posterior)
+
+    def with_new_law(self, sample: Sample, at: Parameters, posterior: Array) -> Array:
+        """The state with these parameters, but for the law's, which start afresh."""
+        at = at._replace(eta=np.empty(0))
+        return self.join(*at._replace(eta=self.law.start(self.weigh(sample, at, posterior))))
 
     def refresh(self, sample: Sample, state: Array, posterior: Array | None = None) -> Array:
-        """The same state with its density laid afresh on this sample."""
+        """The same state with its density's grid laid afresh on this sample."""
         if self.law.parametric:
             return state
-        lines, alpha, eta = self.split(state)
+        at = self.split(state)
         if posterior is None:
             posterior = self.posterior(sample, state)[0]
-        return self.join(lines, alpha, self.law.start(self.weigh(sample, lines, posterior), eta))
+        return self.join(
+            *at._replace(eta=self.law.start(self.weigh(sample, at, posterior), at.eta))
+        )

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from .arrays import Array, Sums, rowdot, solve_psd
 from .loops import softmax
+from .parts import SHARE, Columns, Parameter, Part
 from .sample import Sample
+from .scaling import Scaling
 
 # A run stops when a component has fewer effective rows than this.
 HOPELESS_ROWS = 1e-3
@@ -19,8 +22,12 @@ def mean_posterior(sample: Sample, posterior: Array) -> Array:
     return rowdot(posterior, sample.counts[:, None])
 
 
+def proportion_parameters(k: int) -> list[Parameter]:
+    return [Parameter("proportion", "proportion", j, "proportion", SHARE) for j in range(k)]
+
+
 @dataclass(frozen=True)
-class Proportions:
+class Proportions(Part):
     """The same proportions for every unit."""
 
     k: int
@@ -28,8 +35,20 @@ class Proportions:
     ridge: float = 0.0
 
     @property
-    def size(self) -> int:
+    def n_params(self) -> int:
         return (self.k - 1) * self.q
+
+    def parameters(self, columns: Columns) -> list[Parameter]:
+        return proportion_parameters(self.k)[:-1]
+
+    def to_user(self, values: Array, scaling: Scaling) -> Array:
+        logits = np.hstack([np.zeros((len(values), 1)), values])
+        shares = np.exp(logits - logits.real.max(axis=1, keepdims=True))
+        return (shares / shares.sum(axis=1, keepdims=True))[:, :-1]
+
+    def from_user(self, params: Array, scaling: Scaling) -> Array:
+        logs = np.log(np.append(params, 1 - params.sum()))
+        return logs[None, 1:] - logs[0]
 
     def design(self, sample: Sample) -> Array:
         return np.ones((1, 1))
@@ -41,7 +60,7 @@ class Proportions:
         return full
 
     def rebased(self, full: Array) -> Array:
-        return (full[:, 1:] - full[:, :1]).reshape(len(full), self.size)
+        return (full[:, 1:] - full[:, :1]).reshape(len(full), self.n_params)
 
     def log_prior(self, sample: Sample, alpha: Array) -> Array:
         """(S, k, u), or (S, k, 1) where all units agree."""
@@ -69,6 +88,18 @@ class Logit(Proportions):
 
     # Keeps the estimate finite under perfect separation, and is invisible otherwise.
     ridge: float = 1e-5
+
+    def parameters(self, columns: Columns) -> list[Parameter]:
+        places = product(range(1, self.k), columns.concomitant)
+        return [Parameter("logit", z, j, f"logit.{z}") for j, z in places]
+
+    def to_user(self, values: Array, scaling: Scaling) -> Array:
+        assert scaling.z is not None
+        return (values.reshape(-1, self.q) @ scaling.z.to_original).reshape(values.shape)
+
+    def from_user(self, params: Array, scaling: Scaling) -> Array:
+        assert scaling.z is not None
+        return scaling.z.from_original(params.reshape(-1, self.q)).reshape(params.shape)
 
     def design(self, sample: Sample) -> Array:
         assert sample.Z is not None
@@ -98,7 +129,7 @@ class Logit(Proportions):
         """One Newton step of the logit of the posterior probabilities."""
         if self.k == 1:
             return alpha
-        score, information = sums[0], sums[1] + self.ridge * np.eye(self.size)
+        score, information = sums[0], sums[1] + self.ridge * np.eye(self.n_params)
         step = solve_psd(information, (score - self.ridge * alpha)[..., None])[..., 0]
         # Newton overshoots where the logistic curve is flat.
         radius = 1 + 0.5 * np.abs(alpha).max(axis=1, keepdims=True)

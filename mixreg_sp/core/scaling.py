@@ -9,10 +9,6 @@ from scipy import linalg
 
 from .arrays import Array
 from .distinct import duplication
-from .laws.parametric import StudentT
-from .mixture import Mixture
-from .proportions import Logit
-from .restrictions import Restrictions
 from .sample import Sample
 
 
@@ -131,73 +127,6 @@ class Scaling:
         """(u,): what each unit's log-likelihood loses in the user's units."""
         return sample.total(sample.where_observed(np.full(len(sample.y), np.log(self.y_scale))))
 
-    def restrict(self, mixture: Mixture, restrictions: Restrictions | None) -> Mixture:
-        """The mixture under restrictions that are stated in the user's units."""
-        if restrictions is None:
-            return mixture
-        layout, size = mixture.layout, mixture.layout.n_coefs
-        slopes, origin = np.zeros((size, size)), np.empty(size)
-        for slots in layout.coef_slots:
-            slopes[np.ix_(slots, slots)] = self.y_scale * self.x.to_original.T
-            origin[slots] = self.line @ self.x.to_original + self.y_shift * self.x.constant
-        matrix, values = restrictions.matrix, restrictions.values
-        whitened = Restrictions(matrix @ slopes, values - matrix @ origin)
-        return replace(mixture, layout=replace(layout, restrictions=whitened))
-
     def fitted(self, lines: Array, X: Array) -> Array:
         """Each of k lines at the whitened X, in the units of the response."""
         return (self.y_scale * lines[:, : len(X)] + self.line) @ X + self.y_shift
-
-    def params(self, mixture: Mixture, state: Array) -> Array:
-        """(S, ...) parameters as users see them."""
-        lines, alpha, eta = mixture.split(state)
-        p = mixture.layout.p
-        lines[..., :p] = (self.y_scale * lines[..., :p] + self.line) @ self.x.to_original
-        lines[..., :p] += self.y_shift * self.x.constant
-        if self.v is not None:
-            lines[..., p:-1] = lines[..., p:-1] @ self.v.to_original
-        lines[..., -1] = self.y_scale * np.exp(lines[..., -1])
-        logits = mixture.mixing.padded(alpha)
-        if self.z is None:
-            shares = np.exp(logits[..., 0] - logits.max(axis=1))
-            mixing = (shares / shares.sum(axis=1, keepdims=True))[:, :-1]
-        else:
-            mixing = mixture.mixing.rebased(logits @ self.z.to_original)
-        df = np.exp(eta[..., 0]) if isinstance(mixture.law, StudentT) else eta[:, :0, :0].sum(-1)
-        return np.concatenate([mixture.layout.pack(lines), mixing, df], axis=1)
-
-    def jacobian(self, mixture: Mixture, params: Array) -> Array:
-        """The derivative of `params` in theta, alpha and the log degrees of freedom."""
-        layout, mixing = mixture.layout, slice(mixture.layout.size, mixture.n_regular)
-        jacobian = np.diag(params)
-        for slots in layout.coef_slots:
-            jacobian[np.ix_(slots, slots)] = self.y_scale * self.x.to_original.T
-        if self.v is not None:
-            for slots in layout.scale_slope_slots:
-                jacobian[np.ix_(slots, slots)] = self.v.to_original.T
-        if self.z is None:
-            shares = np.append(params[mixing], 1 - params[mixing].sum())
-            jacobian[mixing, mixing] = (np.diag(shares) - np.outer(shares, shares))[:-1, 1:]
-        else:
-            jacobian[mixing, mixing] = np.kron(np.eye(layout.k - 1), self.z.to_original.T)
-        return jacobian
-
-    def unpack(self, mixture: Mixture, params: Array) -> tuple[Array, Array, Array]:
-        """Lines, alpha and a parametric law's eta, for a batch of one: `params` undone."""
-        lines, p = params[mixture.layout.slots], mixture.layout.p
-        coefs = self.x.from_original(lines[:, :p] - self.y_shift * self.x.constant)
-        lines[:, :p] = (coefs - self.line) / self.y_scale
-        if self.v is not None:
-            lines[:, p:-1] = self.v.from_original(lines[:, p:-1])
-        lines[:, -1] = np.log(lines[:, -1] / self.y_scale)
-        mixing = params[mixture.layout.size : mixture.n_regular]
-        if self.z is not None and isinstance(mixture.mixing, Logit):
-            alpha = self.z.from_original(mixing.reshape(mixture.k - 1, mixture.mixing.q)).ravel()
-        else:
-            logs = np.log(np.append(mixing, 1 - mixing.sum()))
-            alpha = logs[1:] - logs[0]
-        return (
-            lines[None],
-            alpha[None],
-            np.log(params[mixture.n_regular :]).reshape(1, mixture.law.d, -1),
-        )

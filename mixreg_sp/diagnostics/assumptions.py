@@ -11,7 +11,6 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.laws.parametric import Normal
-from ..core.losses import Squared
 from ..core.search.candidates import OTHER_SPLIT, share_moved
 from ..inputs.design import Design, Rows
 from .covariate_split import membership_fit
@@ -55,7 +54,7 @@ class Assumptions:
     def freed(self) -> Assumptions:
         """The same under a free density. A wrong law's posterior would pass for other faults."""
         mixture = self.at.mixture
-        if mixture.law.follows_residuals or (mixture.k == 1 and self.at.sample.side is None):
+        if not mixture.law.parametric or (mixture.k == 1 and self.at.sample.side is None):
             return self
         return Assumptions(self.covariates, self.at.under("kde"))
 
@@ -169,7 +168,7 @@ class Assumptions:
         if not terms or at.sample.Z is not None:
             return None
         normal = at.under("normal")
-        pilot = replace(normal.mixture, loss=Squared(penalised=True))
+        pilot = normal.mixture.pilot(Normal())
         plain = replace(normal, mixture=pilot).score
         found = membership_fit(pilot, at.sample, at.posterior[None], plain)
         if found is None or not found[0].sound[0]:
@@ -193,7 +192,7 @@ class Assumptions:
     def shape(self) -> Verdict:
         """Whether the errors are normal."""
         at, error = self.at, self.covariates.design.options.error
-        is_normal = isinstance(at.mixture.law, Normal) and at.mixture.maximises_likelihood
+        is_normal = at.mixture.law == Normal() and at.mixture.maximises_likelihood
         scores = Scores(at if is_normal else at.under("normal"), LEAST_UNITS * self._n_own)
         everyone = np.arange(at.mixture.k)
         if not len(scores.members):

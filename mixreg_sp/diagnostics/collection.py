@@ -71,7 +71,7 @@ def _bias(case: Case, values: Array) -> float:
 def _shares(at: Residuals, Z: Array) -> Array:
     """(k,): the proportions under a logit in Z, by EM with the lines and the density held."""
     mixing, sample = Logit(at.mixture.k, len(Z)), replace(at.sample, Z=Z)
-    alpha, likelihood = np.zeros((1, mixing.size)), at.posterior / (at.prior + TINY)
+    alpha, likelihood = np.zeros((1, mixing.n_params)), at.posterior / (at.prior + TINY)
     for _ in range(LOGIT_STEPS):
         joint = likelihood * np.exp(mixing.log_prior(sample, alpha))
         posterior = joint / joint.sum(axis=1, keepdims=True)

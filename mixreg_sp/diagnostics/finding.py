@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..core.parts import Parameter
 from ..exceptions import MixtureWarning, warn
 
 # Text; the number of a component; or a logit coefficient's stem, component and reference.
@@ -48,9 +49,12 @@ def _text(part: Part) -> str:
     return f"{stem}[{j}] - {stem}[{reference}]" if j else f"-{stem}[{reference}]"
 
 
-def parameter(name: str, kind: str, component: int | None) -> list[Part]:
+def parameter(one: Parameter) -> list[Part]:
     """The name of a parameter, as parts of a finding."""
-    if component is None:
-        return [name]
-    stem = name.rpartition("[")[0]
-    return [(stem, int(component), 0)] if kind == "logit" else [f"{stem}[", component, "]"]
+    if one.component is None:
+        return [one.stem]
+    return (
+        [(one.stem, one.component, 0)]
+        if one.kind == "logit"
+        else [f"{one.stem}[", one.component, "]"]
+    )

@@ -14,7 +14,6 @@ from ..core.arrays import Array
 from ..core.proportions import Logit
 from ..core.sample import Sample
 from ..core.search.candidates import OTHER_SPLIT, share_moved
-from ..inference.intervals import parameter_labels
 from .case import AMPLE_ROWS, HEAVY_OVERLAP, Case
 from .finding import Finding, parameter
 
@@ -120,13 +119,12 @@ def _rivals(case: Case) -> Iterator[Finding]:
     if not rivals:
         return
     moved, i, rival = max(rivals, key=lambda found: found[0])
-    kind, _, component = parameter_labels(case.design)[i]
     ours, theirs = fit.proportions(fit.state)[0], rival.proportions(rival.state)[0]
     j = np.abs(ours - theirs)[:-1].argmax()
     yield Finding(
         kinds.IdentificationWarning if moved > OTHER_SPLIT or case.overlaps else kinds.Note,
         f"Another split of the rows fits about as well. It moves {moved:.0%} of them, with ",
-        *parameter(case.design.param_names[i], kind, component),
+        *parameter(case.design.parameters[i]),
         f" near {rival.params[i]:.3g} instead of {fit.params[i]:.3g}, and a share of "
         f"{theirs[j]:.2f} instead of {ours[j]:.2f} in component ",
         j,

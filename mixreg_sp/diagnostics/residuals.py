@@ -10,7 +10,6 @@ import numpy as np
 from ..core.arrays import TINY, Array
 from ..core.em import iterate
 from ..core.fit import Fit
-from ..core.laws.quantiles import error_quantiles
 from ..core.mixture import EXACT_SCALE, Mixture
 from ..core.sample import Sample
 from ..core.search.candidates import SEARCH_TOL, rank
@@ -41,23 +40,22 @@ class Residuals:
         p = layout.n_own + MOST_COMMON
         if layout.p <= p:
             return cls(mixture, sample, fit.state)
-        lines, alpha, eta = mixture.split(fit.state)
+        lines, *others = mixture.split(fit.state)
         sample = replace(
             sample, y=sample.y - lines[0, 0, p : layout.p] @ sample.X[p:], X=sample.X[:p]
         )
         narrow = replace(
             mixture, layout=replace(layout, p=p, n_common=MOST_COMMON, restrictions=None)
         )
-        return cls(
-            narrow, sample, narrow.join(np.delete(lines, np.s_[p : layout.p], 2), alpha, eta)
-        )
+        return cls(narrow, sample, narrow.join(np.delete(lines, np.s_[p : layout.p], 2), *others))
 
     def under(self, error: str) -> Residuals:
         """The same split after a few EM steps with another error law."""
         plain = Mixture.build(self.mixture.layout, error=error)
         mixture = replace(plain, mixing=self.mixture.mixing)
-        lines, alpha, _ = self.mixture.split(self.state)
-        start = mixture.from_lines(self.sample, lines, self.posterior[None], alpha)
+        start = mixture.with_new_law(
+            self.sample, self.mixture.split(self.state), self.posterior[None]
+        )
         state = iterate(mixture, self.sample, start, SEARCH_TOL, REFIT_STEPS).state
         return Residuals(mixture, self.sample, state if np.isfinite(state).all() else start)
 
@@ -122,7 +120,7 @@ class Residuals:
         shares = (0.5 + GOLDEN_RATIO * np.arange(len(side))) % 1
         tails = np.clip(shares * np.exp(law.log_probability(limits[None], side, eta)[0]), 1e-9, 1)
         for j, levels in enumerate(np.where(side < 0, tails, 1 - tails)):
-            drawn = error_quantiles(law, eta, j, levels)
+            drawn = law.quantiles(eta, j, levels)
             r[j, sample.censored] = side * np.maximum(side * drawn, side * limits[j])
         return r
 

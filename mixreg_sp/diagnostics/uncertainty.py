@@ -9,7 +9,6 @@ from scipy import special
 
 from .. import exceptions as kinds
 from ..core.fit import Fit
-from ..core.laws.parametric import StudentT
 from .case import CLEAR, Case
 from .curves import quantiles
 from .finding import Finding
@@ -44,8 +43,8 @@ def convergence(fit: Fit) -> Iterator[Finding]:
 
 
 def _tails(case: Case) -> Iterator[Finding]:
-    options, at = case.design.options, case.at
-    if options.error == "t" or options.loss in ("huber", "tukey"):
+    at = case.at
+    if at.mixture.resists_outliers:
         return
     squares = at.completed**2
     # A trace of posterior weight in a far component would dominate a fourth moment.
@@ -106,15 +105,8 @@ def _covariance(case: Case) -> Iterator[Finding]:
             f"There are only {covariance.n_blocks:g} groups or clusters for {size} parameters, "
             "so standard errors are rough and joint tests may be singular.",
         )
-    eta = fit.mixture.split(fit.state).eta
-    if isinstance(law, StudentT) and law.at_bound(eta).any():
-        # The upper limit only says that the errors are normal.
-        is_lower = (law.at_bound(eta) & (eta[..., 0] < np.log(law.bounds).mean())).any()
-        yield Finding(
-            kinds.CovarianceWarning if is_lower else kinds.Note,
-            f"The degrees of freedom reached a limit ({law.bounds[0]:g} or {law.bounds[1]:g}) and "
-            "have no standard error. At the upper one, use error='normal'.",
-        )
+    for remark, is_grave in law.remarks(fit.mixture.split(fit.state).eta):
+        yield Finding(kinds.CovarianceWarning if is_grave else kinds.Note, remark)
     if covariance.n_failed:
         yield Finding(
             kinds.RefitWarning,

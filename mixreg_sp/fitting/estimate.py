@@ -13,7 +13,7 @@ from ..core.restrictions import Restrictions
 from ..core.search.multistart import Settings, Solution, search, search_from
 from ..diagnostics.checks import examine
 from ..exceptions import EstimationError
-from ..inference.covariance import CovarianceEstimator
+from ..inference.covariance import covariance_estimator
 from ..inference.estimates import Estimates
 from ..inference.likelihood import Likelihood
 from ..inputs.options import check_between, check_integer, seed_from
@@ -44,7 +44,7 @@ def optimum(
     A ``solution`` that an earlier search found is taken as it is.
     """
     rows = problem.rows
-    mixture = rows.scaling.restrict(problem.design.mixture, restrictions)
+    mixture = problem.design.mixture.restricted(restrictions, rows.scaling)
     if start is not None:
         solution = search_from(mixture, rows.sample, start, settings)
     elif solution is None:
@@ -74,7 +74,7 @@ def estimate(
     """Find the optimum, number its components, estimate the covariance, and check the fit."""
     design, table, rows = problem.design, problem.table, problem.rows
     numbering = Numbering(design, order, restrictions)
-    covariance_estimator = CovarianceEstimator(cov_type, cov_kwds, design, table, rows)
+    estimator = covariance_estimator(cov_type, cov_kwds, design, table, rows)
     # Lost starts overflow on their way out; what matters is checked on the result.
     with np.errstate(all="ignore"), one_large_fit(n_jobs, progress):
         start = None
@@ -82,6 +82,6 @@ def estimate(
             start = Likelihood(design, rows).start(start_params, restrictions)
         fit = optimum(problem, settings, start, restrictions, solution)
         fit, notices = numbering.apply(fit, start)
-        covariance = covariance_estimator.estimate(fit, n_jobs, progress)
+        covariance = estimator.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]
-        return Record(problem, Estimates.of(fit), covariance, findings)
+        return Record(problem, Estimates.of(design, fit), covariance, findings)

@@ -58,13 +58,13 @@ def fit(record: Record, x: str | None, ax: Axes | None) -> Figure:
     path[x] = [low + (high - low) * share for share in np.linspace(0, 1, len(path))[:-1]] + [high]
 
     def lines_at(rows: pd.DataFrame) -> Array:
-        return record.predictor.components(NewRows(record.design, rows, transform).X)
+        return record.estimates.components(NewRows(record.design, rows, transform).X)
 
     # With other covariates, move each point to where it would be with those held fixed.
     posterior, y, label = record.posterior, table.y, schema.yname
     if len(varying) > 1 or len(numeric) < frame.shape[1]:
         held = path.iloc[np.zeros(len(frame), int)].reset_index(drop=True).assign(**{x: frame[x]})
-        shift = lines_at(held) - record.predictor.components(table.X)
+        shift = lines_at(held) - record.estimates.components(table.X)
         # With its likeliest line: a blend of two shifts would leave it far from both.
         y = y + shift[np.arange(len(y)), posterior.argmax(axis=1)]
         label += " (other covariates held fixed)"
@@ -78,14 +78,14 @@ def density(record: Record, ax: Axes | None) -> Figure:
         low, high = curves.quantiles(at, np.array([0.002, 0.998]))
         t = np.linspace(min(low - 0.5, -3.5), max(high + 0.5, 3.5), 600)
         bands = [plots.Band(t, *band) for band in curves.densities(at, t)]
-    fitted = record.predictor.error_pdf(t) if at.mixture.law.parametric else None
+    fitted = record.estimates.error_pdf(t) if at.mixture.law.parametric else None
     sample = (at.completed.ravel(), at.mass.ravel()) if len(bands) == 1 else None
     return plots.density(bands, fitted, sample, ax)
 
 
 def residuals(record: Record, ax: Axes | None) -> Figure:
     table, classes = record.problem.table, record.posterior.argmax(axis=1)
-    fitted = record.predictor.components(table.X)[np.arange(len(classes)), classes]
+    fitted = record.estimates.components(table.X)[np.arange(len(classes)), classes]
     standardised = record.fit.residuals[classes, record.problem.rows.places]
     points = plots.Points(fitted, standardised, record.posterior, table.side)
     return plots.residuals(points, record.design.schema.yname, ax)
@@ -137,5 +137,5 @@ def _suspect(record: Record, tests: Assumptions, name: str) -> tuple[Array, str]
     for term in sorted(single, key=lambda term: term.name not in blamed)[:1]:
         return raw.X[np.argsort(design.column_order)[term.columns[0]]], term.name
     X = record.problem.rows.sample.thin(MOST_ROWS).X
-    lines = record.estimates.scaling.fitted(record.predictor.parts[0][0], X)
+    lines = record.estimates.scaling.fitted(record.estimates.at.lines[0], X)
     return record.estimates.proportions @ lines, f"Mean {design.schema.yname}"

@@ -16,7 +16,6 @@ from ..core.search.candidates import match
 from ..core.search.multistart import Solution
 from ..diagnostics.finding import Finding
 from ..exceptions import ComponentWarning, SpecificationError, listing
-from ..inference.intervals import parameter_labels
 from ..inputs.design import Design
 from .record import Record
 
@@ -160,7 +159,7 @@ def _checked(order: Any, k: int) -> Array:
 
 def _sources(design: Design, order: Array) -> tuple[Array, Array]:
     """Each new value is an old one less another. Their positions, with -1 for a zero."""
-    labels = parameter_labels(design)
+    labels = [(one.kind, one.term, one.component) for one in design.reported]
     position = {label: i for i, label in enumerate(labels)}
     source, reference = np.arange(len(labels)), np.full(len(labels), -1)
     for i, (kind, term, j) in enumerate(labels):

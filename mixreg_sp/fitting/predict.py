@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..exceptions import MixtureWarning, SpecificationError, listing, warn
+from ..core.distinct import distinct_rows
+from ..exceptions import DataError, MixtureWarning, SpecificationError, listing, warn
 from ..inference.new_rows import NewRows
 from ..inference.prediction import Prediction, prediction_at
 from ..inputs.options import check_choice
@@ -35,7 +36,7 @@ class Given(NamedTuple):
 def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Array:
     """(n,) or (n, k) values at the new rows, or else at the fitted ones."""
     check_choice("which", which, _KINDS)
-    predictor = record.predictor
+    estimates = record.estimates
     if new is None:
         _refuse_without_rows(given.names)
         X = record.problem.table.X
@@ -43,13 +44,13 @@ def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Ar
         _warn_of_unused(record, which, given)
         X = new.X
     if which == "components":
-        return predictor.components(X)
+        return estimates.components(X)
     if which == "sigma":
         V = record.problem.table.V if new is None else new.scale(given.scale)
-        return predictor.scales(V, len(X))
+        return estimates.scales(V, len(X))
     Z = record.problem.table.Z if new is None else new.concomitant(given.concomitant)
     if which not in _GIVEN_RESPONSE:
-        return predictor.of_design(X, Z, which)
+        return estimates.of_design(X, Z, which)
 
     posterior = record.posterior.copy() if new is None else _posterior(record, new, Z, given)
     if which == "posterior":
@@ -57,8 +58,8 @@ def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Ar
     if new is not None:
         _warn_of_fitted_groups(record, new, given.groups, np.isnan(posterior[:, 0]))
     # Where no response has been seen, the posterior is the prior.
-    shares = np.where(np.isnan(posterior), predictor.proportions(Z, len(X)), posterior)
-    return (shares * predictor.components(X)).sum(axis=1)
+    shares = np.where(np.isnan(posterior), estimates.prior(Z, len(X)), posterior)
+    return (shares * estimates.components(X)).sum(axis=1)
 
 
 def prediction(record: Record, new: NewRows | None, scale: Any, use_t: bool) -> Prediction:
@@ -71,14 +72,34 @@ def prediction(record: Record, new: NewRows | None, scale: Any, use_t: bool) -> 
         if scale is not None and not record.design.schema.vnames:
             warn(MixtureWarning, "get_prediction ignores scale, because the model has none.")
         X, V, index = new.X, new.scale(scale), new.index
-    return prediction_at(record.predictor, record.covariance, X, V, index, use_t)
+    return prediction_at(record.estimates, record.covariance, X, V, index, use_t)
 
 
 def _posterior(record: Record, new: NewRows, Z: Array | None, given: Given) -> Array:
+    """(n, k). A row that misses a value takes its group's posterior, or else NaN."""
     y, side = new.censoring(new.response(given.endog), given.censored)
     groups, weights = new.grouping(given.groups)
     V, known = new.scale(given.scale), new.known(given.known, groups)
-    posterior = record.predictor.posterior(y, new.X, Z, groups, weights, V, side)
+    given_parts = [part for part in (y, new.X, weights, Z, V) if part is not None]
+    complete = np.isfinite(np.column_stack(given_parts)).all(axis=1)
+    complete &= groups is None or groups >= 0
+    posterior, estimates = np.full((len(y), new.k), np.nan), record.estimates
+    if complete.any():
+        seen, codes = (
+            (None, None) if groups is None else np.unique(groups[complete], return_inverse=True)
+        )
+        Z, V, side = (None if part is None else part[complete].T for part in (Z, V, side))
+        X = record.design.columns_first(new.X[complete])
+        raw, places = distinct_rows(y[complete], X, weights[complete], Z, codes, V=V, side=side)
+        if raw.Z is not None and codes is not None and not np.allclose(raw.Z[:, codes], Z):  # type: ignore[arg-type]
+            raise DataError(
+                "The concomitant variables vary within groups. Make them constant in each."
+            )
+        if groups is not None and seen is not None:
+            complete = np.isin(groups, seen)
+            places = np.searchsorted(seen, groups[complete])
+        with np.errstate(all="ignore"):
+            posterior[complete] = estimates.classify(estimates.scaling.apply(raw))[places]
     posterior[known >= 0] = np.eye(new.k)[known[known >= 0]]
     return posterior
 

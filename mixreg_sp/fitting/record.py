@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from ..core.arrays import Array
 from ..core.fit import Fit
@@ -14,8 +13,6 @@ from ..core.restrictions import Restrictions
 from ..diagnostics.finding import Finding
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
-from ..inference.intervals import inference_table
-from ..inference.predictor import Predictor
 from ..inputs.design import Design
 from .problem import Problem
 
@@ -34,15 +31,11 @@ class Record:
         return self.problem.design
 
     @property
-    def predictor(self) -> Predictor:
-        return Predictor(self.design, self.estimates)
-
-    @property
     def fit(self) -> Fit:
         """The core's fit. It is not kept, because it caches several arrays as long as the data."""
         estimates, sample = self.estimates, self.problem.rows.sample
         restrictions = estimates.restrictions and Restrictions(*estimates.restrictions)
-        model = estimates.scaling.restrict(self.design.mixture, restrictions)
+        model = self.design.mixture.restricted(restrictions, estimates.scaling)
         return Fit(
             model, estimates.scaling, sample, estimates.settings, estimates.solution, restrictions
         )
@@ -51,7 +44,7 @@ class Record:
     def posterior(self) -> Array:
         """(n, k), in the order of the table."""
         rows = self.problem.rows
-        return self.predictor.classify(rows.sample)[rows.units]
+        return self.estimates.classify(rows.sample)[rows.units]
 
     @property
     def entropy(self) -> float:
@@ -60,6 +53,3 @@ class Record:
         groups = estimates.effective_groups or estimates.n_groups
         units = groups or estimates.effective_nobs or estimates.nobs
         return float(1 - estimates.entropy / (units * np.log(k))) if k > 1 else np.nan
-
-    def inference_table(self, alpha: float, use_t: bool) -> pd.DataFrame:
-        return inference_table(self.design, self.estimates, self.covariance, alpha, use_t)

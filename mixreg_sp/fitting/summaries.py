@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..inference.intervals import inference_table
 from ..inference.restrictions import equations
 from ..report.summary import Contents, Facts
 from ..resampling.leave_one_out import LeaveOneOut, method_name
@@ -19,7 +20,7 @@ def contents(
     return Contents(
         model_facts=_model_facts(record, yname),
         fit_facts=_fit_facts(record, loo),
-        estimates=record.inference_table(alpha, use_t),
+        estimates=inference_table(record.estimates, record.covariance, alpha, use_t),
         xnames=record.design.schema.xnames,
         notes=_notes(record, use_t, loo),
         alpha=alpha,
@@ -28,7 +29,7 @@ def contents(
 
 
 def _model_facts(record: Record, yname: str | None) -> Facts:
-    options, widths = record.design.options, record.predictor.bandwidths
+    options, widths = record.design.options, record.estimates.bandwidths
     estimator, error = (
         options.estimator,
         options.error + ", by component" * (not options.equal_shape),

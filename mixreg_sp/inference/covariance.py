@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.fit import Fit
-from ..core.laws.parametric import StudentT
-from ..core.sandwich.equations import Equations
-from ..core.sandwich.influence import influences, inverse_jacobian
+from ..core.sandwich.influence import Linearisation
 from ..exceptions import SpecificationError, listing, suggest
 from ..inputs.design import Design, Rows
 from ..inputs.options import check_choice, check_flag, check_integer
@@ -23,13 +21,6 @@ from ..resampling.parallel import run_tasks
 from ..resampling.refits import Refit, WarmRefits, batch_size
 from .degrees_of_freedom import limited_by_density
 
-KEYWORDS = {
-    "nonrobust": (),
-    "sandwich": ("use_correction",),
-    "cluster": ("groups", "use_correction"),
-    "jackknife": ("groups", "folds"),
-    "bootstrap": ("groups", "n_boot"),
-}
 MOST_JACKKNIFE_REFITS = 2000
 JACKKNIFE_FOLDS = 200
 N_BOOT = 499
@@ -51,115 +42,29 @@ class Covariance:
 
 
 class CovarianceEstimator:
-    """A checked ``cov_type`` and ``cov_kwds``."""
+    """One ``cov_type``, with its checked ``cov_kwds``."""
 
-    def __init__(
-        self,
-        cov_type: str | None,
-        cov_kwds: Mapping[str, Any] | None,
-        design: Design,
-        table: Table,
-        rows: Rows,
-    ) -> None:
-        likelihood = design.options.is_maximum_likelihood
-        if cov_type is None:
-            cov_type = "nonrobust" if likelihood and table.sampling_weights is None else "sandwich"
-        self.cov_type = check_choice("cov_type", cov_type, KEYWORDS)
-        if cov_type == "nonrobust" and not likelihood:
+    name: ClassVar[str]
+    keywords: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, given: Mapping[str, Any], design: Design, table: Table, rows: Rows) -> None:
+        for key in given.keys() - set(self.keywords):
             raise SpecificationError(
-                "cov_type='nonrobust' is the observed information, which is not valid with a "
-                "kernel density or a robust loss. Use cov_type='sandwich'."
-            )
-        if cov_type == "nonrobust" and table.sampling_weights is not None:
-            raise SpecificationError(
-                "cov_type='nonrobust' is the observed information, which is not valid with "
-                "sampling_weights. Use cov_type='sandwich' or 'cluster'."
-            )
-        if not isinstance(cov_kwds, Mapping | None):
-            raise SpecificationError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
-        given, known = dict(cov_kwds or {}), KEYWORDS[cov_type]
-        for key in given.keys() - set(known):
-            raise SpecificationError(
-                f"cov_kwds has {key!r}, which cov_type={cov_type!r} does not take."
-                f"{suggest(key, known)} It takes {listing(known) or 'none'}."
+                f"cov_kwds has {key!r}, which cov_type={self.name!r} does not take."
+                f"{suggest(key, self.keywords)} It takes {listing(self.keywords) or 'none'}."
             )
         groups = given.get("groups")
-        if cov_type == "cluster" and groups is None and table.groups is None:
-            raise SpecificationError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
-        self.correct = check_flag("use_correction", given.get("use_correction", True))
-        self.n_boot = check_integer("n_boot", given.get("n_boot", N_BOOT), 2)
         self.blocks = Blocks.choose(table, rows, groups, "cov_kwds['groups']")
         self.clustered = groups is not None or table.groups is not None
         self.unit = "clusters" if groups is not None else "groups" if self.clustered else "rows"
         self.rows, self.design = rows, design
-        self.folds = given.get("folds")
-        if (
-            cov_type == "jackknife"
-            and self.folds is None
-            and len(self.blocks) > MOST_JACKKNIFE_REFITS
-        ):
-            self.folds = JACKKNIFE_FOLDS
+        self._read(given)
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        raise NotImplementedError
 
     def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
-        df = self._counted_df(fit)
-        if self.cov_type == "jackknife":
-            return self._jackknife(fit, df, n_jobs, progress)
-        if self.cov_type == "bootstrap":
-            return self._bootstrap(fit, df, n_jobs, progress)
-        system, delta = Equations(fit.mixture, fit.sample, fit.state), _delta(fit)
-        inverse = inverse_jacobian(system, fit.sample, len(fit.params))
-        if self.cov_type == "nonrobust":
-            inner, description = (
-                (inverse + inverse.T) / 2,
-                "the inverse of the observed information",
-            )
-        else:
-            inner, df, description = self._sandwich(fit, system, inverse, delta, df)
-        if _is_singular(fit, inner):
-            inner = np.full_like(inner, np.nan)
-        return self._finish(fit, description, delta @ inner @ delta.T, df, inner)
-
-    def _block_influences(
-        self, fit: Fit, system: Equations, inverse: Array, by_leverage: bool
-    ) -> Iterator[tuple[Array, Array]]:
-        """In parts, the (estimates, blocks) influence of each block, and how many copies it has."""
-        parts = influences(
-            system, fit.sample, inverse, fit.on_subsample.own_grams if by_leverage else None
-        )
-        if self.clustered:
-            yield (self.blocks.removed @ np.hstack(list(parts)).T).T, self.blocks.copies
-            return
-        for influence, chunk in zip(parts, fit.sample.chunks(), strict=True):
-            if chunk.sampling_weights is not None:
-                influence *= chunk.sampling_weights
-            yield influence, chunk.copies
-
-    def _sandwich(
-        self, fit: Fit, system: Equations, inverse: Array, delta: Array, df: Array
-    ) -> tuple[Array, Array, str]:
-        size, is_survey = self.blocks.copies.sum(), fit.sample.sampling_weights is not None
-        # A survey's likelihood fit has the standard errors that survey software reports.
-        by_leverage = self.correct and not (is_survey and self.design.options.is_maximum_likelihood)
-        rescaled = delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)
-        inner, second, fourth = np.zeros((len(inverse),) * 2), 0.0, 0.0
-        for influence, copies in self._block_influences(fit, system, inverse, by_leverage):
-            inner += (influence * copies) @ influence.T
-            squares = (rescaled @ influence) ** 2
-            second, fourth = second + squares @ copies, fourth + (squares * squares) @ copies
-        description = f"a {'design-based ' * is_survey}sandwich"
-        description += f" over {size:,.0f} {self.unit}" * self.clustered
-        description += " corrected for leverage (HC3)" * by_leverage
-        if self.correct:
-            # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
-            df = np.fmin(df, 2 * second**2 / np.maximum(fourth - second**2 / size, 0))
-            inner *= size / (size - 1) if self.clustered or is_survey else 1
-        if not fit.mixture.law.parametric:
-            description += ", and counts the estimation of the density"
-            if self.correct:
-                # HC3 for the density: its effective parameters are leverage too.
-                inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
-                df = limited_by_density(fit, df, min(size, fit.sample.nobs[0]))
-        return inner, df, description
+        raise NotImplementedError
 
     def _counted_df(self, fit: Fit) -> Array:
         """Each component's rows less its coefficients, and at most its clusters less one."""
@@ -178,41 +83,33 @@ class CovarianceEstimator:
             df[layout.slots[:, layout.p :]] = own[:, None]
         return df
 
-    def _jackknife(
-        self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None
+    def _finish(
+        self, fit: Fit, description: str, matrix: Array, df: Array, inner: Array, **refits: Any
     ) -> Covariance:
-        blocks, unit = self.blocks, self.unit
-        if self.folds is not None:
-            blocks, unit = blocks.scattered(self.folds, fit.settings.seed), f"folds of {unit}"
-            df = np.minimum(df, len(blocks) - 1)
-        results = refit_without(
-            fit,
-            self.rows,
-            blocks,
-            _state_of,
-            start="warm",
-            label="Jackknife",
-            n_jobs=n_jobs,
-            progress=progress,
+        mixture, coefs = fit.mixture, slice(fit.mixture.layout.n_coefs)
+        at_bound = mixture.law.at_bound(mixture.split(fit.state).eta)
+        held = len(fit.params) - len(at_bound) + np.flatnonzero(at_bound)
+        matrix[held] = matrix[:, held] = np.nan
+        fixed = np.flatnonzero(fit.is_fixed)
+        matrix[fixed] = matrix[:, fixed] = 0
+        size = float(self.blocks.copies.sum())
+        return Covariance(
+            self.name,
+            description,
+            (matrix + matrix.T) / 2,
+            np.maximum(df, 1),
+            inner[coefs, coefs],
+            size,
+            **refits,
         )
-        size = blocks.copies.sum()
-        description = f"the jackknife over {size:,.0f} {unit}"
-        return self._from_refits(fit, results, blocks.copies, size - 1, description, df)
 
-    def _bootstrap(
-        self, fit: Fit, df: Array, n_jobs: int | None, progress: bool | None
+    def _from_inner(
+        self, fit: Fit, description: str, inner: Array, delta: Array, df: Array
     ) -> Covariance:
-        # Resampling makes ties, which would shrink a bandwidth chosen afresh.
-        refits = WarmRefits.of(fit, hold_bandwidth=True)
-        size = min(batch_size(fit.mixture, fit.sample), 16)
-        tasks = [range(i, min(i + size, self.n_boot)) for i in range(0, self.n_boot, size)]
-        work = partial(_resample, refits, self.blocks)
-        results = [
-            s for batch in run_tasks(work, tasks, "Bootstrap", n_jobs, progress) for s in batch
-        ]
-        description = f"a bootstrap of {self.unit} with {self.n_boot} replicates"
-        factor = self.n_boot / (self.n_boot - 1)
-        return self._from_refits(fit, results, np.ones(self.n_boot), factor, description, df)
+        """``inner`` is the covariance in the core's units."""
+        if _is_singular(fit, inner):
+            inner = np.full_like(inner, np.nan)
+        return self._finish(fit, description, delta @ inner @ delta.T, df, inner)
 
     def _from_refits(
         self,
@@ -231,7 +128,7 @@ class CovarianceEstimator:
         else:
             copies = copies[good]
         shares = np.concatenate([fit.proportions(state[None]) for state in states])
-        estimates = np.hstack([fit.scaling.params(fit.mixture, states), shares])
+        estimates = np.hstack([fit.mixture.params(states, fit.scaling), shares])
 
         def spread(values: Array) -> Array:
             return factor * np.atleast_2d(np.cov(values.T, aweights=copies, ddof=0))
@@ -242,30 +139,157 @@ class CovarianceEstimator:
             spread(estimates),
             df,
             spread(states[:, : fit.mixture.layout.n_coefs]),
-            replicates=estimates if self.cov_type == "bootstrap" else None,
+            replicates=estimates if self.name == "bootstrap" else None,
             n_refits=len(results),
             n_failed=int((~good).sum()),
         )
 
-    def _finish(
-        self, fit: Fit, description: str, matrix: Array, df: Array, inner: Array, **refits: Any
-    ) -> Covariance:
-        law, coefs = fit.mixture.law, slice(fit.mixture.layout.n_coefs)
-        if isinstance(law, StudentT):
-            held = self.design.df_slots[law.at_bound(fit.mixture.split(fit.state)[2])[0]]
-            matrix[held] = matrix[:, held] = np.nan
-        fixed = np.flatnonzero(fit.is_fixed)
-        matrix[fixed] = matrix[:, fixed] = 0
-        size = float(self.blocks.copies.sum())
-        return Covariance(
-            self.cov_type,
-            description,
-            (matrix + matrix.T) / 2,
-            np.maximum(df, 1),
-            inner[coefs, coefs],
-            size,
-            **refits,
+
+class ObservedInformation(CovarianceEstimator):
+    name = "nonrobust"
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        invalid = "cov_type='nonrobust' is the observed information, which is not valid with"
+        if not self.design.options.is_maximum_likelihood:
+            raise SpecificationError(
+                f"{invalid} a kernel density or a robust loss. Use cov_type='sandwich'."
+            )
+        if self.rows.sample.sampling_weights is not None:
+            raise SpecificationError(
+                f"{invalid} sampling_weights. Use cov_type='sandwich' or 'cluster'."
+            )
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        inverse, description = Linearisation(fit).inverse, "the inverse of the observed information"
+        inner = (inverse + inverse.T) / 2
+        return self._from_inner(fit, description, inner, _delta(fit), self._counted_df(fit))
+
+
+class Sandwich(CovarianceEstimator):
+    name = "sandwich"
+    keywords: ClassVar[tuple[str, ...]] = ("use_correction",)
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        self.correct = check_flag("use_correction", given.get("use_correction", True))
+
+    def _block_influences(self, fit: Fit, by_leverage: bool) -> Iterator[tuple[Array, Array]]:
+        """In parts, the (estimates, blocks) influence of each block, and how many copies it has."""
+        parts = Linearisation(fit).influences(by_leverage)
+        if self.clustered:
+            yield (self.blocks.removed @ np.hstack(list(parts)).T).T, self.blocks.copies
+            return
+        for influence, chunk in zip(parts, fit.sample.chunks(), strict=True):
+            if chunk.sampling_weights is not None:
+                influence *= chunk.sampling_weights
+            yield influence, chunk.copies
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        delta, df = _delta(fit), self._counted_df(fit)
+        size, is_survey = self.blocks.copies.sum(), fit.sample.sampling_weights is not None
+        # A survey's likelihood fit has the standard errors that survey software reports.
+        by_leverage = self.correct and not (is_survey and self.design.options.is_maximum_likelihood)
+        rescaled = delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)
+        inner, second, fourth = np.zeros((len(fit.params),) * 2), 0.0, 0.0
+        for influence, copies in self._block_influences(fit, by_leverage):
+            inner += (influence * copies) @ influence.T
+            squares = (rescaled @ influence) ** 2
+            second, fourth = second + squares @ copies, fourth + (squares * squares) @ copies
+        description = f"a {'design-based ' * is_survey}sandwich"
+        description += f" over {size:,.0f} {self.unit}" * self.clustered
+        description += " corrected for leverage (HC3)" * by_leverage
+        if self.correct:
+            # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
+            df = np.fmin(df, 2 * second**2 / np.maximum(fourth - second**2 / size, 0))
+            inner *= size / (size - 1) if self.clustered or is_survey else 1
+        if not fit.mixture.law.parametric:
+            description += ", and counts the estimation of the density"
+            if self.correct:
+                # HC3 for the density: its effective parameters are leverage too.
+                inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
+                df = limited_by_density(fit, df, min(size, fit.sample.nobs[0]))
+        return self._from_inner(fit, description, inner, delta, df)
+
+
+class ClusterSandwich(Sandwich):
+    name = "cluster"
+    keywords = ("groups", "use_correction")
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        if not self.clustered:
+            raise SpecificationError("cov_type='cluster' needs cov_kwds={'groups': ...}.")
+        super()._read(given)
+
+
+class Jackknife(CovarianceEstimator):
+    name = "jackknife"
+    keywords = ("groups", "folds")
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        self.folds = given.get("folds")
+        if self.folds is None and len(self.blocks) > MOST_JACKKNIFE_REFITS:
+            self.folds = JACKKNIFE_FOLDS
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        blocks, unit, df = self.blocks, self.unit, self._counted_df(fit)
+        if self.folds is not None:
+            blocks, unit = blocks.scattered(self.folds, fit.settings.seed), f"folds of {unit}"
+            df = np.minimum(df, len(blocks) - 1)
+        results = refit_without(
+            fit,
+            self.rows,
+            blocks,
+            _state_of,
+            start="warm",
+            label="Jackknife",
+            n_jobs=n_jobs,
+            progress=progress,
         )
+        size = blocks.copies.sum()
+        description = f"the jackknife over {size:,.0f} {unit}"
+        return self._from_refits(fit, results, blocks.copies, size - 1, description, df)
+
+
+class Bootstrap(CovarianceEstimator):
+    name = "bootstrap"
+    keywords = ("groups", "n_boot")
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        self.n_boot = check_integer("n_boot", given.get("n_boot", N_BOOT), 2)
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        # Resampling makes ties, which would shrink a bandwidth chosen afresh.
+        refits = WarmRefits.of(fit, hold_bandwidth=True)
+        size = min(batch_size(fit.mixture, fit.sample), 16)
+        tasks = [range(i, min(i + size, self.n_boot)) for i in range(0, self.n_boot, size)]
+        work = partial(_resample, refits, self.blocks)
+        results = [
+            s for batch in run_tasks(work, tasks, "Bootstrap", n_jobs, progress) for s in batch
+        ]
+        description = f"a bootstrap of {self.unit} with {self.n_boot} replicates"
+        factor, df = self.n_boot / (self.n_boot - 1), self._counted_df(fit)
+        return self._from_refits(fit, results, np.ones(self.n_boot), factor, description, df)
+
+
+ESTIMATORS = {
+    kind.name: kind
+    for kind in (ObservedInformation, Sandwich, ClusterSandwich, Jackknife, Bootstrap)
+}
+
+
+def covariance_estimator(
+    cov_type: str | None,
+    cov_kwds: Mapping[str, Any] | None,
+    design: Design,
+    table: Table,
+    rows: Rows,
+) -> CovarianceEstimator:
+    if cov_type is None:
+        is_exact = design.options.is_maximum_likelihood and table.sampling_weights is None
+        cov_type = "nonrobust" if is_exact else "sandwich"
+    kind = ESTIMATORS[check_choice("cov_type", cov_type, ESTIMATORS)]
+    if not isinstance(cov_kwds, Mapping | None):
+        raise SpecificationError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
+    return kind(cov_kwds or {}, design, table, rows)
 
 
 def _state_of(refit: Refit, _: None) -> Array | None:
@@ -291,7 +315,7 @@ def _delta(fit: Fit) -> Array:
     for slot in range(mixture.layout.size, mixture.n_regular):
         step = 1e-5 * (np.arange(fit.state.size) == slot)
         shares[:, slot] = np.subtract(*fit.proportions(fit.state + np.array([step, -step]))) / 2e-5
-    return np.vstack([fit.scaling.jacobian(mixture, fit.params), shares])
+    return np.vstack([mixture.jacobian(fit.state, fit.scaling), shares])
 
 
 def _is_singular(fit: Fit, inner: Array) -> bool:

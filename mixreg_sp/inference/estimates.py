@@ -1,23 +1,27 @@
-"""What is kept of a fit when its rows are gone."""
+"""What is kept of a fit when its rows are gone, and what it predicts from design matrices."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from ..core.arrays import Array
+from ..core.expectation import Parameters
 from ..core.fit import Fit
-from ..core.laws.kernel import KernelDensity
 from ..core.laws.tabulated import FittedDensity
+from ..core.mixture import Mixture
+from ..core.sample import Sample
 from ..core.scaling import Scaling
 from ..core.search.multistart import Settings, Solution
 from ..core.search.score import bic, selection_score
+from ..inputs.design import Design
 
 
 @dataclass(frozen=True)
 class Estimates:
+    design: Design
     scaling: Scaling
     settings: Settings
     solution: Solution
@@ -39,7 +43,7 @@ class Estimates:
     step: float = 0.0  # of the response's rounding, in its units
 
     @classmethod
-    def of(cls, fit: Fit) -> Estimates:
+    def of(cls, design: Design, fit: Fit) -> Estimates:
         sample, restrictions = fit.sample, fit.restrictions
         rows = sample.spread(sample.copies)
         side = np.zeros(len(rows)) if sample.side is None else sample.side
@@ -47,6 +51,7 @@ class Estimates:
         law, eta = fit.mixture.law, fit.mixture.split(fit.state).eta
         n_free = len(fit.params) - (0 if restrictions is None else len(restrictions.values))
         return cls(
+            design,
             fit.scaling,
             fit.settings,
             fit.solution,
@@ -61,7 +66,7 @@ class Estimates:
             None if sample.offsets is None else sample.n_units,
             None if restrictions is None else (restrictions.matrix, restrictions.values),
             None if sample.sampling_weights is None else float(sample.nobs[0]),
-            FittedDensity.of(law, eta) if isinstance(law, KernelDensity) else None,
+            None if fit.mixture.density is None else FittedDensity.of(fit.mixture.density, eta),
             float(sample.counts.sum()) if has_weighted_groups else None,
             (float(rows @ (side < 0)), float(rows @ (side > 0))),
             0.0 if sample.known is None else float(rows @ sample.expand(sample.known >= 0)),
@@ -85,3 +90,69 @@ class Estimates:
     @property
     def icl(self) -> float:
         return self.bic + 2 * self.entropy
+
+    @property
+    def mixture(self) -> Mixture:
+        mixture = self.design.mixture.as_fitted(self.solution.is_normal)
+        density = self.density
+        return mixture if density is None else replace(mixture, law=density.law)
+
+    @property
+    def state(self) -> Array:
+        state, density = self.solution.state, self.density
+        if density is None:
+            return state
+        return np.append(state[:, : self.design.mixture.eta_start], density.eta)[None]
+
+    @property
+    def at(self) -> Parameters:
+        return self.mixture.split(self.state)
+
+    def whitened(self, X: Array) -> Array:
+        return self.scaling.x.apply(self.design.columns_first(X))
+
+    def components(self, X: Array) -> Array:
+        return self.scaling.fitted(self.at.lines[0], self.whitened(X)).T
+
+    def scales(self, V: Array | None, n: int) -> Array:
+        """(n, k), in the units of the response."""
+        scales = np.tile(self.params[self.design.scale_slots], (n, 1))
+        whitening = self.scaling.v
+        if V is None or whitening is None:
+            return scales
+        slopes = self.params[self.design.mixture.layout.scale_slope_slots]
+        return scales * np.exp((V - whitening.shift) @ slopes.T)
+
+    def prior(self, Z: Array | None, n: int) -> Array:
+        whitening = self.scaling.z
+        if Z is None or whitening is None:
+            return np.tile(self.proportions, (n, 1))
+        logits = self.mixture.mixing.padded(self.at.alpha)[0] @ whitening.apply(Z.T)
+        return special.softmax(logits.T, axis=1) if n else logits.T
+
+    def classify(self, sample: Sample) -> Array:
+        """(u, k): the posterior of a sample in the core's units."""
+        with np.errstate(all="ignore"):
+            return self.mixture.posterior(sample, self.state)[0][0].T
+
+    def of_design(self, X: Array, Z: Array | None, which: str) -> Array:
+        if which == "components":
+            return self.components(X)
+        shares = self.prior(Z, len(X))
+        return shares if which == "proportions" else (shares * self.components(X)).sum(axis=1)
+
+    def error_pdf(self, t: Array) -> Array:
+        """Each distinct density of the standardised error at the points t, one in a row."""
+        with np.errstate(all="ignore"):
+            return self.mixture.law.pdf(t, self.at.eta)
+
+    @property
+    def bandwidths(self) -> Array | None:
+        """One for each distinct kernel density, or None without a kernel."""
+        density, rule = self.density, self.design.options.bandwidth
+        if density is None:
+            # The normal density is a kernel as wide as the errors themselves.
+            return np.ones(self.design.mixture.law.d) if self.solution.is_normal else None
+        return (
+            density.bandwidths if isinstance(rule, str) else np.full(len(density.bandwidths), rule)
+        )

@@ -1,4 +1,4 @@
-"""The log-likelihood as a function of the parameters that users see."""
+"""The log-likelihood and the mean, as functions of the parameters that users see."""
 
 from __future__ import annotations
 
@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.tools.numdiff import approx_hess3
 
 from ..core.arrays import Array
+from ..core.expectation import Parameters
+from ..core.parts import SHARE
 from ..core.profile import first_posterior, profile_loglikes
 from ..core.restrictions import Restrictions
 from ..core.search.multistart import Solution
 from ..exceptions import SpecificationError, listing
 from ..inputs.design import Design, Rows
+from ..inputs.options import check_choice
 from .estimates import Estimates
 
 
@@ -30,9 +34,9 @@ def checked_params(design: Design, params: Any, name: str) -> Array:
         raise SpecificationError(
             f"{name} must be {len(names)} finite numbers, in the order {listing(names, 12)}."
         )
-    shares = values[design.mixing_slots[: 0 if design.schema.znames else None]]
-    positive = np.concatenate([values[design.scale_slots], values[design.df_slots], shares])
-    if (positive <= 0).any() or shares.sum() >= 1:
+    pairs = list(zip(design.parameters, values, strict=True))
+    shares = sum(value for one, value in pairs if one.link == SHARE)
+    if shares >= 1 or not all(one.link.low < value < one.link.high for one, value in pairs):
         raise SpecificationError(
             f"In {name}, every sigma, df and proportion must be positive, and the proportions "
             "must add up to less than 1."
@@ -46,27 +50,29 @@ class Likelihood:
     rows: Rows
     fits: tuple[Estimates, ...] = ()  # those made so far
 
-    def _parts(self, params: Array) -> tuple[Array, Array, Array]:
-        return self.rows.scaling.unpack(self.design.mixture, params)
+    def _at(self, params: Any, name: str) -> Parameters:
+        mixture, values = self.design.mixture, checked_params(self.design, params, name)
+        return mixture.split(mixture.from_params(values, self.rows.scaling))
 
     def start(self, params: Any, restrictions: Restrictions | None = None) -> Array:
         """The core's state at ``start_params``."""
         mixture, sample = self.design.mixture, self.rows.sample
-        lines, alpha, eta = self._parts(checked_params(self.design, params, "start_params"))
-        lines = self.rows.scaling.restrict(mixture, restrictions).layout.restricted(lines)
+        at, layout = (
+            self._at(params, "start_params"),
+            mixture.restricted(restrictions, self.rows.scaling).layout,
+        )
+        at = at._replace(lines=layout.restricted(at.lines))
         if mixture.law.parametric:
-            return mixture.join(lines, alpha, eta)
-        posterior = first_posterior(mixture, sample, lines, alpha)
-        return mixture.from_lines(sample, lines, posterior, alpha)
+            return mixture.join(*at)
+        return mixture.with_new_law(sample, at, first_posterior(mixture, sample, at))
 
     def value(self, params: Any) -> float:
-        sample, scaling = self.rows.sample, self.rows.scaling
-        lines, alpha, eta = self._parts(checked_params(self.design, params, "params"))
-        nearest = self._nearest(lines, alpha)
+        sample, scaling, at = self.rows.sample, self.rows.scaling, self._at(params, "params")
+        nearest = self._nearest(at)
         mixture = self.design.mixture.as_fitted(nearest is not None and nearest.is_normal)
         with np.errstate(all="ignore"):
             if mixture.law.parametric:
-                loglikes = mixture.posterior(sample, mixture.join(lines, alpha, eta))[1][0]
+                loglikes = mixture.posterior(sample, mixture.join(*at))[1][0]
             elif sample.side is not None:
                 raise SpecificationError(
                     "loglike and its derivatives are not available for error='kde' with "
@@ -78,12 +84,12 @@ class Likelihood:
                 free = layout.equal_scale or layout.k == 1 or not constant[layout.n_own :].any()
                 centre = bool(free and not layout.m and constant.any())
                 fitted = None if nearest is None else nearest.state
-                loglikes = profile_loglikes(mixture, sample, lines, alpha, centre, fitted)
+                loglikes = profile_loglikes(mixture, sample, at, centre, fitted)
         return float((loglikes - scaling.log_units(sample)) @ sample.counts[0])
 
-    def _nearest(self, lines: Array, alpha: Array) -> Solution | None:
+    def _nearest(self, at: Parameters) -> Solution | None:
         """A kernel density can have several fixed points, and a fit has chosen one."""
-        point = np.append(self.design.mixture.layout.pack(lines), alpha)
+        point = np.append(self.design.mixture.layout.pack(at.lines), at.alpha)
         return min(
             (fit.solution for fit in self.fits),
             key=lambda solution: float(np.linalg.norm(solution.state[0, : len(point)] - point)),
@@ -95,7 +101,7 @@ class Likelihood:
         mixture, scaling = self.design.mixture, self.rows.scaling
         lengths = np.ones(len(params))
         lengths[mixture.layout.coef_slots] = params[self.design.scale_slots, None] / scaling.y_scale
-        return scaling.jacobian(mixture, params) * lengths
+        return mixture.jacobian(mixture.from_params(params, scaling), scaling) * lengths
 
     def gradient(self, params: Any) -> Array:
         params = checked_params(self.design, params, "params")
@@ -111,3 +117,18 @@ class Likelihood:
         )
         inverse = np.linalg.inv(directions)
         return inverse.T @ local @ inverse
+
+
+def predict_at(design: Design, params: Any, X: Array, Z: Array | None, which: str) -> Array:
+    """The mean or the lines at any parameters, fitted or not."""
+    params = checked_params(design, params, "params")
+    lines = X @ params[design.coef_slots]
+    if check_choice("which", which, ("mean", "components")) == "components":
+        return lines
+    mixing = params[design.mixing_slots]
+    if not design.schema.znames:
+        return lines @ np.append(mixing, 1 - mixing.sum())
+    if Z is None:
+        raise SpecificationError("With concomitant variables, predict new rows from the results.")
+    logits = Z @ np.vstack([np.zeros(Z.shape[1]), mixing.reshape(-1, Z.shape[1])]).T
+    return (lines * special.softmax(logits, axis=1)).sum(axis=1)

@@ -11,7 +11,7 @@ from scipy import special
 from ..core.arrays import Array
 from ..inputs.options import check_between
 from .covariance import Covariance
-from .predictor import Predictor
+from .estimates import Estimates
 
 
 @dataclass(repr=False, eq=False)
@@ -29,7 +29,7 @@ class Prediction:
     _index: pd.Index
     _df: Array  # of each component's line
     _use_t: bool
-    _predictor: Predictor
+    _estimates: Estimates
     _scales: Array | None = None  # rows by components, where they vary
 
     def __repr__(self) -> str:
@@ -72,9 +72,9 @@ class Prediction:
 
     def _error_limits(self, levels: Array) -> Array:
         """Quantiles of a new error in the response's units: (k, 2), or (n, k, 2) if they vary."""
-        predictor = self._predictor
-        design, estimates = predictor.design, predictor.estimates
-        errors = np.array([predictor.error_quantiles(j, levels) for j in range(design.options.k)])
+        estimates, design = self._estimates, self._estimates.design
+        law, eta = estimates.mixture.law, estimates.at.eta
+        errors = np.array([law.quantiles(eta, j, levels) for j in range(design.options.k)])
         # As in OLS, residuals understate the error, and its scale is estimated.
         spare = np.maximum(estimates.sizes - design.mixture.layout.n_own, 1)
         widen = np.sqrt(np.maximum(estimates.sizes / spare, 1))[:, None]
@@ -114,16 +114,16 @@ class Prediction:
 
 
 def prediction_at(
-    predictor: Predictor,
+    estimates: Estimates,
     covariance: Covariance,
     X: Array,
     V: Array | None,
     index: pd.Index,
     use_t: bool,
 ) -> Prediction:
-    slots, whitened = predictor.design.mixture.layout.coef_slots, predictor.whitened(X)
+    slots, whitened = estimates.design.mixture.layout.coef_slots, estimates.whitened(X)
     variances = [((covariance.whitened[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
-    se = predictor.estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
+    se = estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
     df = covariance.df[slots].min(axis=1)
-    scales = None if V is None else predictor.scales(V, len(X))
-    return Prediction(predictor.components(X), se, index, df, use_t, predictor, scales)
+    scales = None if V is None else estimates.scales(V, len(X))
+    return Prediction(estimates.components(X), se, index, df, use_t, estimates, scales)

@@ -11,6 +11,8 @@ from ..core.arrays import Array
 from ..core.distinct import distinct_rows
 from ..core.layout import Layout
 from ..core.mixture import Mixture
+from ..core.parts import Columns, Parameter
+from ..core.proportions import proportion_parameters
 from ..core.sample import Sample
 from ..core.scaling import Degenerate, Scaling
 from ..exceptions import DataError, SpecificationError, listing
@@ -84,33 +86,30 @@ class Design:
         return np.arange(self.mixture.layout.size, self.mixture.n_regular)
 
     @cached_property
-    def df_slots(self) -> Array:
-        return self.mixture.n_regular + np.arange(self.mixture.law.d * (self.options.error == "t"))
+    def parameters(self) -> list[Parameter]:
+        """In the order of ``params``."""
+        schema = self.schema
+        columns = Columns(
+            [schema.xnames[i] for i in self.column_order], schema.vnames, schema.znames
+        )
+        listed = [one for part in self.mixture.parts for one in part.parameters(columns)]
+        # A covariate called sigma must not share a name with the scale.
+        taken = {name for one in listed if one.kind != "coef" for name in (one.stem, one.name)}
+        return [
+            one._replace(stem=f"Q({one.stem!r})")
+            if one.kind == "coef" and one.stem in taken
+            else one
+            for one in listed
+        ]
+
+    @cached_property
+    def reported(self) -> list[Parameter]:
+        """The parameters, and then all k proportions."""
+        return self.parameters + proportion_parameters(self.options.k)
 
     @cached_property
     def param_names(self) -> list[str]:
-        k, schema = self.options.k, self.schema
-
-        def numbered(name: str, shared: bool) -> list[str]:
-            return [name] if shared else [f"{name}[{j}]" for j in range(k)]
-
-        others = numbered("sigma", self.options.equal_scale)
-        slopes = [numbered(f"log_sigma.{v}", self.options.equal_scale) for v in schema.vnames]
-        others += [name for component in zip(*slopes, strict=True) for name in component]
-        if schema.znames:
-            others += [f"logit.{z}[{j}]" for j in range(1, k) for z in schema.znames]
-        else:
-            others += numbered("proportion", False)[:-1]
-        if self.options.error == "t":
-            others += numbered("df", self.options.equal_shape)
-        reserved = {name.removesuffix("]").rpartition("[")[0] or name for name in others}
-        names = [""] * self.mixture.layout.n_coefs
-        for i, (column, slots) in enumerate(zip(schema.xnames, self.coef_slots, strict=True)):
-            # A covariate called sigma must not share a name with the scale.
-            column = f"Q({column!r})" if column in reserved or column in others else column
-            for slot, name in zip(slots, numbered(column, i in self.common_columns), strict=False):
-                names[slot] = name
-        return names + others
+        return [parameter.name for parameter in self.parameters]
 
     @property
     def n_params(self) -> int:

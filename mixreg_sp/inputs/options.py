@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.laws.bandwidth import KERNELS
 from ..core.losses import LOSSES
+from ..core.mixture import LAWS
 from ..exceptions import SpecificationError, listing, suggest
 
 MAX_COMPONENTS = 50
@@ -113,7 +114,7 @@ class Options:
             raise SpecificationError(
                 f"k={self.k} is above the limit of {MAX_COMPONENTS} components. Use a smaller k."
             )
-        check_choice("error", self.error, ("kde", "normal", "t"))
+        check_choice("error", self.error, LAWS)
         check_choice("loss", self.loss, ("likelihood", *LOSSES))
         check_choice("kernel", self.kernel, KERNELS)
         store("equal_scale", check_flag("equal_scale", self.equal_scale))

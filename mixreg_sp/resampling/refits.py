@@ -10,7 +10,6 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.em import em_step, iterate
 from ..core.fit import Fit
-from ..core.laws.kernel import KernelDensity
 from ..core.laws.kernel_state import KernelState
 from ..core.mixture import Mixture
 from ..core.restrictions import Restrictions
@@ -55,7 +54,7 @@ def newton_preconditioner(fit: Fit) -> Array | None:
     ]
     jacobian = (np.concatenate(stepped) - em_step(mixture, fit.sample, state)[0]) / steps[:, None]
     if not mixture.law.parametric:
-        positions = mixture.split(np.arange(size)[None])[2]
+        positions = mixture.split(np.arange(size)[None]).eta
         jacobian[KernelState(positions).step] = jacobian[KernelState(positions).origin] = 0
     try:
         inverse = np.linalg.inv(np.eye(size) - jacobian)
@@ -78,12 +77,12 @@ class WarmRefits:
 
     @classmethod
     def of(cls, fit: Fit, n_small_changes: int = 0, hold_bandwidth: bool = False) -> WarmRefits:
-        """Many refits that each change little repay the cost of a preconditioner."""
+        """A preconditioner takes time to build, and helps only many refits that change little."""
         mixture = fit.mixture
-        if hold_bandwidth and isinstance(mixture.law, KernelDensity):
-            mixture = replace(mixture, law=replace(mixture.law, hold_bandwidth=True))
-        repays = fit.solution.converged and n_small_changes > max(fit.state.size / 3, 40)
-        preconditioner = newton_preconditioner(fit) if repays else None
+        if hold_bandwidth and mixture.density:
+            mixture = replace(mixture, law=replace(mixture.density, hold_bandwidth=True))
+        helps = fit.solution.converged and n_small_changes > max(fit.state.size / 3, 40)
+        preconditioner = newton_preconditioner(fit) if helps else None
         return cls(
             mixture,
             fit.sample,

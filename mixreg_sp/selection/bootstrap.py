@@ -10,7 +10,6 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.distinct import distinct_rows
 from ..core.fit import Fit
-from ..core.laws.quantiles import error_quantiles
 from ..core.mixture import Mixture
 from ..core.scaling import Degenerate
 from ..exceptions import RefitWarning, SpecificationError, warn
@@ -69,8 +68,8 @@ def _errors(null: Fit, rows: Array, component: Array, rng: np.random.Generator) 
     for j in range(law.d):
         mine, pool = component % law.d == j, null.residuals[source, rows][source % law.d == j]
         if law.parametric or not len(pool):
-            errors[mine] = error_quantiles(
-                law, null.mixture.split(null.state)[2], j, rng.random(mine.sum())
+            errors[mine] = law.quantiles(
+                null.mixture.split(null.state).eta, j, rng.random(mine.sum())
             )
         else:
             errors[mine] = rng.permutation(np.resize(rng.permutation(pool), mine.sum()))
@@ -79,7 +78,7 @@ def _errors(null: Fit, rows: Array, component: Array, rng: np.random.Generator) 
 
 def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -> float:
     rng, mixture, sample = np.random.default_rng([seed, replicate]), null.mixture, null.sample
-    lines, alpha, _ = mixture.split(null.state)
+    lines, alpha, *_ = mixture.split(null.state)
     # Each copy of a repeated row gets an error of its own.
     rows = np.repeat(np.arange(len(sample.y)), sample.weights[0].astype(int))
     units = sample.expand(np.arange(sample.n_units))[rows]

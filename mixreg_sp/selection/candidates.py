@@ -78,7 +78,7 @@ def normal_score(problem: Problem, settings: Settings) -> float:
         fit = optimum(problem.with_options(error="normal", **UNUSED["normal"]), settings)
     except MixtureError:
         return np.nan
-    return np.nan if failure(fit) else Estimates.of(fit).score
+    return np.nan if failure(fit) else Estimates.of(problem.design, fit).score
 
 
 def score(estimates: Estimates, under_normal_errors: float) -> float:

@@ -14,11 +14,11 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.search.candidates import share_moved
-from ..core.search.multistart import Settings
+from ..core.search.multistart import Settings, Solution
 from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError
 from ..fitting.estimate import checked_settings, estimate, optimum
 from ..fitting.problem import Problem
-from ..inference.covariance import CovarianceEstimator
+from ..inference.covariance import covariance_estimator
 from ..inference.estimates import Estimates
 from ..inputs.options import check_choice, seed_from
 from ..inputs.table import Table
@@ -97,10 +97,10 @@ class _Candidate(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    estimates: Estimates | None
     note: str
+    numbers: dict[str, float]  # for the table
+    solution: Solution | None = None
     classes: Array | None = None  # of the table's rows, if the fit is sound
-    score: float = np.nan
 
 
 def select_model(
@@ -168,7 +168,7 @@ def select_model(
 
     plain = build({})
     candidates.check_limits(plain.design, sizes, how["order"])
-    CovarianceEstimator(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
+    covariance_estimator(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
     given = {"concomitant": concomitant, "scale": scale}
     variables = _variables(plain, given)
     bases: dict[tuple[str, ...], Problem | str] = {(): plain}
@@ -196,14 +196,13 @@ def select_model(
     if table["score"].isna().all():
         raise EstimationError(f"No model could be fitted. {table['note'].unique().tolist()}")
 
-    winner, estimates = tried[table.index[0]], outcomes[table.index[0]].estimates
+    winner = tried[table.index[0]]
     chosen = bases[winner.covariates]
-    assert estimates is not None
     assert isinstance(chosen, Problem)
     record = estimate(
         winner.problem(chosen),
         settings,
-        solution=estimates.solution,
+        solution=outcomes[table.index[0]].solution,
         n_jobs=n_jobs,
         progress=progress,
         **{name: how[name] for name in _CONCLUDING_KEYWORDS},
@@ -259,18 +258,20 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome
     """The optimum alone: only the winner needs a covariance and checks."""
     candidate, base = task
     if isinstance(base, str):
-        return _Outcome(None, base)
+        return _Outcome(base, {})
     try:
         problem = candidate.problem(base)
         fit = optimum(problem, settings)
     except (MixtureError, np.linalg.LinAlgError) as fault:
-        return _Outcome(None, f"failed: {fault}")
-    estimates = Estimates.of(fit)
+        return _Outcome(f"failed: {fault}", {})
+    estimates = Estimates.of(problem.design, fit)
+    numbers = {"llf": estimates.llf, "n_params": estimates.n_free + estimates.df_density}
+    numbers.update(bic=estimates.bic, min_proportion=estimates.proportions.min())
     if note := candidates.failure(fit):
-        return _Outcome(estimates, note)
+        return _Outcome(note, numbers)
     classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
-    score = candidates.score(estimates, candidates.normal_score(problem, settings))
-    return _Outcome(estimates, note, classes, score)
+    numbers["score"] = candidates.score(estimates, candidates.normal_score(problem, settings))
+    return _Outcome(note, numbers, fit.solution, classes)
 
 
 def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd.DataFrame:
@@ -278,16 +279,11 @@ def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd
     weights = data.counts * (1 if data.sampling_weights is None else data.sampling_weights)
     rows, best_classes = {}, dict[int, Array]()
     # Of two equal scores, the simpler law was tried first.
-    for position in np.argsort([outcome.score for outcome in outcomes], kind="stable"):
-        (k, error, covariates), (estimates, note, classes, score) = (
-            tried[position],
-            outcomes[position],
-        )
-        row: dict[str, Any] = {"k": k, "error": error, "score": score, "note": note}
+    scores = [outcome.numbers.get("score", np.nan) for outcome in outcomes]
+    for position in np.argsort(scores, kind="stable"):
+        (k, error, covariates), (note, numbers, _, classes) = tried[position], outcomes[position]
+        row: dict[str, Any] = {"k": k, "error": error, "note": note, **numbers}
         row.update({name: name in covariates for name in ("concomitant", "scale")})
-        if estimates is not None:
-            row.update(llf=estimates.llf, n_params=estimates.n_free + estimates.df_density)
-            row.update(bic=estimates.bic, min_proportion=estimates.proportions.min())
         if classes is not None:
             best = best_classes.setdefault(k, classes)
             row["moved"] = share_moved(np.eye(k)[:, best], np.eye(k)[:, classes], weights)

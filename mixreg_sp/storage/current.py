@@ -19,7 +19,7 @@ from ..fitting.record import Record
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
 from ..inference.prediction import Prediction
-from ..inference.predictor import Predictor
+from ..inputs.design import Design
 from ..inputs.factors import Factor
 from ..inputs.formula import Terms
 from ..inputs.options import Options
@@ -93,7 +93,7 @@ def _dump_estimates(estimates: Estimates) -> State:
     scaling = _fields(estimates.scaling)
     scaling.update({side: scaling[side] and _fields(scaling[side]) for side in "xzv"})
     return {
-        **_fields(estimates),
+        **{name: value for name, value in _fields(estimates).items() if name != "design"},
         "scaling": scaling,
         "settings": _fields(estimates.settings),
         "density": estimates.density and _fields(estimates.density),
@@ -101,7 +101,7 @@ def _dump_estimates(estimates: Estimates) -> State:
     }
 
 
-def load_estimates(state: State) -> Estimates:
+def load_estimates(design: Design, state: State) -> Estimates:
     stored = dict(state["estimates"])
     scaling = dict(stored["scaling"])
     scaling.update({side: scaling.get(side) and Whitening(**scaling[side]) for side in "xzv"})
@@ -111,27 +111,29 @@ def load_estimates(state: State) -> Estimates:
         solution=Solution(**stored["solution"]),
         density=stored["density"] and FittedDensity(**stored["density"]),
     )
-    return Estimates(**stored)
+    return Estimates(design, **stored)
 
 
 def load_record(problem: Problem, state: State) -> Record:
     findings = [Finding(getattr(exceptions, name), *parts) for name, *parts in state["findings"]]
-    return Record(problem, load_estimates(state), Covariance(**state["covariance"]), findings)
+    return Record(
+        problem, load_estimates(problem.design, state), Covariance(**state["covariance"]), findings
+    )
 
 
 def dump_prediction(prediction: Prediction) -> State:
     lines = _fields(prediction)
-    predictor = lines.pop("_predictor")
-    model = dump_model(Problem(predictor.design))
+    estimates = lines.pop("_estimates")
+    model = dump_model(Problem(estimates.design))
     for side in filter(None, map(model["schema"].get, SIDES)):
         # A Prediction evaluates no formula, so the names of the terms are enough.
         side["factors"] = {}
-    return {"lines": lines, "design": model, "estimates": _dump_estimates(predictor.estimates)}
+    return {"lines": lines, "design": model, "estimates": _dump_estimates(estimates)}
 
 
 def fill_prediction(blank: Prediction, state: State) -> None:
-    predictor = Predictor(load_model(state["design"]).design, load_estimates(state))
-    Prediction.__init__(blank, **state["lines"], _predictor=predictor)
+    estimates = load_estimates(load_model(state["design"]).design, state)
+    Prediction.__init__(blank, **state["lines"], _estimates=estimates)
 
 
 def dump_text_table(table: TextTable) -> State:

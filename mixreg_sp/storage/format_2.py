@@ -13,7 +13,6 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..diagnostics.finding import Part, parameter
-from ..inference.intervals import parameter_labels
 from ..inputs.design import Design
 from .current import State, load_model
 
@@ -105,8 +104,8 @@ def _parts(note: str, design: Design) -> list[Part]:
         pieces = re.split(r"(\d+)", mention[0])
         numbered = [int(piece) if piece.isdigit() else piece for piece in pieces]
         return [note[: mention.start()], *numbered, note[mention.end() :]]
-    for name, (kind, _, j) in zip(design.param_names, parameter_labels(design), strict=False):
-        before, found, after = note.partition(f", with {name} near ")
+    for one in design.parameters:
+        before, found, after = note.partition(f", with {one.name} near ")
         if found:
-            return [f"{before}, with ", *parameter(name, kind, j), f" near {after}"]
+            return [f"{before}, with ", *parameter(one), f" near {after}"]
     return [note]

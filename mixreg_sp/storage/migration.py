@@ -29,7 +29,6 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import MixtureError
 from ..inference.prediction import Prediction
-from ..inference.predictor import Predictor
 from ..inputs import summaries
 from ..inputs.expressions import nodes_of
 from ..inputs.factors import Factor
@@ -338,9 +337,9 @@ class _OldPrediction:
         model = upgraded(_model_state(vars(parts["design"])))
         design = current.load_model(model).design
         results = {**_results_state(vars(parts["estimates"])), "design": model}
-        estimates = current.load_estimates(upgraded(results))
+        estimates = current.load_estimates(design, upgraded(results))
         lines = state["predicted_mean"], state["se_mean"], state["_index"], state["_df"]
-        _become(self, Prediction(*lines, True, Predictor(design, estimates)))
+        _become(self, Prediction(*lines, True, estimates))
 
 
 class _OldSummary:

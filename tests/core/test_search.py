@@ -8,7 +8,8 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from benchmarks import families
 from mixreg_sp import MixtureOLS, select_k, select_model
-from mixreg_sp.core.scale_penalty import penalty_score, scale_penalty
+from mixreg_sp.core.layout import Layout
+from mixreg_sp.core.penalty import ScalePenalty
 from mixreg_sp.exceptions import ComponentWarning, RefitWarning
 from mixreg_sp.simulation import Scenario
 
@@ -153,6 +154,6 @@ def test_a_k_whose_cross_validation_failed_does_not_lose_in_silence(data, monkey
 
 @pytest.mark.parametrize("k", [2, 3, 5])
 def test_the_penaltys_score_is_its_gradient(k):
-    logs = np.random.default_rng(k).normal(size=k)
-    slopes = approx_fprime(logs, lambda x: scale_penalty(3, x[None])[0], centered=True)
-    assert_allclose(penalty_score(3, logs[None])[0], -slopes, atol=1e-6)
+    logs, layout = np.random.default_rng(k).normal(size=k), Layout(k, 3)
+    slopes = approx_fprime(logs, lambda x: ScalePenalty().value(layout, x[None])[0], centered=True)
+    assert_allclose(ScalePenalty().score(layout, logs[None])[0], -slopes, atol=1e-6)

@@ -53,7 +53,7 @@ def test_sandwich_is_the_derivative_of_the_estimator_in_the_weights(options):
     shifts = np.eye(len(counts)) - np.outer(sizes, counts) / core.sample.nobs[0]
     start = np.repeat(core.state, len(counts), axis=0)
     run = iterate(core.mixture, core.sample.with_counts(counts + step * shifts), start, 1e-11, 300)
-    influence = (core.scaling.params(core.mixture, run.state) - core.params) / step
+    influence = (core.mixture.params(run.state, core.scaling) - core.params) / step
     assert run.converged.all()
     assert_allclose(results.bse, np.sqrt(counts @ influence**2), rtol=0.02)
 

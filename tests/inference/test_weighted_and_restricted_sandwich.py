@@ -38,6 +38,6 @@ def test_sandwich_is_the_derivative_in_each_units_weight(options, constraints):
     moved = counts + step * (np.diag(counts) - np.outer(rows, counts) / sample.nobs[0])
     start = np.repeat(core.state, len(counts), axis=0)
     run = iterate(core.mixture, sample.with_counts(moved), start, 1e-11, 300)
-    influence = (core.scaling.params(core.mixture, run.state) - core.params) / step
+    influence = (core.mixture.params(run.state, core.scaling) - core.params) / step
     assert run.converged.all()
     assert_allclose(results.bse, np.linalg.norm(influence, axis=0), rtol=0.02, atol=1e-8)

@@ -34,7 +34,7 @@ TAIL_FACTORS = {Use.CLASSIFY: 0.45, Use.SCORE: 1.8}
 class AdaptiveDensity(KernelDensity):
     """Smooths ``u = asinh z``, so that the kernel widens with the distance from the centre."""
 
-    n_params: int = 0
+    n_fitted: int = 0
     is_warped: ClassVar[bool] = True
 
     def warp(self, z: Array) -> Array:
@@ -71,12 +71,12 @@ class AdaptiveDensity(KernelDensity):
         if use is Use.SCORE:
             normality = (chosen / (1.06 * REFERENCE_SCALE) * nobs**0.2) ** 4
             factor = factor + NORMAL_BONUS * normality / (1 + normality)
-        return np.hypot(factor * chosen, np.minimum(FLOOR * self.n_params / nobs, FLOOR_CAP))
+        return np.hypot(factor * chosen, np.minimum(FLOOR * self.n_fitted / nobs, FLOOR_CAP))
 
     def extra_steps(self, eta: Array) -> Array:
         # Few rows make a rougher density, and the floor brings the score's bandwidth down to it.
         nobs = KernelState(eta).nobs
-        return np.where(nobs < 20 * self.n_params, 3.0, np.minimum(250 / nobs, 0.6))
+        return np.where(nobs < 20 * self.n_fitted, 3.0, np.minimum(250 / nobs, 0.6))
 
     def shares(self, z: Array) -> Array:
         square = z * z / TAIL_START**2

@@ -153,7 +153,7 @@ class KernelDensity(Law):
     refine: float = 1.0
     phase: float = 0.0
     parametric: ClassVar[bool] = False
-    follows_residuals: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = True
     is_warped: ClassVar[bool] = False
 
     # The warp, which is the identity here.
@@ -219,7 +219,7 @@ class KernelDensity(Law):
         if eta is not None:
             old = KernelState(eta)
             new.tuning = old.tuning
-            if isinstance(self.rule, str) and self.follows_residuals:
+            if isinstance(self.rule, str):
                 new.log_bandwidth += 0.2 * np.log(old.nobs / new.nobs)
             return self._lay_grid(r, mass, new.header)
         new.tuning = self._first_tuning(r, mass, new.nobs)
@@ -345,6 +345,13 @@ class KernelDensity(Law):
         # What was discounted, or lies beyond the grid, must not leave the total short of 1.
         logs += self._log_tail(points, eta, table.total)
         return logs
+
+    def quantiles(self, eta: Array, j: int, levels: Array) -> Array:
+        state = KernelState(eta[0, j % self.d])
+        t = state.centre + np.exp(state.log_spread) * np.sinh(np.linspace(-9, 9, 12_001))
+        pdf = self.pdf(t, eta)[j % self.d]
+        cdf = np.concatenate([[0], np.cumsum((pdf[1:] + pdf[:-1]) * np.diff(t))])
+        return np.interp(levels, cdf / cdf[-1], t)
 
     def log_probability(self, r: Array, side: Array, eta: Array) -> Array:
         points, nobs = self.locate(r, eta), KernelState(eta).nobs

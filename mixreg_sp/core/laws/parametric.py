@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import special
 
 from ..arrays import TINY, Array, Sums, pool, rowdot
 from ..expectation import Expectation
+from ..parts import POSITIVE, Columns, Parameter, Part, owners
 from ..sample import Sample
+from ..scaling import Scaling
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # A t law starts from the likeliest of these degrees of freedom.
@@ -18,15 +21,18 @@ FIRST_DF = (1.0, 3.0, 9.0)
 
 
 @dataclass(frozen=True)
-class Law:
+class Law(Part):
     """The density g of the standardised residuals r, with parameters ``eta`` (S, d, ...).
 
+    A new law needs `logpdf`, `weights` and `quantiles`, and for censored rows `log_probability`.
     `locate` does the work that the other methods share and returns their ``points``.
     """
 
     d: int = 1
+    is_shared: bool = field(default=True, kw_only=True)  # which d cannot tell at k = 1
     parametric: ClassVar[bool] = True
-    follows_residuals: ClassVar[bool] = False  # whether its location and spread are theirs
+    is_heavy_tailed: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = False  # whether psi has a derivative everywhere
 
     def start(self, at: Expectation, eta: Array | None = None) -> Array:
         """Parameters that suit the weighted residuals, close to ``eta`` if that is given."""
@@ -37,6 +43,31 @@ class Law:
 
     def logpdf(self, points: Any, eta: Array) -> Array:
         raise NotImplementedError
+
+    def weights(self, r: Array, eta: Array) -> Array | None:
+        """``psi(r) / r``, where ``psi = -g'/g``, or None for 1."""
+        raise NotImplementedError
+
+    def quantiles(self, eta: Array, j: int, levels: Array) -> Array:
+        """Of density j, in a batch of one."""
+        raise NotImplementedError
+
+    def pdf(self, t: Array, eta: Array) -> Array:
+        """(d, len(t)): each density at the points t, in a batch of one."""
+        r = np.tile(np.clip(t, -1e100, 1e100), (1, self.d, 1))
+        return np.where(np.isnan(t), np.nan, np.exp(self.logpdf(self.locate(r, eta), eta))[0])
+
+    def scores(self, sample: Sample, r: Array, eta: Array) -> list[Array]:
+        """The derivative of each row's log-likelihood in each parameter of its density."""
+        return []
+
+    def at_bound(self, eta: Array) -> Array:
+        """Which of the `parameters` are held at a limit, in a batch of one."""
+        return np.zeros(self.n_params, bool)
+
+    def remarks(self, eta: Array) -> Iterator[tuple[str, bool]]:
+        """What users should be told of these parameters, and whether it calls for a warning."""
+        yield from ()
 
     def log_probability(self, r: Array, side: Array, eta: Array) -> Array:
         """That the error is at most r where ``side`` is -1, and at least r where it is 1."""
@@ -81,6 +112,14 @@ class Law:
 
 @dataclass(frozen=True)
 class Normal(Law):
+    is_smooth: ClassVar[bool] = True
+
+    def weights(self, r: Array, eta: Array) -> None:
+        return None
+
+    def quantiles(self, eta: Array, j: int, levels: Array) -> Array:
+        return special.ndtri(levels)
+
     def logpdf(self, points: Array, eta: Array) -> Array:
         logs = points * points
         logs *= -0.5
@@ -100,6 +139,28 @@ class StudentT(Law):
     """Student's t with unit scale. ``eta`` is the log of the degrees of freedom."""
 
     bounds: tuple[float, float] = (0.5, 200.0)
+    is_heavy_tailed: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = True
+
+    @property
+    def n_params(self) -> int:
+        return self.d
+
+    def parameters(self, columns: Columns) -> list[Parameter]:
+        return [Parameter("df", "df", j, "df", POSITIVE) for j in owners(self.d, self.is_shared)]
+
+    def to_user(self, values: Array, scaling: Scaling) -> Array:
+        return np.exp(values)
+
+    def from_user(self, params: Array, scaling: Scaling) -> Array:
+        return np.log(params)
+
+    def weights(self, r: Array, eta: Array) -> Array:
+        df = np.exp(eta)
+        return (df + 1) / (df + r * r)
+
+    def quantiles(self, eta: Array, j: int, levels: Array) -> Array:
+        return special.stdtrit(np.exp(eta[0, j % self.d, 0]), levels)
 
     def start(self, at: Expectation, eta: Array | None = None) -> Array:
         if eta is not None:
@@ -116,8 +177,7 @@ class StudentT(Law):
     def log_probability(self, r: Array, side: Array, eta: Array) -> Array:
         return np.log(special.stdtr(np.exp(eta), -side * r) + TINY)
 
-    def df_score(self, sample: Sample, r: Array, eta: Array) -> Array:
-        """The derivative of each row's log-likelihood in ``eta``."""
+    def scores(self, sample: Sample, r: Array, eta: Array) -> list[Array]:
         df = np.exp(eta)
         ratio = r * r / df
         constant = special.digamma((df + 1) / 2) - special.digamma(df / 2) - 1 / df
@@ -127,12 +187,12 @@ class StudentT(Law):
             limits, step = (r[..., sample.censored], sample.censored_side), 1e-3
             up, down = (self.log_probability(*limits, eta + e) for e in (step, -step))
             score[..., sample.censored] = (up - down) / (2 * step)
-        return score
+        return [score]
 
     def sums(self, at: Expectation, eta: Array) -> Sums:
         if self.bounds[0] == self.bounds[1]:
             return ()
-        score = self.df_score(at.sample, at.r, eta)
+        (score,) = self.scores(at.sample, at.r, eta)
         weighted = at.mass * score
         return weighted.sum(-1), rowdot(weighted, score)
 
@@ -143,4 +203,14 @@ class StudentT(Law):
         return np.clip(eta + np.clip(step, -0.5, 0.5)[..., None], *np.log(self.bounds))
 
     def at_bound(self, eta: Array) -> Array:
-        return np.abs(eta - np.log(self.bounds)).min(axis=-1) < 1e-4
+        return np.abs(eta[0] - np.log(self.bounds)).min(axis=-1) < 1e-4
+
+    def remarks(self, eta: Array) -> Iterator[tuple[str, bool]]:
+        (low, high), held = self.bounds, self.at_bound(eta)
+        if held.any():
+            yield (
+                f"The degrees of freedom reached a limit ({low:g} or {high:g}) "
+                "and have no standard error. At the upper one, use error='normal'.",
+                # The upper limit only says that the errors are normal.
+                bool((eta[0, held] < np.log(self.bounds).mean()).any()),
+            )

@@ -50,7 +50,7 @@ class Chunk:
     def logit_score(self) -> Array:
         """Each unit's terms in the equations of the proportions."""
         score = (self.posterior[1:] - self.prior)[:, None] * self.Z
-        return score.reshape(self.system.mixture.mixing.size, self.sample.n_units)
+        return score.reshape(self.system.mixture.mixing.n_params, self.sample.n_units)
 
     def with_mixing(self, j: int, values: Array, slots: Array) -> tuple[Array, Array]:
         """Total the rows by unit, and append what component j adds for the proportions."""

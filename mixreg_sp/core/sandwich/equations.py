@@ -5,8 +5,7 @@ The unknowns are theta, alpha, each density's own unknowns ``nu``, and the grid 
 ==============  ===========================================================
 law and loss    nu
 ==============  ===========================================================
-normal          none
-t               the log degrees of freedom
+parametric      its parameters, such as the log degrees of freedom of t
 kernel          centre, log spread, log bandwidth
  (likelihood)   preceded by the multipliers a and b of equations (2), (3)
 ==============  ===========================================================
@@ -21,10 +20,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..em import statistics
-from ..kernel_likelihood import KernelLikelihood, multipliers
+from ..kernel_likelihood import PSI_R, multipliers
 from ..laws.kernel import KernelDensity, Use
 from ..laws.kernel_state import KernelState
-from ..laws.parametric import StudentT
 from ..mixture import Mixture
 from ..sample import Sample
 
@@ -50,9 +48,10 @@ class Equations:
 
     def __init__(self, mixture: Mixture, sample: Sample, state: Array) -> None:
         self.mixture, self.state = mixture, state
-        self.lines, self.alpha, self.eta = mixture.split(state)
-        law = mixture.law
-        self.density = law if isinstance(law, KernelDensity) else None
+        self.lines, self.alpha, _, self.eta = mixture.split(state)
+        self.density = mixture.density
+        # Where psi jumps, a difference must span many rows (Powell, 1991).
+        self.r_step = 10 * STEP if mixture.law.is_smooth else sample.nobs[0] ** (-1 / 3)
         self.scores_density = mixture.loss.uses_density
         self.nu = self.eta[0] if self.density is None else KernelState(self.eta[0]).tuning
         self.n_grid, self.occupied = 0, np.empty(0, np.intp)
@@ -68,8 +67,8 @@ class Equations:
         sums = statistics(self.mixture, sample, self.mixture.split(self.state))
         of_density, of_loss = sums.of_law, sums.of_lines
         self.rows, self.rounding = of_density.rows[0, :, 0], of_density.rounding_step
-        if isinstance(self.mixture.loss, KernelLikelihood):
-            self.mixture.loss.add_penalty(self.mixture.layout, of_loss, self.lines)
+        if self.scores_density:
+            of_loss.moments[..., PSI_R, -1] += self.penalty_score(self.lines[..., -1])
             means = multipliers(of_loss, density.d)
             a, b = means.mean_psi - means.mean_r, means.mean_psi_r - means.excess_variance
             self.nu = np.column_stack([a[0], b[0], self.nu])
@@ -78,11 +77,11 @@ class Equations:
         """The same equations at other values of the unknowns."""
         other = copy.copy(self)
         other.state, other.nu = state, nu
-        other.lines, other.alpha, other.eta = self.mixture.split(state)
+        other.lines, other.alpha, _, other.eta = self.mixture.split(state)
         return other
 
     def penalty_score(self, log_scales: Array) -> Array:
-        return self.mixture.loss.penalty_score(self.mixture.layout, log_scales)
+        return self.mixture.penalty.score(self.mixture.layout, log_scales)
 
     def penalised_slots(self, j: int) -> list[int]:
         """The equations to which component j's penalty is added: its scale's, and that of b."""
@@ -116,8 +115,7 @@ class Equations:
         else:
             _, psi, chi = mixture.loss.terms(law, sample, r, eta)
             equations = [psi, chi - 1]
-        if isinstance(law, StudentT):
-            equations.append(law.df_score(sample, r, eta))
+        equations += law.scores(sample, r, eta)
         logpdf = mixture.with_censored(sample, law.logpdf(points, eta), r, eta)
         return Terms(logpdf[0], [e[0] for e in equations], points)
 
@@ -129,12 +127,13 @@ class Equations:
             scale = psi_slope * r[0] + (terms.equations[0] + self.nu[:, :1])
             equations = [psi_slope, scale, psi_slope - 1, scale - 2 * r[0]]
         else:
-            up, down = (self.terms(sample, r + sign * 10 * STEP, eta) for sign in (1, -1))
-            logpdf, equations, _ = up.slopes_from(down, 20 * STEP)
+            up, down = (self.terms(sample, r + sign * self.r_step, eta) for sign in (1, -1))
+            logpdf, equations, _ = up.slopes_from(down, 2 * self.r_step)
         if density is not None:
             logpdf = -density.psi(terms.points, eta, Use.CLASSIFY)[0]
         return Terms(logpdf, equations)
 
-    def df_slopes(self, sample: Sample, r: Array, terms: Terms) -> Terms:
-        """The derivatives of the terms in the log degrees of freedom of a t law."""
-        return self.terms(sample, r, self.eta + STEP).slopes_from(terms, STEP)
+    def law_slopes(self, sample: Sample, r: Array, terms: Terms) -> list[Terms]:
+        """The derivatives of the terms in each parameter of a parametric law."""
+        steps = STEP * np.eye(self.eta.shape[-1]) if self.density is None else np.empty(0)
+        return [self.terms(sample, r, self.eta + step).slopes_from(terms, STEP) for step in steps]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..arrays import TINY, Array
+from ..fit import Fit
 from ..passes import over_chunks
 from ..sample import Sample
 from .chunk import Chunk
@@ -17,6 +18,18 @@ from .numerical import numerical_jacobian
 
 # A row that alone determines a coefficient has leverage 1, and must not divide by 0.
 MOST_LEVERAGE = 0.99
+
+
+class Linearisation:
+    """How a fit's estimates, in the core's units, respond to its units."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.system = fit, Equations(fit.mixture, fit.sample, fit.state)
+        self.inverse = inverse_jacobian(self.system, fit.sample, len(fit.params))
+
+    def influences(self, by_leverage: bool) -> Iterator[Array]:
+        grams = self.fit.on_subsample.own_grams if by_leverage else None
+        return influences(self.system, self.fit.sample, self.inverse, grams)
 
 
 def inverse_jacobian(system: Equations, sample: Sample, size: int) -> Array:

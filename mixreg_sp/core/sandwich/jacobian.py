@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..laws.kernel import KernelDensity, Use
-from ..laws.parametric import StudentT
 from ..passes import over_chunks
 from ..sample import Sample
 from .density import Spline, in_blocks, tuning_jacobian
@@ -33,10 +32,9 @@ def jacobian(system: Equations, sample: Sample) -> Array:
     mixture, law, dense = system.mixture, system.mixture.law, blocks.dense
     logits = np.arange(mixture.layout.size, mixture.n_regular)
     dense[logits, logits] -= mixture.mixing.ridge
-    if isinstance(law, StudentT):
-        held = mixture.n_regular + np.flatnonzero(law.at_bound(system.eta)[0])
-        dense[held] = dense[:, held] = 0
-        dense[held, held] = -1e30
+    held = mixture.n_regular + np.flatnonzero(law.at_bound(system.eta))
+    dense[held] = dense[:, held] = 0
+    dense[held, held] = -1e30
     for j, slopes in enumerate(system.penalty_jacobian()):
         slots = np.ix_(np.array(system.penalised_slots(j)), mixture.layout.scale_slots)
         np.add.at(dense, slots, slopes)

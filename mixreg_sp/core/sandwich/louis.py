@@ -15,7 +15,6 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..laws.grid import Basis
-from ..laws.parametric import StudentT
 from ..proportions import Logit
 from ..sample import Sample
 from .chunk import Chunk
@@ -102,8 +101,7 @@ class Share:
         if system.density is not None:
             slope = system.density.position_slope(chunk.terms.points, system.eta)
             self.position_slope = np.broadcast_to(slope[0], chunk.mass.shape)
-        elif isinstance(system.mixture.law, StudentT):
-            self.df_slopes = system.df_slopes(sample, chunk.r, chunk.terms)
+        self.law_slopes = system.law_slopes(sample, chunk.r, chunk.terms)
         self.blocks, self.overlaps = Blocks.zeros(system), list[Overlap]()
 
         mixture, counts = system.mixture, sample.counts[0]
@@ -142,9 +140,9 @@ class Share:
             basis, columns = chunk.basis(j), np.append(line, nu[-3:-1])
             scores[-1] -= 1
             self._add_density(j, basis, weighted, rows, columns)
-        elif isinstance(system.mixture.law, StudentT):
-            self.blocks.dense[rows, nu] += chunk.stacked(j, self.df_slopes.equations) @ mass
-            scores, columns = np.vstack([scores, self.df_slopes.logpdf[j]]), np.append(line, nu)
+        for slot, slopes in zip(nu, self.law_slopes, strict=False):
+            self.blocks.dense[rows, slot] += chunk.stacked(j, slopes.equations) @ mass
+            scores, columns = np.vstack([scores, slopes.logpdf[j]]), np.append(columns, slot)
         return _Component(
             _Stacked(*chunk.with_mixing(j, terms, rows)),
             _Stacked(*chunk.with_mixing(j, scores, columns)),

@@ -11,7 +11,6 @@ from ..arrays import Array, rowdot
 from ..em import iterate
 from ..mixture import EXACT_SCALE, Mixture
 from ..sample import Sample
-from ..scale_penalty import scale_penalty
 from .score import evaluate
 
 # A scale this small beside another is an accident, unless it has this many rows per parameter.
@@ -80,7 +79,7 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     is_exact = (scales < EXACT_SCALE).all(axis=1, keepdims=True) & (distinct > p + 1.5)
     return (
         # The penalty gives a scale back the rows that its coefficients took.
-        (rows >= p + (0 if mixture.loss.penalised else 0.9))
+        (rows >= p + (0 if mixture.is_penalised else 0.9))
         & ~has_spike
         & (_largest_tie(sample, mass) <= MOST_TIED * rows)
         & (is_exact | ((is_wide | is_precise) & (scales >= 0.9 * ROUNDING_SCALE * sample.step)))
@@ -112,8 +111,7 @@ def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: 
     """Score the candidates, merge those that have met, and keep the best."""
     posterior, loglikes = evaluate(mixture, sample, state)
     score = rowdot(loglikes, sample.counts) / sample.duplication
-    if mixture.loss.penalised:
-        score -= scale_penalty(mixture.layout.n_own, state[:, mixture.layout.scale_slots])
+    score -= mixture.penalty.value(mixture.layout, state[:, mixture.layout.scale_slots])
     finite = np.isfinite(score)
     if not finite.all():
         score[~finite], posterior = -np.inf, np.nan_to_num(posterior)

@@ -10,8 +10,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..em import converge, iterate
-from ..laws.kernel import KernelDensity
-from ..laws.quantiles import error_quantiles
 from ..mixture import EXACT_SCALE, Mixture
 from ..sample import Sample
 from ..subsample import subsample
@@ -76,9 +74,9 @@ def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> Array:
     The density knows nothing there but the row's own kernel, which would hold it in whichever
     component had it first.
     """
-    law, (lines, _, eta) = mixture.law, mixture.split(state)
+    law, (lines, *_, eta) = mixture.density, mixture.split(state)
     posterior = mixture.posterior(sample, state)[0]
-    if not isinstance(law, KernelDensity) or sample.offsets is not None:
+    if law is None or sample.offsets is not None:
         return posterior
     r = mixture.residuals(sample, lines)
     far = sample.where_observed(np.abs(r[0]).min(axis=0) > FAR)
@@ -86,7 +84,7 @@ def _lone_rows_placed(mixture: Mixture, sample: Sample, state: Array) -> Array:
     if not len(rows):
         return posterior
     # Under skewed errors, a row may be near on the long side and far on the short one.
-    low, high = np.transpose([error_quantiles(law, eta, j, TAIL_LEVELS) for j in range(law.d)])
+    low, high = np.transpose([law.quantiles(eta, j, TAIL_LEVELS) for j in range(law.d)])
     r, holder = r[..., rows], posterior[0][:, rows].argmax(axis=0)
     nearest = np.abs(r[0] / np.where(r[0] < 0, low[:, None], high[:, None])).argmin(axis=0)
     share = np.ones((1, mixture.k, 1)) * sample.own_weights[0, rows]

@@ -12,7 +12,7 @@ from ..subsample import subsample_rows
 from .candidates import GROWTH, ROUND_STEPS, SEARCH_ROWS, SEARCH_TOL
 from .finalists import best_finalist
 from .finishing import Settings, Solution, finish, quality
-from .normal_errors import is_preferred, kernel_or_normal, margin_for
+from .normal_errors import is_preferred, kernel_or_normal, margin_for, may_use_normal_errors
 from .optima import Optima, OptimaFinder, at_least, pilot_of, unguided_optima
 from .support import STRONG_EVIDENCE, leads_by
 
@@ -30,13 +30,13 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
 
     (pool, pilots), part = _on_enough_rows(mixture, sample, part, settings)
     solution, margin = best_finalist(mixture, sample, part, pool, settings), margin_for(sample)
-    if not mixture.loss.penalised and not quality(mixture, sample, solution).is_sound:
+    if not mixture.is_penalised and not quality(mixture, sample, solution).is_sound:
         # Without the penalty, the optima near the pilot's can all be spikes.
         other = best_finalist(
             mixture, sample, part, unguided_optima(mixture, part, settings), settings
         )
         return max(solution, other, key=lambda found: quality(mixture, sample, found))
-    if not mixture.may_use_normal_errors or is_preferred(mixture, part, solution, pilots, margin):
+    if not may_use_normal_errors(mixture) or is_preferred(mixture, part, solution, pilots, margin):
         return solution
     normal = best_finalist(pilot, sample, part, pilots, settings)
     return kernel_or_normal(mixture, sample, solution, normal, settings, margin)
@@ -59,7 +59,7 @@ def _on_enough_rows(
 def search_from(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -> Solution:
     """The optimum that this one state leads to. Normal errors get no margin here."""
     solution = finish(mixture, sample, state, settings)
-    if not mixture.may_use_normal_errors or mixture.k == 1:
+    if not may_use_normal_errors(mixture) or mixture.k == 1:
         return solution
-    normal = finish(pilot_of(mixture), sample, state[:, : mixture.n_regular], settings)
+    normal = finish(pilot_of(mixture), sample, state[:, : mixture.eta_start], settings)
     return kernel_or_normal(mixture, sample, solution, normal, settings, margin=0.0)

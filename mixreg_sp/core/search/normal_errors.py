@@ -20,6 +20,11 @@ from .support import is_supported
 MARGIN = 2.0
 
 
+def may_use_normal_errors(mixture: Mixture) -> bool:
+    """Whether it is the default estimator."""
+    return mixture.loss.uses_density and mixture.is_penalised
+
+
 def margin_for(sample: Sample) -> float:
     return MARGIN * float(np.log(sample.nobs[0] / sample.duplication))
 
@@ -61,8 +66,7 @@ def kernel_or_normal(
     rivals = [kernel] if of_kernel.is_sound and gain > -RIVAL_MARGIN else []
     rivals += [rival._replace(is_normal=True) for rival in normal.rivals]
 
-    lines, alpha, _ = pilot.split(normal.state)
-    start = mixture.from_lines(sample, lines, reference.posterior, alpha)
+    start = mixture.with_new_law(sample, pilot.split(normal.state), reference.posterior)
     near = finish(mixture, sample, start, settings)
     if not is_preferred(mixture, sample, near, reference, margin):
         near = normal._replace(is_normal=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..losses import StudentLikelihood
+from ..laws.parametric import Normal
 from ..mixture import Mixture
 from ..proportions import Proportions
 from ..sample import Sample
@@ -32,16 +32,14 @@ def at_least(rows: int, mixture: Mixture) -> int:
 
 
 def pilot_of(mixture: Mixture) -> Mixture:
-    """The parametric mixture whose optima start the real one. Its penalty keeps it off spikes."""
-    if mixture.loss.resists_outliers:
-        return replace(mixture, law=ROBUST_LAW, loss=StudentLikelihood(penalised=True))
-    return mixture.as_fitted(is_normal=True)
+    """The parametric mixture whose optima start the real one."""
+    return mixture.pilot(ROBUST_LAW if mixture.resists_outliers else Normal())
 
 
 def equal_scale_pilot(mixture: Mixture) -> Mixture:
     """It cannot take a skewed error for a narrow and a wide component, nor outliers for a line."""
     layout = replace(mixture.layout, equal_scale=bool(mixture.layout.n_own))
-    return Mixture(layout, mixture.mixing, ROBUST_LAW, StudentLikelihood(penalised=True))
+    return replace(mixture, layout=layout).pilot(ROBUST_LAW)
 
 
 def _as_starts(mixture: Mixture, pool: Candidates) -> Starts:
@@ -97,9 +95,9 @@ class OptimaFinder:
 
     def _nested_starts(self, mixture: Mixture, sample: Sample) -> list[Starts]:
         """From the best fits of simpler models, so that this one does not end below them."""
-        layout, pilot = mixture.layout, pilot_of(mixture)
+        pilot = pilot_of(mixture)
         if mixture.is_numbered(sample):
-            free = replace(mixture, layout=replace(layout, restrictions=None))
+            free = mixture.resized(mixture.k)
             split = self._best(free, replace(sample, known=None)).posterior[0]
             return [Starts.of_splits(pilot, sample, moves.renumberings(pilot, sample, split))]
         found = []
@@ -108,7 +106,7 @@ class OptimaFinder:
             best = self._best(constant, replace(sample, Z=None))
             found.append(_as_starts(constant, best).uncounted())
         if mixture.k > 2:
-            fewer = mixture.resized(replace(layout, k=mixture.k - 1))
+            fewer = mixture.resized(mixture.k - 1)
             best, size = self._best(fewer, sample), self.settings.breadth
             splits = moves.one_more(fewer, sample, best.state[0], best.posterior[0], size)
             found.append(Starts.of_splits(pilot, sample, splits))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..laws.parametric import Normal, StudentT
+from ..laws.parametric import StudentT
 from ..mixture import Mixture
 from ..passes import over_chunks
 from ..sample import Sample
@@ -21,17 +21,14 @@ PEAK_PARAMETERS = 3
 
 def held_out_loglikes(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
     """(S, u): each unit's log-likelihood, with no row helped by its own kernel."""
-    lines, alpha, eta = mixture.split(state)
+    at = mixture.split(state)
     ends = np.cumsum([chunk.n_units for chunk in sample.chunks()])
     parts = dict(
         zip(map(id, sample.chunks()), np.split(posterior, ends[:-1], axis=-1), strict=True)
     )
 
     def of_chunk(chunk: Sample) -> Array:
-        r, share = mixture.residuals(chunk, lines), chunk.expand(parts[id(chunk)])
-        logpdf = mixture.law.held_out_logpdf(r, share * chunk.own_weights[:, None], eta)
-        logpdf = mixture.with_censored(chunk, logpdf, r, eta)
-        return mixture.classify(chunk, logpdf, lines, alpha)[1]
+        return mixture.dependence.held_out(mixture, chunk, at, parts[id(chunk)])
 
     return np.concatenate(list(over_chunks(of_chunk, sample)), axis=-1)
 
@@ -41,7 +38,7 @@ def evaluate(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Arr
     posterior, loglikes = mixture.posterior(sample, state)
     if not mixture.law.parametric:
         return posterior, held_out_loglikes(mixture, sample, state, posterior)
-    if isinstance(mixture.law, Normal) and mixture.loss.resists_outliers:
+    if mixture.loss.is_robust:
         # The normal likelihood would prefer a line through the outliers.
         log_df = np.full((len(state), 1), np.log(ROBUST_LAW.bounds[0]))
         robust = replace(mixture, law=ROBUST_LAW)

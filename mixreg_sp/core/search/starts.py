@@ -132,7 +132,7 @@ def first_starts(mixture: Mixture, sample: Sample, size: int, seed: int) -> tupl
     """
     layout, rng = mixture.layout, np.random.default_rng(seed)
     # Many common terms have no say in the starts.
-    fitted = layout.own_part if layout.is_wide else layout
+    fitted = layout.own_part if layout.has_many_common else layout
     narrow = replace(sample, X=sample.X[: fitted.p])
     splits = planned_splits(narrow, fitted)
     outlying = Starts.of_splits(mixture, sample, _with_known(sample, splits[-3:]))

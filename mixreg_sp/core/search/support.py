@@ -37,7 +37,7 @@ def leads_by(
     margin: float, mixture: Mixture, sample: Sample, state: Array, most_peaks: float = np.inf
 ) -> bool:
     """Whether the fit scores this much better than those with one of its components removed."""
-    fewer = mixture.resized(replace(mixture.layout, k=mixture.k - 1, restrictions=None))
+    fewer = mixture.resized(mixture.k - 1)
     posterior = mixture.posterior(sample, state)[0]
     labelled = np.unique(-1 if sample.known is None else sample.known)
     spare = [j for j in np.argsort(posterior[0] @ sample.counts[0]) if j not in labelled]
@@ -72,5 +72,5 @@ def _score(mixture: Mixture, sample: Sample, state: Array) -> float:
             total - held_out_loglikes(mixture, sample, state, posterior)[0] @ sample.counts[0], 0
         )
     peaks, nobs = _extra_peaks(mixture, state), sample.nobs[0]
-    score = selection_score(bic(total, df, mixture.n_regular, peaks, nobs), mixture.k, df)
+    score = selection_score(bic(total, df, len(mixture.param_slots), peaks, nobs), mixture.k, df)
     return score if np.isfinite(score) else np.inf

@@ -1,0 +1,65 @@
+"""How the rows of a group depend on each other, given its component."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, Sums
+from .expectation import Expectation, Parameters
+from .laws.parametric import Normal
+from .model import Model
+from .parts import Part
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Independent(Part):
+    """They do not. Another kind of dependence keeps its own parameters in ``phi``."""
+
+    @property
+    def size(self) -> int:
+        """The length of ``phi``, which begins with the `parameters`."""
+        return 0
+
+    def start(self, sample: Sample, lines: Array) -> Array:
+        return np.empty((len(lines), 0))
+
+    def expect(self, model: Model, sample: Sample, at: Parameters) -> Expectation:
+        """The E step on one chunk: ``p_ij`` in proportion to ``pi_j g(r_ij) / sigma_j``."""
+        precision = np.exp(-model.log_scales(sample, at.lines))
+        r = model.residuals(sample, at.lines, precision)
+        points = model.law.locate(r, at.eta)
+        logpdf = model.with_censored(sample, model.law.logpdf(points, at.eta), r, at.eta)
+        posterior, loglike = model.classify(sample, logpdf, at.lines, at.alpha)
+        columns = model.layout.n_own if model.layout.has_many_common else None
+        mass = sample.mass(posterior)
+        return Expectation(sample, r, precision, posterior, mass, points, loglike, columns)
+
+    def weigh(self, model: Model, sample: Sample, at: Parameters, posterior: Array) -> Expectation:
+        """Weighted residuals to start a law from. A censored row gets its mean under the normal."""
+        precision = np.exp(-model.log_scales(sample, at.lines))
+        r = model.residuals(sample, at.lines, precision)
+        if sample.side is not None:
+            rows = (..., sample.censored)
+            r[rows] = Normal().censored_psi(r[rows], sample.censored_side, np.empty(0))
+        return Expectation(sample, r, precision, posterior, sample.mass(posterior))
+
+    def held_out(self, model: Model, sample: Sample, at: Parameters, posterior: Array) -> Array:
+        """(S, u): each unit's log-likelihood, with no row helped by its own kernel."""
+        r = model.residuals(sample, at.lines)
+        share = sample.expand(posterior) * sample.own_weights[:, None]
+        logpdf = model.with_censored(sample, model.law.held_out_logpdf(r, share, at.eta), r, at.eta)
+        return model.classify(sample, logpdf, at.lines, at.alpha)[1]
+
+    def sums(self, model: Model, expected: Expectation, at: Parameters) -> Sums:
+        return ()
+
+    def update(self, model: Model, sums: Any, at: Parameters) -> Parameters:
+        """The M step of ``phi``, which may move the lines too."""
+        return at
+
+
+INDEPENDENT = Independent()
