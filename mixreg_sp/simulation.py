@@ -84,11 +84,8 @@ class Scenario:
             raise SpecificationError(
                 "coefs needs a row, and scales and proportions a value, for each component."
             )
-        if not (
-            (self.scales > 0).all()
-            and (self.proportions > 0).all()
-            and np.isclose(self.proportions.sum(), 1)
-        ):
+        is_positive = (self.scales > 0).all() and (self.proportions > 0).all()
+        if not (is_positive and np.isclose(self.proportions.sum(), 1)):
             raise SpecificationError(
                 "scales and proportions must be positive, and proportions add up to 1."
             )
@@ -206,15 +203,10 @@ class Study:
             failures=~data["converged"],
         )
         cells = measures.groupby(keys, sort=False)
-        table = (
-            cells.mean()
-            .assign(failures=cells["failures"].sum(), replicates=cells.size())
-            .reset_index()
-        )
+        table = cells.mean().assign(failures=cells["failures"].sum(), replicates=cells.size())
+        table = table.reset_index()
         others = ["n", "case", "parameter"]
-        reference = table[others].merge(
-            table[table["estimator"] == baseline], how="left", on=others
-        )
+        reference = table[others].merge(table[table["estimator"] == baseline], "left", others)
         table.insert(7, "efficiency", reference["rmse"] / table["rmse"])
         return table.assign(rmse=np.sqrt(table["rmse"]))
 
@@ -230,9 +222,8 @@ class _Task(NamedTuple):
 
     def draw(self, replicate: int) -> pd.DataFrame:
         """Every estimator sees the same samples."""
-        return self.scenario.draw(
-            self.n, [self.seed, zlib.crc32(self.case.encode()), self.n, replicate]
-        )
+        seeds = [self.seed, zlib.crc32(self.case.encode()), self.n, replicate]
+        return self.scenario.draw(self.n, seeds)
 
     def key(self) -> str:
         """A file name that changes with anything that would change the results."""
@@ -249,31 +240,24 @@ def _one_fit(task: _Task, data: pd.DataFrame) -> tuple[Array, bool, str]:
     options = {name: keywords.pop(name) for name in _FIT_KEYWORDS if name in keywords}
     try:
         with silenced():
-            results = MixtureOLS.from_formula(scenario.formula, data, k=k, **keywords).fit(
-                **options
-            )
+            model = MixtureOLS.from_formula(scenario.formula, data, k=k, **keywords)
+            results = model.fit(**options)
     except (DataError, EstimationError) as error:
         return np.full((k * (p + 2), 4), np.nan), False, type(error).__name__
     record = record_of(results)
     design, table = record.design, results.tidy()
-    gaps = (
-        results.model.exog @ (scenario.coefs[:, None] - results.coefs.to_numpy().T).reshape(-1, p).T
-    )
+    gaps = model.exog @ (scenario.coefs[:, None] - results.coefs.to_numpy().T).reshape(-1, p).T
     order = linear_sum_assignment((gaps**2).mean(axis=0).reshape(k, k))[1]
     shares = np.flatnonzero(table["kind"].to_numpy() == "proportion")
     slots = [*design.coef_slots.T[order].ravel(), *design.scale_slots[order], *shares[order]]
     values = np.transpose([table[name].to_numpy()[slots] for name in _MEASURES])
-    return (
-        values,
-        results.converged,
-        " ".join(sorted({f.category.__name__ for f in record.findings if f.category is not Note})),
-    )
+    warned = {f.category.__name__ for f in record.findings if f.category is not Note}
+    return values, results.converged, " ".join(sorted(warned))
 
 
 def _run(task: _Task) -> pd.DataFrame:
-    values, converged, warned = zip(
-        *(_one_fit(task, task.draw(i)) for i in task.replicates), strict=True
-    )
+    fits = [_one_fit(task, task.draw(i)) for i in task.replicates]
+    values, converged, warned = zip(*fits, strict=True)
     truth, count = task.scenario.truth, len(task.replicates)
     return pd.DataFrame(
         {
@@ -348,20 +332,14 @@ def run_study(
     """
     check_integer("replicates", replicates)
     check_integer("seed", seed, least=0)
+    firsts = range(0, replicates, REPLICATES_PER_TASK)
+    batches = [range(i, min(i + REPLICATES_PER_TASK, replicates)) for i in firsts]
     tasks = [
-        _Task(
-            str(case),
-            scenario,
-            check_integer("sizes", n),
-            str(name),
-            keywords,
-            range(i, min(i + REPLICATES_PER_TASK, replicates)),
-            seed,
-        )
+        _Task(str(case), scenario, check_integer("sizes", n), str(name), keywords, batch, seed)
         for n in np.atleast_1d(sizes)
         for case, scenario in _named(cases, CASES, "cases").items()
         for name, keywords in _named(estimators, ESTIMATORS, "estimators").items()
-        for i in range(0, replicates, REPLICATES_PER_TASK)
+        for batch in batches
     ]
     if not tasks:
         raise SpecificationError("cases, sizes and estimators each need at least one entry.")
@@ -369,6 +347,5 @@ def run_study(
     if checkpoint is not None:
         Path(checkpoint).mkdir(parents=True, exist_ok=True)
         work = partial(_resumed, Path(checkpoint).resolve())
-    return Study(
-        pd.concat(run_tasks(work, tasks, "Simulation", n_jobs, progress), ignore_index=True)
-    )
+    tables = run_tasks(work, tasks, "Simulation", n_jobs, progress)
+    return Study(pd.concat(tables, ignore_index=True))

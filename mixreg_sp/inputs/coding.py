@@ -6,7 +6,7 @@ patsy sees one row, which tells the width before anything large is allocated.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -56,17 +56,8 @@ def design_matrix(info: patsy.DesignInfo, values: Values, n: int) -> Array:
         widths = [contrasts[c].shape[1] if c in contrasts else len(arrays[c]) for c in codes]
         # The first factor's columns change fastest.
         for choice in itertools.product(*map(range, reversed(widths))):
-            _multiply(next(columns), dict(zip(codes, choice[::-1], strict=True)), arrays, contrasts)
+            column = next(columns)
+            column[:] = 1
+            for c, j in zip(codes, choice[::-1], strict=True):
+                column *= contrasts[c][:, j].take(arrays[c]) if c in contrasts else arrays[c][j]
     return matrix.T
-
-
-def _multiply(
-    out: Array,
-    choice: Mapping[str, int],
-    arrays: Mapping[str, Array],
-    contrasts: Mapping[str, Array],
-) -> None:
-    """The product of the chosen column of each factor."""
-    out[:] = 1
-    for code, j in choice.items():
-        out *= contrasts[code][:, j].take(arrays[code]) if code in contrasts else arrays[code][j]

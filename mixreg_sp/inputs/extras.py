@@ -40,7 +40,7 @@ def component_numbers(column: pd.Series, k: int) -> Array:
     coded = columns.drop_unused(columns.to_categorical(column))
     levels = coded.categories.tolist()
     wrong = [level for level in levels if level not in range(k)]
-    if len(wrong) and len(levels) > k:
+    if wrong and len(levels) > k:
         raise DataError(
             f"known has {len(levels)} different values ({listing(levels)}), but k={k}. Use the "
             f"numbers 0 to {k - 1}, and NaN where the component is unknown, as in "

@@ -10,6 +10,7 @@ import math
 import types
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -99,10 +100,6 @@ class Factor:
         return factor
 
     @property
-    def _environment(self) -> patsy.EvalEnvironment:
-        return patsy.EvalEnvironment([self.constants, _AMBIENT])
-
-    @property
     def is_stateful(self) -> bool:
         """Whether it learns from the rows, as ``center`` and the splines do."""
         called = expressions.references(self.code)[1]
@@ -138,13 +135,10 @@ class Factor:
             absent |= columns.missing_rows(values)
         return absent
 
-    def refuse_r_operators(self, data: Mapping[str, Any]) -> None:
-        nodes = expressions.nodes_of(self.code)
-        r_syntax.refuse_operators(self.code, nodes, lambda code: self.run(code, data))
-
     def learn(self, data: Mapping[str, Any]) -> None:
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
-        for which in range(factor.memorize_passes_needed(state, self._environment)):
+        environment = patsy.EvalEnvironment([self.constants, _AMBIENT])
+        for which in range(factor.memorize_passes_needed(state, environment)):
             self._guarded(data, lambda rows, i=which: factor.memorize_chunk(state, i, rows))
             self._guarded(data, lambda _, i=which: factor.memorize_finish(state, i))
         self.eval_code, self.transforms = state["eval_code"], state["transforms"]
@@ -220,10 +214,7 @@ class Factor:
         rows even so, other rows will be refused.
         """
         root, n = expressions.nodes_of(self.eval_code)[0], len(value)
-
-        def run(code: str) -> Any:
-            return self.run(code, data)
-
+        run = partial(self.run, data=data)
         if n and not summaries.is_plainly_by_row(root, run, self.transforms):
             objects = [name for name, constant in self.constants.items() if _is_data(constant)]
             code, learnt = summaries.frozen(self.eval_code, run, n, [*self.variables, *objects])
@@ -279,17 +270,6 @@ class Factor:
                 "rows is not known. Compute it as a column of both tables and fit again, or use "
                 "center(), standardize() or a summary such as x.mean(), which are remembered."
             )
-
-    def each_level(self) -> tuple[pd.Categorical, Any]:
-        """As `evaluate` would give for one row of each level."""
-        levels = pd.Index(self.levels, dtype=object, tupleize_cols=False)
-        root, contrast = expressions.nodes_of(self.eval_code)[0], None
-        if isinstance(root, ast.Call):
-            named = [keyword.value for keyword in root.keywords if keyword.arg == "contrast"]
-            stated = [*root.args[1:2], *named] if ast.unparse(root.func).endswith("C") else []
-            if stated:
-                contrast = replace(self, variables=[]).run(ast.unparse(stated[0]), {})
-        return pd.Categorical.from_codes(np.arange(len(levels)), levels), contrast
 
     def recoded(self, values: pd.Categorical, levels: Any) -> pd.Categorical:
         """The same values on these levels. One that is not among them is an error."""

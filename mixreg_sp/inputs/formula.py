@@ -89,25 +89,6 @@ class Terms:
         self.slices = {name: (s.start, s.stop) for name, s in info.term_name_slices.items()}
         return info
 
-    def level_coding(self, term: str) -> pd.DataFrame | None:
-        """What each level of a categorical main effect puts in its columns: levels by columns.
-
-        None if the term is not one. Spaces in its name do not matter.
-        """
-        by_squeezed = {"".join(code.split()): code for code in self.factors}
-        code = term if term in self.factors else by_squeezed.get("".join(term.split()), "")
-        if code not in self.slices or self.factors[code].levels is None:
-            return None
-        levels, contrast = self.factors[code].each_level()
-        names, values = self.names[slice(*self.slices[code])], {code: (levels, contrast)}
-        # The columns are contrasts, unless they stand in for the intercept.
-        for intercept in ([()], []):
-            info = coding.design_info([*intercept, (code,)], values)
-            if info.column_names[len(intercept) :] == names:
-                matrix = coding.design_matrix(info, values, len(levels))[:, len(intercept) :]
-                return pd.DataFrame(matrix, levels.categories, names)
-        return None
-
     def new_values(self, frame: pd.DataFrame, finite: bool = True) -> tuple[coding.Values, Array]:
         """The factors on the complete rows of new data, and which rows those are."""
         n = len(frame)

@@ -19,7 +19,7 @@ def numeric_matrix(values: Any, name: str, prefix: str) -> tuple[Array, list[str
     if isinstance(values, pd.Series) or (columns.is_polars(values) and np.ndim(values) == 1):
         series = columns.as_series(values, name)
         values = series.to_frame() if series.name else series.to_numpy()
-    named = isinstance(values, pd.DataFrame | Mapping) or columns.is_polars(values)
+    named = is_labelled(values)
     if named:
         frame = columns.as_frame(values, name, list(getattr(values, "columns", values)))
         names = [str(column) for column in frame.columns]

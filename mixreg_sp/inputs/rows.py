@@ -33,22 +33,15 @@ def _subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
     positions = np.arange(len(frame))
     if subset is None:
         return positions
-    if (
-        isinstance(subset, str)
-        or callable(subset)
-        or (np.ndim(subset) == 0 and not isinstance(subset, slice))
-    ):
+    is_slice = isinstance(subset, slice)
+    if isinstance(subset, str) or callable(subset) or (np.ndim(subset) == 0 and not is_slice):
         raise SpecificationError(
             f"subset must be a boolean mask or index labels, not {subset!r}. "
             "To set the number of components, write k=."
         )
-    if (
-        not isinstance(subset, slice)
-        and columns.kind_of(columns.as_series(subset, "subset")) == "boolean"
-    ):
-        return positions[
-            columns.to_numbers(columns.aligned(subset, "subset", frame), "subset") == 1
-        ]
+    if not is_slice and columns.kind_of(columns.as_series(subset, "subset")) == "boolean":
+        chosen = columns.to_numbers(columns.aligned(subset, "subset", frame), "subset")
+        return positions[chosen == 1]
     try:
         return pd.Series(positions, frame.index).loc[subset].to_numpy()
     except (KeyError, TypeError) as error:

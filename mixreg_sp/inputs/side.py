@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import patsy
 
 from ..core.arrays import Array
 from ..exceptions import DataError
-from . import coding, columns, expressions, labels
+from . import coding, columns, expressions, labels, r_syntax
 from .factors import Factor, take_rows
 from .formula import LEAVE_GAPS, Terms, missing_result, plain_data
 from .options import refuse_wide
@@ -37,7 +38,8 @@ class Side:
         self.values: coding.Values = {}
         n = len(mask.index)
         for code, factor in self.terms.factors.items():
-            factor.refuse_r_operators(self.data)
+            nodes = expressions.nodes_of(code)
+            r_syntax.refuse_operators(code, nodes, partial(factor.run, data=self.data))
             absent = factor.absent(self.data, n)
             if not factor.is_stateful:
                 self.values[code] = factor.evaluate(self.data, n)

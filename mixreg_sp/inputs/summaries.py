@@ -83,11 +83,12 @@ class _Freezer(ast.NodeTransformer):
         is_table = isinstance(value, _COLLECTIONS) and operator.length_hint(value) != self.n
         if isinstance(value, _SCALARS) or is_table:
             return self.constant(copy.copy(value))
-        function = self.run(ast.unparse(node.func)) if isinstance(node, ast.Call) else None
-        if isinstance(node, ast.Call) and function in (pd.cut, pd.qcut):
-            return self.with_fixed_bins(node)
-        if isinstance(node, ast.Call) and function is pd.get_dummies and node.args:
-            return self.with_fixed_levels(node)
+        if isinstance(node, ast.Call):
+            function = self.run(ast.unparse(node.func))
+            if function in (pd.cut, pd.qcut):
+                return self.with_fixed_bins(node)
+            if function is pd.get_dummies and node.args:
+                return self.with_fixed_levels(node)
         return self.generic_visit(node)
 
     def with_fixed_levels(self, call: ast.Call) -> ast.AST:
@@ -108,7 +109,8 @@ class _Freezer(ast.NodeTransformer):
         is_quantile = self.run(ast.unparse(call.func)) is pd.qcut
         if bins is None or not (is_quantile or np.ndim(self.run(ast.unparse(bins))) == 0):
             return self.generic_visit(call)
-        asking = ast.Call(call.func, call.args, [*call.keywords, _keyword("retbins", True)])
+        retbins = ast.keyword("retbins", ast.Constant(True))
+        asking = ast.Call(call.func, call.args, [*call.keywords, retbins])
         binned, edges = self.run(ast.unparse(asking))
         if edges.dtype.kind != "f":
             return call
@@ -118,7 +120,7 @@ class _Freezer(ast.NodeTransformer):
         fixed = [
             ast.keyword("labels", self.constant(False if labels is None else labels.tolist())),
             ast.keyword("right", keywords.get("right", ast.Constant(True))),
-            _keyword("include_lowest", True),
+            ast.keyword("include_lowest", ast.Constant(True)),
         ]
         values = self.visit(call.args[0])
         return ast.Call(self.constant(pd.cut), [values, self.constant(edges)], fixed)  # type: ignore[list-item]
@@ -131,10 +133,6 @@ def on_levels(values: Any, levels: list[Any]) -> pd.Series:
     if len(unseen):
         raise ValueError(f"the model does not know the level {listing(unseen)}. Recode those rows.")
     return column.astype(pd.CategoricalDtype(levels))
-
-
-def _keyword(name: str, value: bool) -> ast.keyword:
-    return ast.keyword(name, ast.Constant(value))
 
 
 def frozen(code: str, run: Run, n: int, data_names: Collection[str]) -> tuple[str, dict[str, Any]]:

@@ -12,27 +12,17 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError, listing
 from . import columns
-from .extras import EXTRAS, Extras, checked_weights, columns_named
+from .extras import EXTRAS as EXTRAS
+from .extras import Extras, columns_named
+from .extras import checked_weights as checked_weights
 from .formula import frame_from_scope, names_in, parse
-from .matrices import matching_matrix, numeric_matrix
+from .matrices import numeric_matrix
 from .options import Options
 from .rounding import lower_edges, response_steps
 from .rows import RowMask, explained_by
 from .schema import Schema, Table
 from .side import Side
 from .size import refuse_too_many_parameters
-
-__all__ = [
-    "EXTRAS",
-    "Schema",
-    "Table",
-    "checked_weights",
-    "explained_by",
-    "from_arrays",
-    "from_formula",
-    "matching_matrix",
-    "numeric_matrix",
-]
 
 
 def _response(side: Side) -> Array:
@@ -143,11 +133,8 @@ def from_arrays(
         raise DataError(
             "endog and exog have different indexes. Align them, as with endog.align(exog)."
         )
-    frame = (
-        columns.as_frame(exog)
-        if isinstance(exog, pd.DataFrame)
-        else pd.DataFrame(index=(indexes or [response.index])[0])
-    )
+    index = indexes[0] if indexes else response.index
+    frame = columns.as_frame(exog) if isinstance(exog, pd.DataFrame) else pd.DataFrame(index=index)
 
     mask = RowMask(frame)
     for name, absent in zip([yname, *xnames], [np.isnan(y), *np.isnan(X).T], strict=True):

@@ -19,6 +19,8 @@ import re
 import sys
 import zoneinfo
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NoReturn
@@ -80,16 +82,16 @@ def upgraded(state: State) -> State:
 
 # From format 1 to format 2.
 
+_OLD_SIDES = ("response", "design", "concomitant")
+
 
 def _from_format_1(state: State) -> State:
     """Only models and results had a version."""
     if "schema" not in state:
         return {**state, "attributes": {}}
     schema, table = dict(state["schema"]), state["table"] and Table(**state["table"])
-    fitted: State = (
-        {"response": table.y, "design": table.X, "concomitant": table.Z} if table else {}
-    )
-    for side in filter(schema.get, ("response", "design", "concomitant")):
+    fitted = dict(zip(_OLD_SIDES, (table.y, table.X, table.Z), strict=True)) if table else {}
+    for side in filter(schema.get, _OLD_SIDES):
         factors = {code: _old_factor(old) for code, old in schema[side]["factors"].items()}
         terms = current.load_terms({**schema[side], "factors": factors})
         relearnt = table and _relearnt(terms, table, fitted[side])
@@ -113,11 +115,6 @@ def _old_factor(old: State) -> State:
     return {**old, "constants": constants, "transforms": transforms}
 
 
-def _copy_of(terms: Terms) -> Terms:
-    factors = {code: copy.copy(factor) for code, factor in terms.factors.items()}
-    return Terms(terms.terms, factors, terms.names, terms.slices)
-
-
 def _relearnt(old: Terms, table: Table, fitted: Array) -> Terms | None:
     """The terms with summaries such as ``x.mean()`` remembered, which 0.2.0 did not do.
 
@@ -126,7 +123,7 @@ def _relearnt(old: Terms, table: Table, fitted: Array) -> Terms | None:
     """
     kept = table.frame.iloc[table.rows]
     for seen in (table.frame, kept):
-        terms = _copy_of(old)
+        terms = replace(old, factors={code: copy.copy(f) for code, f in old.factors.items()})
         with contextlib.suppress(MixtureError):
             for factor in terms.factors.values():
                 rows = kept if factor.transforms else seen
@@ -159,9 +156,7 @@ def _with_refusals(terms: Terms) -> Terms:
 
 
 def _summarises(factor: Factor, data: State, n: int) -> bool:
-    def run(code: str) -> Any:
-        return factor.run(code, data)
-
+    run = partial(factor.run, data=data)
     if summaries.is_plainly_by_row(nodes_of(factor.eval_code)[0], run, factor.transforms):
         return False
     if summaries.frozen(factor.eval_code, run, n, factor.variables)[1]:
@@ -369,7 +364,7 @@ _MOVED: dict[str, dict[str, type]] = {
 def _model_state(design: State) -> State:
     """An old Design, as format 1 stores a model without data."""
     schema = dict(vars(design["schema"]))
-    for side in ("response", "design", "concomitant"):
+    for side in _OLD_SIDES:
         # A Prediction evaluates no formula, so the names of the terms are enough.
         schema[side] = schema[side] and {**vars(schema[side]), "factors": {}}
     options = vars(design["options"])

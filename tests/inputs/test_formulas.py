@@ -3,6 +3,7 @@
 import pickle
 import threading
 import tracemalloc
+from itertools import combinations
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,7 +20,7 @@ from mixreg_sp.inputs.size import count_parameters
 from mixreg_sp.storage.current import dump_terms, load_terms
 from mixreg_sp.storage.values import decode, encode
 
-from ..helpers import lines
+from ..helpers import doubts_ignored, lines
 from .build import build
 
 ROWS = np.arange(240)
@@ -177,13 +178,17 @@ def test_a_column_of_another_table_cannot_be_predicted(panel):
 @pytest.mark.parametrize(
     "term", ["g", "on", "C(g,Treatment('b'))", "C(t, contrast=Poly)", "C(g, Sum)", "pd.qcut(x, 3)"]
 )
-def test_the_coding_of_levels(panel, intercept, term):
-    schema, table = build(panel, f"y ~ {intercept}{term} + z", scope={"pd": pd})
-    coding = stored(schema.design).level_coding(term)
+def test_pairwise_contrasts_follow_the_coding_of_levels(panel, intercept, term):
+    model = MixtureOLS.from_formula(f"y ~ {intercept}{term} + z", panel, k=1, error="normal")
+    with doubts_ignored():
+        results = pickle.loads(pickle.dumps(model.fit()))
     levels = eval(term[2] if term.startswith("C(") else term, {**panel, "pd": pd})
-    rows = [coding.index.tolist().index(level) for level in levels]
-    assert_allclose(coding.iloc[rows], table.X[:, schema.columns_of(term, "term")])
-    assert schema.design.level_coding("z") is None
+    rows = model.exog[np.unique(pd.Categorical(levels).codes, return_index=True)[1], :-1]
+    expected = [second - first for first, second in combinations(rows, 2)]
+    contrasts = results.t_test_pairwise(term).contrasts
+    assert_allclose(contrasts[:, : rows.shape[1]], expected, atol=1e-12)
+    with pytest.raises(SpecificationError, match="categorical"):
+        results.t_test_pairwise("z")
 
 
 @pytest.mark.parametrize(
