@@ -182,7 +182,8 @@ class Study:
 
         ``mab`` is the mean absolute error, and ``efficiency`` the baseline's mean squared
         error over this one's. ``failures`` counts the fits that raised or did not converge.
-        Those that did not converge stay in every average, and no interval is a miss.
+        Those that did not converge stay in every average. A fit without an interval counts
+        against the coverage.
 
         Parameters
         ----------
@@ -277,7 +278,7 @@ def _run(task: _Task) -> pd.DataFrame:
 def _resumed(folder: Path, task: _Task) -> pd.DataFrame:
     path = folder / f"{task.key()}.npz"
     if not path.exists():
-        # An interrupted write must not pass for a finished task.
+        # Write to a temporary name, so that an interrupted write is not read as a finished task.
         unfinished = path.with_suffix(f".{os.getpid()}.part")
         columns: dict[str, Any] = {str(name): c.tolist() for name, c in _run(task).items()}
         with unfinished.open("wb") as file:

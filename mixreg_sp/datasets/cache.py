@@ -23,7 +23,7 @@ def _folder() -> Path:
 
 
 def downloaded(url: str, name: str, read: Callable[[bytes], pd.DataFrame]) -> pd.DataFrame:
-    """What ``read`` makes of the file. Only a file that it accepts is kept."""
+    """Parse the cached or downloaded file with ``read``. Only a file that parses is cached."""
     # Imported here, because they slow the package's own import.
     from http.client import HTTPException
     from urllib.request import urlopen
@@ -40,7 +40,7 @@ def downloaded(url: str, name: str, read: Callable[[bytes], pd.DataFrame]) -> pd
             f"The table could not be downloaded ({error}). Try again with a network, or save "
             f"{url} from a browser, and pass that file as path= or copy it to {path}."
         ) from error
-    # Renamed when whole, so that no reader sees half a file. A cache may be read-only.
+    # Write and then rename, so that no reader sees a partial file. The cache may be read-only.
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(f".{uuid.uuid4().hex}")

@@ -15,12 +15,12 @@ from .rounding import Edges, edge_above
 
 Limit = float | str | None  # a number, a column's name, "" for an array, or no limit
 
-# How far, as a share of its size, single precision and a transform can move a value.
+# The relative error that single precision and a transform can leave in a value.
 _FLOAT_ERROR = 4 * float(np.finfo(np.float32).eps)
 
 
 def remembered_limits(censored: Any) -> tuple[Limit, Limit] | None:
-    """``censored=`` without its rows."""
+    """``censored=`` as the schema stores it: an array is replaced by an empty name."""
     if censored is None:
         return None
     if not isinstance(censored, tuple | list) or len(censored) != 2:
@@ -65,7 +65,7 @@ def sides(y: Array, limits: Array) -> Array:
 
 
 def unrounded(y: Array, side: Array | None, edges: tuple[Edges, Edges] | None) -> Array:
-    """The response as the likelihood takes it: a score censored at 0 lies below 0.5."""
+    """Move censored values to the rounding boundary: an integer censored at 0 is below 0.5."""
     if side is None or edges is None:
         return y
     y = y.copy()
@@ -86,7 +86,7 @@ def clipped(y: Array, limits: Array, index: pd.Index) -> Array:
         )
     finite = y[np.isfinite(y)]
     spread = finite.std() if len(finite) else 0.0
-    # Far from the origin, a share of the value's size could be much of the spread.
+    # Cap the tolerance: far from zero, a relative error can be large next to the spread.
     slack = np.clip(_FLOAT_ERROR * np.abs(limits), 1e-12 * spread, 1e-3 * spread)
     y = np.where(y <= lower + slack[:, 0], lower, y)
     return np.where(y >= upper - slack[:, 1], upper, y)

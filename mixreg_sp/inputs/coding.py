@@ -1,6 +1,6 @@
 """From the values of factors to the columns of a design, coded and named as patsy does.
 
-patsy sees one row, which tells the width before anything large is allocated.
+patsy is given only one row, so the number of columns is known before a large allocation.
 """
 
 from __future__ import annotations

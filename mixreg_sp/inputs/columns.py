@@ -1,4 +1,4 @@
-"""Single columns: any container and dtype in, floats or a categorical out."""
+"""Convert a column of any container and dtype to floats or to a categorical."""
 
 from __future__ import annotations
 
@@ -86,7 +86,7 @@ def _days(column: pd.Series) -> Array:
 
 
 def refuse_written_numbers(column: pd.Series, name: str, categories_allowed: bool = True) -> None:
-    """Stop measurements that arrived as text from becoming a dummy for each value."""
+    """Raise if text holds numbers or dates, which would otherwise get a dummy for each value."""
     values = pd.Series(column.unique()[:5000]).dropna().astype(str)
     if not any(map(_DIGIT.search, values)):
         return
@@ -117,7 +117,7 @@ def refuse_written_numbers(column: pd.Series, name: str, categories_allowed: boo
 
 
 def labelled_codes(levels: Iterable[Any], name: str) -> str:
-    """The cause and the remedy, if these categories are numbers of which a few have a label."""
+    """A hint for an error message, if most of these categories are numbers and a few are text."""
     levels = list(levels)
     texts = [level for level in levels if isinstance(level, str)]
     n_numbers = sum(isinstance(level, int | float | np.number) for level in levels)
@@ -211,7 +211,7 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     kind = kind_of(column)
     if kind == "number" and column.dtype.kind in "iu" and not (column.dropna() >= 2.0**63).any():
-        # Narrow and unsigned integers would overflow in silence in I(x - 1).
+        # Narrow and unsigned integers would overflow silently in I(x - 1).
         return column.astype("Int64" if column.hasnans else "int64")
     if kind == "number" and not holds_long_integers(column):
         return pd.Series(to_numbers(column, ""), column.index, name=column.name)

@@ -1,4 +1,4 @@
-"""The user's containers as pandas objects, with every value as it was.
+"""Convert the user's containers to pandas objects without changing any value.
 
 polars and Arrow columns are converted here one at a time: their own ``to_pandas`` and
 ``to_numpy``, which narwhals calls too, round long integers beside a null, or need pyarrow.
@@ -17,7 +17,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..exceptions import DataError
 
-# From here up, neighbouring integers share a float.
+# From this size on, float64 cannot tell neighbouring integers apart.
 LONG_INTEGER = 2**53
 
 
@@ -30,7 +30,7 @@ def is_polars(data: object) -> bool:
 
 
 def exactly(column: pd.Series, originals: Callable[[], Any]) -> pd.Series:
-    """The column, or its original objects where making floats of them may have merged some."""
+    """The column, or its original objects if conversion to float may have lost digits."""
     if column.dtype != float:
         return column
     sizes = np.abs(column.to_numpy())
@@ -74,7 +74,7 @@ def _rows_of(matrix: Any) -> pd.Series | None:
 def _from_mapping(data: Mapping[Any, Any], name: str, needed: Collection[Any]) -> pd.DataFrame:
     """Series align by index, other columns by position, and single values repeat.
 
-    The needed entries decide the rows. Any other that does not fit them is left out.
+    The entries in ``needed`` define the rows. Other entries are dropped if they do not match.
     """
     columns, matrices = {}, {}
     for key, value in data.items():
@@ -193,7 +193,8 @@ def _can_be_stored(column: pd.Series) -> bool:
 def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy for the model to keep, of the columns that a later argument could name.
 
-    Cells such as lists or open files can be no labels, and could keep the model from being saved.
+    Columns of lists, open files and the like are dropped: they cannot serve as labels, and
+    could make the model impossible to save.
     """
     doubtful = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
     unfit = {i for i in doubtful if not _can_be_stored(frame.iloc[:, i])}

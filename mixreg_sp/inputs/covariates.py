@@ -63,7 +63,7 @@ class Covariates:
                 mask.misses(name if has_names else argument, absent)
 
     def describe(self, schema: Schema) -> Schema:
-        """The schema with their names, once the mask has decided."""
+        """Add the covariates' names to the schema. Call it after `RowMask.decide`."""
         if self.side is not None:
             terms = self.side.lay_out()
             if self.argument == "concomitant":

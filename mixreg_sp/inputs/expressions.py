@@ -1,4 +1,4 @@
-"""What the text of a factor says, without running it."""
+"""Inspect a factor's expression without evaluating it."""
 
 from __future__ import annotations
 

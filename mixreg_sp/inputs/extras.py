@@ -1,4 +1,4 @@
-"""The arguments that give each row more than a response and a design."""
+"""The optional arguments with a value for each row: groups, weights, limits and so on."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def component_numbers(column: pd.Series, k: int) -> Array:
 
 
 def _known_by_group(known: Array, groups: pd.Categorical) -> Array:
-    """One known row labels its whole group, even if the model cannot use that row."""
+    """Give each group the label of any of its rows, even one that the model drops."""
     labelled = (known >= 0) & (groups.codes >= 0)
     codes, numbers = groups.codes[labelled], known[labelled]
     of_group = np.full(len(groups.categories) + 1, -1, np.intp)
@@ -110,7 +110,7 @@ def _name_of(value: Any) -> str | None:
 
 
 class Extras:
-    """Reads the extras, tells the mask what they miss, and puts them into the table."""
+    """Reads the optional arguments, records their missing rows, and adds them to the table."""
 
     def __init__(
         self, given: Mapping[str, Any], mask: RowMask, scope: Mapping[str, Any], k: int
@@ -140,7 +140,7 @@ class Extras:
         return labels.name_of(self.given[argument], argument)
 
     def decide(self, missing: str, response: str) -> None:
-        """Let the mask decide, now that it knows what every column misses."""
+        """Choose the rows to keep, once the missing values of every column are recorded."""
         self.mask.decide(missing, None if self.groups is None else self.groups.codes, response)
         if self.groups is not None:
             self.groups = columns.drop_unused(self.mask.kept(self.groups))
@@ -171,7 +171,7 @@ class Extras:
         return table
 
     def describe(self, schema: Schema) -> Schema:
-        """The schema with the extras in it, once the mask has decided. Builds no matrix."""
+        """Add these arguments to the schema, without building a matrix. Call it after `decide`."""
         for covariates in self.covariates.values():
             schema = covariates.describe(schema)
         return replace(

@@ -45,12 +45,12 @@ class Factor:
 
     code: str
     variables: list[str] = field(default_factory=list)  # one value for each row
-    constants: dict[str, Any] = field(default_factory=dict)  # the rest of the caller's names
+    constants: dict[str, Any] = field(default_factory=dict)  # other names from the caller
     eval_code: str = ""
     transforms: dict[str, Any] = field(default_factory=dict)
     levels: list[Any] | None = None  # None for numbers
     is_time: bool = False
-    # If a row's value depends on the other rows: a digest of those that it was fitted on.
+    # If a row's value depends on the other rows: a hash of the rows it was fitted on.
     fitted_rows: str | None = None
     # The variables that are matrices: a table's column names, or an array's width.
     matrices: dict[str, list[Any] | int] = field(default_factory=dict)
@@ -149,7 +149,7 @@ class Factor:
                     setattr(learnt, name, value.astype(float))
 
     def _for_arithmetic(self, column: pd.Series, name: str) -> pd.Series:
-        """Integer powers overflow without a word, and few functions take pd.NA or Python's ints."""
+        """Use floats where integers could overflow silently, or be held as pd.NA or objects."""
         if column.dtype.kind != "i" and not columns.holds_long_integers(column):
             return column
         if "*" not in self.code:
@@ -208,10 +208,10 @@ class Factor:
         return (categorical if levels is None else self.recoded(categorical, levels)), contrast
 
     def prepare_for_new_rows(self, data: Mapping[str, Any], value: Any) -> None:
-        """Given its value on the data, keep what new rows need and nothing else of the caller's.
+        """Keep only the variables and constants that are needed to evaluate new rows.
 
-        Summaries such as ``x.mean()`` become constants. If a row's value depends on the other
-        rows even so, other rows will be refused.
+        Summaries such as ``x.mean()`` become constants. If a row's value still depends on the
+        other rows, prediction at new rows will raise an error.
         """
         root, n = expressions.nodes_of(self.eval_code)[0], len(value)
         run = partial(self.run, data=data)
@@ -228,7 +228,7 @@ class Factor:
         self.constants = {name: c for name, c in self.constants.items() if name in needed}
 
     def treats_rows_alone(self, data: Mapping[str, Any], value: Any) -> bool:
-        """Whether some of the rows, on their own, get their part of this value of the whole."""
+        """Whether evaluating subsets of the rows reproduces those rows of ``value``."""
         every = range(len(value))
         return summaries.is_by_row(
             value, lambda rows: self.evaluate(take_rows(data, rows), len(every[rows]))[0]
@@ -312,7 +312,7 @@ def _is_data(value: Any) -> bool:
 
 
 def _own_copy(value: Any) -> Any:
-    """What the caller changes later must not change the predictions."""
+    """Copy a mutable value, so that later edits by the caller do not change predictions."""
     if isinstance(value, pd.DataFrame):
         return columns.as_frame(value).copy()
     return copy.copy(value) if is_vector(value) or isinstance(value, dict | set) else value

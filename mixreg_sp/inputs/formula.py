@@ -114,7 +114,7 @@ class Terms:
         return {code: (v[complete[rows]], c) for code, (v, c, rows) in values.items()}, complete
 
     def new_matrix(self, frame: pd.DataFrame, finite: bool = True) -> Array:
-        """The design of new data, with NaN in the rows that miss a value.
+        """The design of new data, with NaN in incomplete rows.
 
         An infinite value is an error unless ``finite`` is False.
         """
@@ -131,7 +131,7 @@ class Terms:
 
 
 def missing_result(code: str, value: Any, absent: Array) -> Array:
-    """The rows that a factor misses, given those that its variables miss."""
+    """The rows where a factor is missing, given the rows where its variables are missing."""
     missing, used = columns.missing_rows(value), expressions.attributes(code)
     created = missing & ~absent
     categorical = isinstance(value, pd.Categorical)
@@ -140,6 +140,6 @@ def missing_result(code: str, value: Any, absent: Array) -> Array:
             f"{code!r} is undefined in {created.sum()} of the rows, as after the log of a "
             "negative number. Drop those rows or change the transform."
         )
-    # `x > 0` is False where x is missing, which is not an observation.
+    # `x > 0` is False where x is missing, but the row must still count as missing.
     hides_gaps = categorical or expressions.has_comparison(code)
     return missing | absent if hides_gaps and not used & _HANDLE_GAPS else missing

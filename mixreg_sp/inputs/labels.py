@@ -1,4 +1,4 @@
-"""Doubts about a column that is read as labels. The fit goes on, with the labels as they are."""
+"""Warnings about labels that may be mistyped. The labels themselves are never changed."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from ..exceptions import DataWarning, warn
 from .columns import drop_unused, labelled_codes, to_categorical
 
 _INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")
-# In AA, Aa and aa, the case is the meaning.
+# Genotypes such as AA, Aa and aa differ only in case, on purpose.
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+")
 
 
 def _keys(labels: Sequence[Any]) -> list[str]:
-    """What is left of each label without its case, Unicode form, stray spaces and final stop."""
-    # As one text, because there may be a million identifiers.
+    """Each label, normalised for case, Unicode form, stray spaces and a final full stop."""
+    # Joined into one string for speed, because there may be a million identifiers.
     text = "\0".join(map(str, labels)) + "\0"
-    if text.count("\0") > len(labels):  # Then these labels were not typed.
+    if text.count("\0") > len(labels):  # Labels that contain NUL are binary, so leave them.
         return list(map(str, labels))
     text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
     text = " ".join(text.split()).replace("\0 ", "\0")
@@ -54,8 +54,8 @@ def look_alikes(levels: Sequence[Any], name: str) -> list[str]:
 
 
 def of_categories(code: str, values: pd.Categorical, declared: Sequence[Any]) -> list[str]:
-    """For a factor. ``declared`` has the levels that no row uses too."""
-    # C() asks for dummies, and with levels= it asks for these very ones.
+    """Warnings about a factor's levels. ``declared`` includes the unused levels."""
+    # C() says that categories are intended, and levels= that these exact ones are.
     hint = "" if code.startswith("C(") else labelled_codes(declared, code)
     if hint:
         n = len(values.categories)
@@ -65,7 +65,7 @@ def of_categories(code: str, values: pd.Categorical, declared: Sequence[Any]) ->
 
 
 def of_comparison(column: pd.Series, name: str, literals: set[object]) -> list[str]:
-    """For a term such as ``I(site == 'North')``, which would pass over 'NORTH'."""
+    """Warnings about a term such as ``I(site == 'North')``, which does not match 'NORTH'."""
     named = sorted(text for text in literals if isinstance(text, str))
     others = [label for label in column.dropna().unique() if label not in literals]
     by_key = dict(zip(_keys(named), named, strict=False))

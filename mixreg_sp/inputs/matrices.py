@@ -1,4 +1,4 @@
-"""Matrices that the user built: any container in, floats and their names out."""
+"""Convert a matrix that the user built, in any container, to floats and column names."""
 
 from __future__ import annotations
 

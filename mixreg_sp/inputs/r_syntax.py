@@ -1,4 +1,4 @@
-"""R's spellings, which in Python fail or mean something else, and ours for each."""
+"""Detect R syntax that fails or means something else in Python, and suggest what to write."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def hint_for_function(name: str) -> str:
 
 
 def refuse_operators(code: str, nodes: Sequence[ast.AST], run: Callable[[str], Any]) -> None:
-    """Stop an operator that Python would apply to the bits of numbers, in silence.
+    """Raise on an operator that Python would silently apply bitwise to numbers.
 
     ``run`` evaluates a part of the expression. Operators between conditions pass.
     """

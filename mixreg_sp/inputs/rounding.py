@@ -1,7 +1,7 @@
 """The step in which a response was recorded.
 
-Ties alone prove nothing, since frequency weights and repeated rows make them too. The sign of
-rounding is that the distinct values are evenly spaced.
+Ties alone do not show rounding, since frequency weights and repeated rows also cause them. The
+evidence for rounding is that the distinct values are evenly spaced, on a lattice.
 """
 
 from __future__ import annotations
@@ -11,13 +11,13 @@ import pandas as pd
 
 from ..core.arrays import Array
 
-# A lattice so fine that its values each hold less than this share of the rows is no rounding.
+# Rounding is ignored if it is so fine that each value holds less than this share of the rows.
 _RAREST = 1e-4
-# A value's neighbours are at least this common beside it. Rarer ones lie between the heaps.
+# A value counts as a neighbour on the lattice if its relative frequency is at least this.
 _COMPARABLE = 0.3
-# Gaps that differ by less than this ratio are even. Rounding again makes them 0.4 and 0.5.
+# Gaps within this ratio count as equal. Rounding twice can give gaps such as 0.4 and 0.5.
 _EVEN = 1.3
-# Under a transform they grow or shrink steadily, at most as the square roots of 0, 1 and 2 do.
+# The largest ratio of adjacent gaps after a transform: about that of the roots of 0, 1 and 2.
 _STEADY = 2.5
 # The quantiles at which gaps are measured: symmetric, and never on the edge between two rows.
 _PROBES = 0.5 + np.arange(-23.5, 24) / (45 + np.pi)
@@ -58,7 +58,7 @@ def lower_edges(y: Array, weights: Array | None, step: float, limits: Array) -> 
 
 
 def edge_above(limits: Array, edges: Edges) -> Array:
-    """What the response was below before it was rounded, if it is recorded at or below a limit."""
+    """The upper bound of the unrounded response, given that it is recorded at or below a limit."""
     edge, step = edges
     return np.maximum(limits, edge + step * np.floor((limits - edge) / step + 0.5 + _ON_LATTICE))
 
@@ -82,7 +82,7 @@ def _common(counts: Array, share: float) -> Array | None:
 
 
 def _is_plainly_continuous(y: Array, weights: Array | None) -> bool:
-    """A shortcut that spares the sort: values are rare if even the bins around them are."""
+    """A quick check without sorting: if most rows lie in sparse bins, no value is common."""
     low, high = y.min(), y.max()
     if low == high:
         return False
@@ -91,7 +91,7 @@ def _is_plainly_continuous(y: Array, weights: Array | None) -> bool:
 
 
 def _tidy(step: float) -> float:
-    """0.1 for 0.09999999999999787."""
+    """Round off floating-point noise, so that 0.09999999999999787 becomes 0.1."""
     return float(f"{step:.10g}")
 
 
@@ -117,7 +117,7 @@ def _distinct(y: Array, weights: Array | None) -> tuple[Array, Array]:
 
 
 def _median(values: Array) -> float:
-    """As np.median, whose fixed cost would be half of that of detecting a step."""
+    """As np.median, without its overhead, which would be half the time of detecting a step."""
     ordered, middle = np.sort(values), len(values) // 2
     return float(ordered[middle] + ordered[-1 - middle]) / 2
 
@@ -137,14 +137,14 @@ def _dense_step(values: Array, counts: Array) -> float:
     comparable = counts >= _COMPARABLE * counts[at, None]
     offsets = np.arange(len(values)) - at[:, None]
     higher, lower = comparable & (offsets > 0), comparable & (offsets < 0)
-    inner = higher.any(axis=1) & lower.any(axis=1)  # not so a pile at a floor
+    inner = higher.any(axis=1) & lower.any(axis=1)  # excludes ties at a floor or ceiling
     above = (values[higher.argmax(axis=1)] - values[at])[inner]
     below = (values[at] - values[-1 - lower[:, ::-1].argmax(axis=1)])[inner]
     ratios = above / below
     even = (ratios > 1 / _EVEN) & (ratios < _EVEN)
     growing = (ratios > 1 / _EVEN) & (ratios < _STEADY)
     shrinking = (ratios > 1 / _STEADY) & (ratios < _EVEN)
-    # The looser a pattern, the more rows must show it before it is more than chance.
+    # The looser patterns arise by chance more easily, so more rows must show them.
     for regular, share in ((even, 0.5), (growing, 0.8), (shrinking, 0.8)):
         if np.count_nonzero(regular) > share * len(ratios) and len(set(at[inner][regular])) > 2:
             return _median((above + below)[regular]) / 2
@@ -152,7 +152,7 @@ def _dense_step(values: Array, counts: Array) -> float:
 
 
 def _sparse_step(values: Array) -> float:
-    """Where few neighbours are occupied: a small gap of which most others are multiples."""
+    """The step of a sparsely filled lattice: a small gap of which most others are multiples."""
     gaps = np.sort(values[1:] - values[:-1])
     # The very smallest may come from a value off the lattice.
     for least in (gaps[0], gaps[len(gaps) // 3]):
@@ -166,7 +166,7 @@ def _sparse_step(values: Array) -> float:
 
 
 def _slopes(y: Array, recorded: Array, weights: Array | None) -> Array | None:
-    """How fast y changes with the recorded variable at the probes, if it depends on that alone."""
+    """The absolute slope of y in the recorded variable, or None if y is not a function of it."""
     values, counts, places = _tally(recorded, weights)
     transformed = np.empty(len(values))
     transformed[places] = y

@@ -14,13 +14,13 @@ from ..exceptions import DataError, EstimationError, SpecificationError
 from . import columns
 from .options import check_choice
 
-# Missing values bring a warning if they cost more than this share of the rows.
+# Missing values bring a warning if they remove more than this share of the rows.
 MANY_MISSING = 0.2
 
 
 @contextmanager
 def explained_by(doubts: Sequence[str]) -> Iterator[None]:
-    """Add the doubts about a table to an error that may follow from them."""
+    """Append the warnings about a table to an error that they may explain."""
     try:
         yield
     except (DataError, EstimationError) as error:
@@ -49,7 +49,7 @@ def _subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
 
 
 class RowMask:
-    """Collects what each column misses, and then decides which rows stay."""
+    """Records each column's missing rows, and then chooses the rows to keep."""
 
     def __init__(self, frame: pd.DataFrame, subset: Any = None) -> None:
         self.frame, self.subset = frame, subset
@@ -66,7 +66,7 @@ class RowMask:
             self.on_purpose.add(name)
 
     def select(self, values: Any) -> Any:
-        """From the frame's rows to the subset."""
+        """Restrict values on the frame's rows to ``subset``."""
         return values if self.subset is None else values.take(self.positions, axis=0)
 
     def column(self, value: Any, name: str) -> pd.Series:
@@ -74,7 +74,7 @@ class RowMask:
         return self.select(columns.aligned(value, name, self.frame))
 
     def kept(self, values: Any) -> Any:
-        """From the subset to the rows that stay."""
+        """Restrict values on the subset to the rows that are kept."""
         return values if self.n == len(self.keep) else values[self.keep]
 
     def _union(self, masks: Mapping[str, Array]) -> Array:
@@ -129,4 +129,4 @@ class RowMask:
                     f"{worst!r} is filled in for one row of a group. If it describes the whole "
                     "group, copy it to the others with .groupby(groups).transform('first')."
                 )
-        self.doubts.append(f"Missing values cost {lost} of the {n} rows: {tally}. {remedy}")
+        self.doubts.append(f"Missing values remove {lost} of the {n} rows: {tally}. {remedy}")

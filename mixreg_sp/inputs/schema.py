@@ -1,4 +1,4 @@
-"""A checked table: its rows, and apart from them what its columns are."""
+"""A validated table: `Table` holds the rows, and `Schema` describes the columns."""
 
 from __future__ import annotations
 
@@ -43,9 +43,9 @@ class Schema:
     sampling_weights_name: str | None = None
     known_name: str | None = None
     rounding: float = 0.0  # the response's step, in the units in which it was recorded
-    # Of a rounded y and of -y. None in fits of releases to 0.3.1, which took a limit as exact.
+    # Rounding boundaries of y and of -y. None in releases to 0.3.1, which took a limit as exact.
     edges: tuple[Edges, Edges] | None = None
-    doubts: tuple[str, ...] = ()  # about labels and missing values, for the fit to warn of
+    doubts: tuple[str, ...] = ()  # warnings about labels and missing values, raised by the fit
 
     @property
     def term_columns(self) -> dict[str, list[int]]:

@@ -24,10 +24,10 @@ _TRIAL_ROWS = 500
 
 
 class Side:
-    """Build it, let the mask decide, `lay_out` the columns, and then ask for the `matrix`.
+    """One side of a formula. Call `RowMask.decide`, then `lay_out`, and then `matrix`.
 
-    What needs no learning is evaluated on every row, so that ``x.shift()`` and ``x.fillna(0)``
-    mean what they say. Transforms and levels are learnt from the rows that stay.
+    Stateless factors are evaluated before rows are dropped, so that ``x.shift()`` and
+    ``x.fillna(0)`` see every row. Stateful transforms and levels are learnt from the kept rows.
     """
 
     def __init__(self, mask: RowMask, termlist: list[patsy.Term], scope: Mapping[str, Any]) -> None:
@@ -59,7 +59,7 @@ class Side:
                 self.mask.doubts += labels.of_comparison(column, name, literals)
 
     def learn(self) -> None:
-        """Go on with the rows that stay."""
+        """Drop the excluded rows, and learn the transforms and levels from the rest."""
         mask = self.mask
         self.index = mask.kept(mask.index)
         self.data = {name: mask.kept(values) for name, values in self.data.items()}
@@ -129,7 +129,7 @@ def _refuse_bad_levels(code: str, levels: list[Any]) -> None:
         )
     if code.startswith("C("):
         return
-    # Stray spaces and blank cells would split a category in silence.
+    # Stray spaces and blank cells would silently split a category.
     seen: dict[str, Any] = {"": "(nothing)"}
     for level in levels:
         key = str(level).strip()

@@ -1,4 +1,4 @@
-"""Refusals of a model that is too large, from its terms and before its matrices are built."""
+"""Reject a model with too many parameters before its matrices are built."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def refuse_too_many_parameters(schema: Schema, options: Options) -> None:
 
 
 def refuse_too_many_columns(terms: Terms, values: Values, n: int) -> None:
-    """A lower bound, for designs so wide that even naming their columns would take long."""
+    """Check a lower bound on the width, since even naming a huge design's columns is slow."""
     full, reduced = {}, {}
     for code, factor in terms.factors.items():
         if factor.levels is None:

@@ -57,7 +57,7 @@ def is_plainly_by_row(node: ast.AST, run: Run, transforms: Collection[str]) -> b
 
 
 class _Freezer(ast.NodeTransformer):
-    """Replaces the largest parts that give no value for each row by names of constants."""
+    """Replaces each outermost subexpression that summarises the data by a named constant."""
 
     def __init__(self, run: Run, n: int, data_names: Collection[str]) -> None:
         self.run, self.n, self.data_names = run, n, data_names
@@ -142,21 +142,21 @@ def frozen(code: str, run: Run, n: int, data_names: Collection[str]) -> tuple[st
 
 
 def is_by_row(whole: Any, evaluate: Callable[[slice], Any]) -> bool:
-    """Whether stretches of rows get, on their own, the values that they have in the whole.
+    """Whether evaluating slices of the rows gives the same values as evaluating them all.
 
-    They may also get none, as the first row of a lag does.
+    A missing value is allowed, as in the first row of a lag.
     """
     n = len(whole)
     length = min((n + 1) // 2, 2000)
     numeric = whole.codes if isinstance(whole, pd.Categorical) else whole.reshape(n, -1)[:, 0]
     numeric = np.nan_to_num(numeric)
-    # A long stretch can share its range or its levels with the whole. A single row cannot.
+    # A long slice may have the same range or levels as the whole, so try single rows too.
     singles = [slice(row, row + 1) for row in (numeric.argmin(), numeric.argmax())]
     for rows in (slice(length), slice(n - length, n), *singles):
         try:
             part = np.asarray(evaluate(rows))
         except ValueError:
-            if rows in singles:  # Then it cannot be wrong in silence either.
+            if rows in singles:  # An error is safe: it cannot give a wrong prediction.
                 continue
             return False
         if not _agrees(part, np.asarray(whole[rows])):

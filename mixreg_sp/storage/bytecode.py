@@ -1,7 +1,7 @@
 """Bytecode in files of release 0.2.0, which do not say which Python wrote them.
 
 Another Python's bytecode can crash this one, even while its code object is being made. So the
-bytes are read first. Each version numbers its instructions, and pads them, in its own way.
+bytes are checked first. Each version numbers its instructions, and pads them, in its own way.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """From format 2 to format 3.
 
 Formats 1 and 2 stored a density's unsmoothed masses, and left the smoothing to the code. So the
-rules of releases 0.2.0 and 0.3.1 stand here, constants and all, and must never change.
+smoothing rules and constants of releases 0.2.0 and 0.3.1 are copied here, and must never change.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ def upgraded(state: State) -> State:
 
 
 def _design_of(state: State) -> Design:
-    """Results hold their model, which is open by now. A prediction holds that model's state."""
+    """Results hold their model, already restored. A prediction holds only the model's state."""
     model = state["design"] if "design" in state else state["model"].__getstate__()
     return load_model({**model, "table": None}).design
 

@@ -20,7 +20,7 @@ from . import lookups
 from .current import SIDES
 from .values import is_library_code, parts_of
 
-# Knots and cut points may be values of a column. More than this many are the column itself.
+# Knots and cut points may be values of a column. More than this many count as leaked data.
 MOST_KNOTS = 20
 
 _PANDAS = pd.Series | pd.Index | pd.api.extensions.ExtensionArray
@@ -29,7 +29,7 @@ _NO_DATA = types.CodeType | np.random.RandomState | np.random.Generator
 
 
 def refuse_kept_rows(record: Record, attributes: Mapping[str, Any], results: object) -> None:
-    """Look through all that would be stored of the user's: functions, constants, attributes."""
+    """Raise if the user's functions, constants or attributes would store rows of the data."""
     table = record.problem.kept_table
     n = int(record.estimates.nobs) if table is None else len(table.y)
     for holder, value, remedy, factor in _holders(record, attributes):
@@ -64,7 +64,7 @@ def _holders(
 def _reachable(value: Any, results: object, entries: Callable[[Any], Any]) -> list[Any]:
     """All that pickle would write: through globals, closures, defaults and attributes.
 
-    The results themselves are about to lose their rows. Of a lookup table, only the entries count.
+    The results are skipped, as their rows are being removed. A lookup table gives its entries.
     """
     parts: list[Any] = []
 
@@ -88,7 +88,7 @@ def _reachable(value: Any, results: object, entries: Callable[[Any], Any]) -> li
 
 
 def _as_rows(part: Any, n: int) -> str | None:
-    """What to call it, if it is a table or is as long as the data."""
+    """A description for the error message, if it is a table or is as long as the data."""
     if isinstance(part, type) or not isinstance(part, Sized):
         return None
     is_records = isinstance(part, np.ndarray) and part.dtype.names
@@ -105,7 +105,7 @@ def _as_rows(part: Any, n: int) -> str | None:
 def _repeats_cells(parts: list[Any], table: Table) -> bool:
     """Whether they hold a whole row, or much of a column.
 
-    Only a cell that tells its row from all others counts: text or a fraction that occurs once.
+    Only cells that identify a row count: text or a non-integer that occurs once in its column.
     """
     kept = {part for part in parts if isinstance(part, str)}
     fractions = {

@@ -1,4 +1,4 @@
-"""Lookup tables in a formula, such as a price index by year. However long, they hold no rows."""
+"""Recognise lookup tables in a formula, such as a rate by year, which ``remove_data`` may keep."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def _is_among(column: pd.Series, keys: list[Any]) -> bool:
 
 
 def _identifies_rows(column: pd.Series) -> bool:
-    """Whether nearly all its values occur once. Dates and years say nothing of a row."""
+    """Whether nearly all its values occur once. Dates and years do not count as identifiers."""
     kind = kind_of(column)
     if kind == "time" or (kind == "number" and column.dropna().between(1800, 2100).all()):
         return False

@@ -1,4 +1,4 @@
-"""All that serves files from older releases.
+"""Read files from older releases.
 
 `upgraded` brings a stored state to today's format. `serve_old_names` lets ``pickle.load`` find
 the modules and classes that release 0.2.0 named in its files, and that have since moved or gone.
@@ -141,7 +141,7 @@ def _relearnt(old: Terms, table: Table, fitted: Array) -> Terms | None:
 
 
 def _with_refusals(terms: Terms) -> Terms:
-    """Without its rows, a term that made-up rows show to summarise them must refuse new ones."""
+    """For a file without data: block prediction by terms that summarise a column of test values."""
     numbers = pd.Series(np.linspace(1, 2, 12) ** 2)
     made_up = (numbers, pd.Series(list("aaaaaabbbbcc")), pd.to_datetime(numbers, unit="D"))
     for factor in terms.factors.values():
@@ -164,7 +164,7 @@ def _summarises(factor: Factor, data: State, n: int) -> bool:
     return not factor.treats_rows_alone(data, factor.evaluate(data, n)[0])
 
 
-# What release 0.2.0 named of other libraries.
+# Classes of other libraries that files of release 0.2.0 refer to.
 
 _RENAMED_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
@@ -265,7 +265,7 @@ class Unpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-# What release 0.2.0 named of its own.
+# Classes of this package that files of release 0.2.0 refer to.
 
 
 def serve_old_names() -> None:
@@ -312,7 +312,7 @@ class _Part:
 
 
 def _become(stand_in: object, real: object) -> None:
-    """Pickle has already handed out the stand-in, so it must turn into the real thing."""
+    """Convert the placeholder in place, because pickle already holds references to it."""
     stand_in.__class__ = type(real)
     vars(stand_in).update(vars(real))
 

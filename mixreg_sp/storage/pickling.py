@@ -80,7 +80,7 @@ def added_attributes(later: State) -> State:
 
 
 def checked_pickle(value: Any) -> bytes:
-    """Its pickle, which has been opened once."""
+    """Pickle the value, and check that the result can be loaded."""
     stored = pickle.dumps(value, protocol=4)
     # Opening a class that cloudpickle stored by value would replace the methods of the user's.
     if b"_make_skeleton_" not in stored:

@@ -1,8 +1,8 @@
 """Any value as builtins, which every version of Python and of our dependencies can read.
 
-None, numbers, text, bytes, lists and dicts with text for keys stand for themselves. Anything else
-is a tuple of a tag and its parts. Arrays are their bytes, because numpy 1 cannot open all of
-numpy 2's pickles. Only the user's own functions and objects are pickled.
+None, numbers, text, bytes, lists and dicts with text for keys are stored as they are. Anything
+else is a tuple of a tag and its parts. Arrays are stored as bytes, because numpy 1 cannot open all
+of numpy 2's pickles. Only the user's own functions and objects are pickled.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from . import tables
 
 _ATOMS = frozenset({type(None), bool, int, float, str, bytes})
 _PYTHON = "{}.{}".format(*sys.version_info)
-# What these offer is stored under its public name, wherever it is defined.
+# Objects of these libraries are stored by their public names, not by where they are defined.
 _LIBRARIES = ("numpy", "pandas", "scipy.special", "scipy.stats")
 _ZONE_LIBRARIES = ("zoneinfo", "pytz", "dateutil")
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -49,7 +49,7 @@ class Form(NamedTuple):
 
 
 class Unavailable:
-    """Stands in for something of the user's that cannot be opened here, until it is used."""
+    """A placeholder for a user's object that cannot be loaded here. Calling it raises an error."""
 
     def __init__(self, stored: Any, reason: str) -> None:
         self.stored, self.reason = stored, reason
@@ -101,7 +101,7 @@ def _zone_parts(zone: Any) -> Any:
 
 @functools.cache
 def _named_zone(name: str) -> dt.tzinfo | None:
-    """From the library that this pandas prefers."""
+    """The time zone of this name, from the library that the installed pandas uses."""
     try:
         return pd.Timestamp(0, tz=name).tzinfo
     except (LookupError, OSError, TypeError, ValueError):
@@ -282,7 +282,7 @@ def decode(stored: Any) -> Any:
 
 
 def unavailable(stored: Any, error: Exception) -> Unavailable:
-    """Warn that this cannot be opened, and give what stands in for it."""
+    """Warn that this cannot be opened, and return a placeholder."""
     reason = f"A function or an object of yours in this file cannot be opened here ({error})."
     warn(MixtureWarning, f"{reason} Cells that held it are empty, and terms that use it fail.")
     return Unavailable(stored, f"{reason} Open the file where it was made, or fit again.")

@@ -111,7 +111,7 @@ def test_labels_that_are_meant_to_differ_raise_no_doubt(visits):
 
 def test_a_covariate_of_one_visit_is_named_in_the_warning_and_in_errors(visits):
     data = visits.assign(risk=visits["risk"].where(visits["week"] == 0), age=np.arange(240) % 7)
-    cause = "cost 180 of the 240 rows: 180 in 'risk'. 'risk' is filled in for one row"
+    cause = "remove 180 of the 240 rows: 180 in 'risk'. 'risk' is filled in for one row"
     with pytest.warns(DataWarning, match=cause):
         results = fit(data, "y ~ age", groups="patient", concomitant="~ risk", error="normal")
     assert cause in results.notes[0]
