@@ -17,7 +17,7 @@ from common import DATA, replicate, save
 from real_data import agreement
 
 from mixreg_sp import MixtureOLS, MixtureResults
-from mixreg_sp.core.laws.kernel import Use
+from mixreg_sp.core.laws.kernel_estimate import Use
 from mixreg_sp.core.search import optima
 from mixreg_sp.simulation import CASES, Scenario
 

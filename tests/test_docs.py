@@ -35,7 +35,8 @@ def public_calls():
         if inspect.isfunction(value):
             yield name, value
         elif inspect.isclass(value) and not issubclass(value, Exception):
-            for member in vars(value):
+            ours = [base for base in value.__mro__ if base.__module__.startswith("mixreg_sp")]
+            for member in (member for base in ours for member in vars(base)):
                 if not member.startswith("_") and inspect.isroutine(getattr(value, member)):
                     yield f"{name}.{member}", getattr(value, member)
 

@@ -48,7 +48,7 @@ GRAPH = {module: set(imports(module)) for module in TREES}
 
 
 def test_no_module_imports_from_a_layer_above():
-    assert "mixreg_sp.model" in GRAPH["mixreg_sp.results"]
+    assert "mixreg_sp.model" in GRAPH["mixreg_sp.results.__init__"]
     upward = [
         (module, used)
         for module in GRAPH
@@ -59,7 +59,10 @@ def test_no_module_imports_from_a_layer_above():
 
 
 def test_only_the_model_and_its_results_know_each_other():
-    graph = {**GRAPH, "mixreg_sp.results": GRAPH["mixreg_sp.results"] - {"mixreg_sp.model"}}
+    graph = {
+        **GRAPH,
+        "mixreg_sp.results.__init__": GRAPH["mixreg_sp.results.__init__"] - {"mixreg_sp.model"},
+    }
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
 
 

@@ -7,7 +7,7 @@ Start with ``em.py``. The equations are numbered as in ``docs/mathematics.rst``:
 (2)  coefficients   ``kernel_likelihood.coefficient_equation``
 (3)  scales         ``kernel_likelihood.scale_equation``
 (4)  multipliers    ``kernel_likelihood.multipliers``
-(5)  density        ``laws.kernel.KernelDensity.kernel_sum``
+(5)  density        ``laws.kernel_estimate.KernelEstimate.kernel_sum``
 ===  =============  ===========================================================
 
 ``loops`` has the innermost arithmetic, which a reader may take on trust.

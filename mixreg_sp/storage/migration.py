@@ -28,7 +28,6 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
 from ..exceptions import MixtureError
 from ..inference.prediction import Prediction
 from ..inputs import summaries
@@ -115,7 +114,7 @@ def _old_factor(old: State) -> State:
     return {**old, "constants": constants, "transforms": transforms}
 
 
-def _relearnt(old: Terms, table: Table, fitted: Array) -> Terms | None:
+def _relearnt(old: Terms, table: Table, fitted: Any) -> Terms | None:
     """The terms with summaries such as ``x.mean()`` remembered, which 0.2.0 did not do.
 
     The file does not say whether a summary saw the rows that were then left out. Both are tried,

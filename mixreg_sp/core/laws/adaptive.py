@@ -13,7 +13,8 @@ import numpy as np
 from .. import loops
 from ..arrays import TINY, Array
 from .bandwidth import SheatherJones
-from .kernel import KernelDensity, Nodes, Use
+from .kernel import KernelDensity
+from .kernel_estimate import Nodes, Use
 from .kernel_state import KernelState
 
 # The standard deviation of u under normal errors. The frame holds it near this for any law.

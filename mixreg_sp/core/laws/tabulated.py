@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from .adaptive import AdaptiveDensity
-from .kernel import KernelDensity, Table, Use, tabulate
+from .kernel import KernelDensity
+from .kernel_estimate import Table, Use, tabulate
 from .kernel_state import KernelState
 
 

@@ -21,7 +21,8 @@ import numpy as np
 from ..arrays import Array
 from ..em import statistics
 from ..kernel_likelihood import PSI_R, multipliers
-from ..laws.kernel import KernelDensity, Use
+from ..laws.kernel import KernelDensity
+from ..laws.kernel_estimate import Use
 from ..laws.kernel_state import KernelState
 from ..mixture import Mixture
 from ..sample import Sample

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Array
-from ..laws.kernel import KernelDensity, Use
+from ..laws.kernel import KernelDensity
+from ..laws.kernel_estimate import Use
 from ..passes import over_chunks
 from ..sample import Sample
 from .density import Spline, in_blocks, tuning_jacobian

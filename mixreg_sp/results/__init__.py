@@ -1,0 +1,206 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib.openfile import get_file_obj
+
+from ..core.arrays import Array
+from ..fitting.numbering import renumbered
+from ..fitting.problem import Problem
+from ..fitting.record import Record
+from ..storage import current as storage
+from ..storage import leaks, migration
+from ..storage.pickling import added_attributes, checked_pickle, stored_as
+from .display import Display
+from .inference import Inference
+
+if TYPE_CHECKING:
+    from ..model import MixtureOLS
+
+
+@stored_as("MixtureResults")
+class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResultsWrapper):
+    """What `MixtureOLS.fit` returns. Components are numbered from 0, by default largest first.
+
+    Tables are pandas objects, or plain arrays if the model was made from plain arrays.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues
+        The coefficients of each component, the common ones, the scales and the slopes of their
+        logs, the proportions but the last (or their logit), and the degrees of freedom of t errors.
+    llf, aic, bic, icl : float
+        With ``error="kde"``, the criteria also count ``df_density``.
+    df_density : float
+        The effective number of parameters in the kernel density.
+    nobs : float
+        The rows that were used, counted with their frequency weights.
+    df_model, df_resid : float
+        The free parameters less any constant, and ``nobs`` less the free parameters.
+    cov_type : str
+        The kind of covariance.
+    use_t : bool
+        Whether tests and intervals use the t distribution.
+    n_refits_failed : int
+        How many refits of the jackknife or the bootstrap failed.
+    converged : bool
+        Whether the fit reached a fixed point.
+    n_iter : int
+        The steps that it took from the chosen start.
+    n_starts, n_starts_at_optimum : int
+        How many starts ran, and how many led to the chosen optimum.
+    notes : list of str
+        What is doubtful about the fit. The graver doubts were also warnings.
+
+    Examples
+    --------
+    >>> from mixreg_sp import MixtureOLS, simulation
+    >>> simulated = simulation.CASES["I"].draw(500, rng=0)
+    >>> results = MixtureOLS.from_formula("y ~ x", simulated).fit(order="x")
+    >>> results.posterior.shape
+    (500, 2)
+    >>> results.reorder([1, 0]).coefs.loc["x"].round().tolist()
+    [3.0, -3.0]
+    """
+
+    model: MixtureOLS
+
+    # These results label their own tables. They are a wrapper only by type, as statsmodels'
+    # tools expect, and forward nothing.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(self, model: MixtureOLS, record: Record, use_t: bool = True) -> None:
+        estimates, covariance = record.estimates, record.covariance
+        self._record, self._estimates, self._covariance = record, estimates, covariance
+        self._design = record.design
+        self._is_pandas = record.design.schema.is_pandas
+        size, solution = len(estimates.params), estimates.solution
+        super().__init__(model, estimates.params, covariance.matrix[:size, :size], use_t=use_t)
+        model._fits[estimates.params.tobytes()] = estimates
+        self.cov_type: str = covariance.cov_type
+        self.cov_kwds = {"description": f"The covariance is {covariance.description}."}
+        self.nobs: float = estimates.nobs
+        self.df_model = float(estimates.n_free - bool(estimates.scaling.x.constant.any()))
+        self.df_resid: float = estimates.nobs - estimates.n_free
+        self.df_density: float = estimates.df_density
+        self.aic: float = estimates.aic
+        self.bic: float = estimates.bic
+        self.icl: float = estimates.icl
+        self.converged: bool = solution.converged
+        self.n_iter: int = solution.iterations
+        self.n_starts: int = solution.n_starts
+        self.n_starts_at_optimum: int = solution.n_at_optimum
+        self.n_refits_failed: int = covariance.n_failed
+        self.notes: list[str] = [finding.message for finding in record.findings]
+        self.mle_retvals = {"converged": self.converged, "iterations": self.n_iter}
+        self._own_names = {*vars(self), "_own_names", "_cache"}
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        notes = f", {len(self.notes)} note(s)" * bool(self.notes)
+        rows = {"sigma": self.sigma, "proportion": self.proportions}
+        table = pd.DataFrame(
+            np.vstack([self.coefs, *rows.values()]),
+            [*self._design.schema.xnames, *rows],
+            self._components,
+        )
+        return (
+            f"MixtureResults of {self.model!r}\n{self.nobs:.10g} observations, "
+            f"log-likelihood {self.llf:.3f}, {state}{notes}; see summary().\n"
+            + table.to_string(max_rows=20, float_format="{:.4g}".format)
+        )
+
+    def reorder(self, order: Sequence[int] | Array) -> MixtureResults:
+        """The same results with the components renumbered. These results stay as they are.
+
+        Parameters
+        ----------
+        order : sequence of int
+            The present numbers in their new order: ``[2, 0, 1]`` makes component 2 the new
+            component 0, which is the reference of the concomitant model. The restrictions of
+            `fit_constrained` move with their components. Numbers from ``known`` cannot change.
+
+        Returns
+        -------
+        MixtureResults
+        """
+        return type(self)(self.model, renumbered(self._record, order), self.use_t)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a file that this and every later release opens.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+            Where to write.
+        remove_data : bool
+            First call `remove_data` on these results. Otherwise the file holds the whole table.
+        """
+        if remove_data:
+            self.remove_data()
+        # Pickled first, so that a failure leaves an earlier file of that name whole.
+        stored = checked_pickle(self)
+        with get_file_obj(fname, "wb") as file:
+            file.write(stored)
+
+    @classmethod
+    def load(cls, fname: Any) -> MixtureResults:
+        """Open what `save` wrote. Opening a pickle can run any code, so trust its source.
+
+        Unlike ``pickle.load``, this also opens files of release 0.2.0 that name pytz or
+        pyarrow where those are absent, or a frequency that pandas has since renamed.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+            What to read.
+
+        Returns
+        -------
+        MixtureResults
+        """
+        with get_file_obj(fname, "rb") as file:
+            return migration.Unpickler(file).load()
+
+    def remove_data(self) -> None:
+        """Drop every row. The summary, the tests and prediction of new rows still work.
+
+        Raises
+        ------
+        SpecificationError
+            If rows would remain, as in a table that a function in the formula uses.
+            The results then stay as they were.
+        """
+        leaks.refuse_kept_rows(self._record, self._added, self)
+        problem = Problem(self._design)
+        self.model, self._record = self.model._of(problem), replace(self._record, problem=problem)
+
+    @property
+    def _added(self) -> dict[str, Any]:
+        """The attributes that the user has set."""
+        return {name: value for name, value in vars(self).items() if name not in self._own_names}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.dump_results(self.model, self._record, self.use_t, self._added)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "added" in state:
+            self.__dict__.update(added_attributes(state))
+            return
+        state = migration.upgraded(state)
+        record = storage.load_record(state["model"]._problem, state)
+        MixtureResults.__init__(self, state["model"], record, state["use_t"])
+        self.__dict__.update(state["attributes"])
+
+
+def record_of(results: MixtureResults) -> Record:
+    """What the results know, for the modules that compare many."""
+    return results._record
