@@ -14,12 +14,13 @@ from statsmodels.base.model import LikelihoodModel
 
 from .core.arrays import Array
 from .core.restrictions import Restrictions
+from .core.search.multistart import Settings
 from .diagnostics.table import cluster_notes
 from .exceptions import SpecificationError
 from .fitting.estimate import checked_settings, estimate
 from .fitting.problem import Problem
 from .inference.estimates import Estimates
-from .inference.likelihood import Likelihood, predict_at
+from .inference.likelihood import ModelLikelihood, predict_at
 from .inference.new_rows import NewRows
 from .inference.restrictions import checked_restrictions
 from .inputs import table as tables
@@ -126,17 +127,7 @@ class MixtureOLS(LikelihoodModel):
         **unknown: Any,
     ) -> None:
         refuse_keywords("MixtureOLS", unknown, _KEYWORDS)
-        chosen: Any = (
-            k,
-            error,
-            equal_scale,
-            equal_shape,
-            loss,
-            kernel,
-            bandwidth,
-            common,
-            rounding,
-        )
+        chosen: Any = k, error, equal_scale, equal_shape, loss, kernel, bandwidth, common, rounding
         options = Options(*chosen)
         extras = {
             "groups": groups,
@@ -323,18 +314,16 @@ class MixtureOLS(LikelihoodModel):
         for name in unknown.keys() & set(_KEYWORDS):
             raise TypeError(f"fit does not take {name!r}. Pass it when you build the model.")
         refuse_keywords("fit", unknown, inspect.signature(self.fit).parameters)
+        settings = checked_settings(n_starts, maxiter, tol, rng)
         return self._estimate(
             None,
             start_params,
-            order,
-            n_starts,
-            maxiter,
-            tol,
-            cov_type,
-            cov_kwds,
-            rng,
-            n_jobs,
-            progress,
+            settings,
+            order=order,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            n_jobs=n_jobs,
+            progress=progress,
         )
 
     def fit_constrained(
@@ -368,49 +357,33 @@ class MixtureOLS(LikelihoodModel):
         >>> results.coefs.loc["x"].round().tolist()
         [4.0, 0.0]
         """
-        keywords = {"start_params": ..., **(MixtureOLS.fit.__kwdefaults__ or {})}
-        refuse_keywords("fit_constrained", fit_kwds.keys() - keywords.keys(), keywords)
-        keywords.update(fit_kwds, start_params=start_params)
-        return self._estimate(checked_restrictions(self._design, constraints), **keywords)
+        how = dict(MixtureOLS.fit.__kwdefaults__ or {})
+        refuse_keywords("fit_constrained", fit_kwds.keys() - how.keys(), ["start_params", *how])
+        how.update(fit_kwds)
+        settings = checked_settings(*map(how.pop, ("n_starts", "maxiter", "tol", "rng")))
+        restrictions = checked_restrictions(self._design, constraints)
+        return self._estimate(restrictions, start_params, settings, **how)
 
     def _estimate(
-        self,
-        restrictions: Restrictions | None,
-        start_params: Any,
-        order: str,
-        n_starts: int,
-        maxiter: int,
-        tol: float | None,
-        cov_type: str | None,
-        cov_kwds: Mapping[str, Any] | None,
-        rng: int | np.random.Generator | None,
-        n_jobs: int | None,
-        progress: bool | None,
+        self, restrictions: Restrictions | None, start_params: Any, settings: Settings, **how: Any
     ) -> MixtureResults:
-        check_workers(n_jobs, progress)
-        if start_params is ... and isinstance(order, str) and order == "start":
+        check_workers(how["n_jobs"], how["progress"])
+        if start_params is ... and isinstance(how["order"], str) and how["order"] == "start":
             raise SpecificationError("order='start' needs start_params. Pass them, or a term.")
+        how.update(
+            restrictions=restrictions, start_params=None if start_params is ... else start_params
+        )
         with tables.explained_by(self._design.schema.doubts):
-            record = estimate(
-                self._problem,
-                checked_settings(n_starts, maxiter, tol, rng),
-                start_params=None if start_params is ... else start_params,
-                restrictions=restrictions,
-                order=order,
-                cov_type=cov_type,
-                cov_kwds=cov_kwds,
-                n_jobs=n_jobs,
-                progress=progress,
-            )
+            record = estimate(self._problem, settings, **how)
         for finding in record.findings:
             finding.warn()
         # The clusters' labels have warned as they were read.
-        record.findings.extend(cluster_notes(self._problem.table, cov_kwds))
+        record.findings.extend(cluster_notes(self._problem.table, how["cov_kwds"]))
         return MixtureResults(self, record)
 
     @property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self._design, self._problem.rows, tuple(self._fits.values()))
+    def _likelihood(self) -> ModelLikelihood:
+        return ModelLikelihood(self._design, self._problem.rows, tuple(self._fits.values()))
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood; with ``error="kde"``, at the density solved for these params.

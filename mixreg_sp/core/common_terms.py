@@ -1,6 +1,6 @@
 """The M step with many common terms, such as fixed effects.
 
-Their Gram matrix would cost far more than the rest of a step. So they take a step of their own,
+Their Gram matrix would take far longer than the rest of a step. So they take a step of their own,
 whose length comes from a bound on that matrix, formed once. The fixed point is the same.
 """
 

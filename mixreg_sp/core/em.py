@@ -135,16 +135,16 @@ def iterate(
         stepped, loglike = em_step(mixture, sample, state)
         metric = mixture.metric(state)
         change = np.abs((stepped - state) * metric).max(axis=1)
-        sound = np.isfinite(change + loglike)
-        converged = sound & (change < (tol if iteration <= SLOW_STEPS else max(tol, slow_tol)))
-        run.state[active[sound]] = state[sound]
+        is_finite = np.isfinite(change + loglike)
+        converged = is_finite & (change < (tol if iteration <= SLOW_STEPS else max(tol, slow_tol)))
+        run.state[active[is_finite]] = state[is_finite]
         run.converged[active] = converged
         run.iterations[active] = iteration
 
         going = ~converged
         # A failed extrapolation is taken back, and so ends no run.
         if not anderson.extrapolated.all():
-            going &= anderson.extrapolated | (sound & ~mixture.has_collapsed(sample, stepped))
+            going &= anderson.extrapolated | (is_finite & ~mixture.has_collapsed(sample, stepped))
         n_going = np.count_nonzero(going)
         if not n_going or iteration == maxiter:
             break

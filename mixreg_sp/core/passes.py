@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 
 class _Workers(NamedTuple):
-    pool: ThreadPoolExecutor | None = None
+    executor: ThreadPoolExecutor | None = None
     n_threads: int = 1
     on_step: Callable[[], object] | None = None
 
@@ -28,8 +28,8 @@ _workers: ContextVar[_Workers | None] = ContextVar("workers", default=None)
 @contextmanager
 def workers(n_threads: int, on_step: Callable[[], object] | None = None) -> Iterator[None]:
     """Within this, passes use this many threads, and each EM step calls ``on_step``."""
-    with ThreadPoolExecutor(n_threads) as pool:
-        token = _workers.set(_Workers(pool if n_threads > 1 else None, n_threads, on_step))
+    with ThreadPoolExecutor(n_threads) as executor:
+        token = _workers.set(_Workers(executor if n_threads > 1 else None, n_threads, on_step))
         try:
             yield
         finally:
@@ -44,8 +44,8 @@ def count_step() -> None:
 
 def over_chunks(function: Callable[[Sample], Result], sample: Sample) -> Iterator[Result]:
     """The function of each chunk, in order. So no sum depends on the number of threads."""
-    pool, n_threads, _ = _workers.get() or _Workers()
-    if pool is None or sample.is_one_chunk:
+    executor, n_threads, _ = _workers.get() or _Workers()
+    if executor is None or sample.is_one_chunk:
         yield from map(function, sample.chunks())
         return
     errors = np.geterr()
@@ -57,7 +57,7 @@ def over_chunks(function: Callable[[Sample], Result], sample: Sample) -> Iterato
     # Only a few chunks run ahead, so that results do not pile up in memory.
     running: deque[Future[Result]] = deque()
     for chunk in sample.chunks():
-        running.append(pool.submit(call, chunk))
+        running.append(executor.submit(call, chunk))
         if len(running) > 2 * n_threads:
             yield running.popleft().result()
     while running:

@@ -20,7 +20,7 @@ KEPT_LABELS = 20
 
 
 def _part(values: Array | None, which: Any) -> Any:
-    """Some of the last axis. A slice gives a view, so chunks cost no memory."""
+    """Some of the last axis. A slice gives a view, so chunks take no memory."""
     if values is None:
         return None
     return values[..., which] if isinstance(which, slice) else values.take(which, axis=-1)

@@ -15,13 +15,13 @@ from ..core.search.candidates import OTHER_SPLIT, share_moved
 from ..inputs.design import Design, Rows
 from .covariate_split import membership_fit
 from .residuals import Residuals, on_units
-from .scores import DEGREE, Moments, Outcome, Scores
-from .terms import Covariates, Term, stacked
+from .scores import DEGREE, ChiSquare, Moments, Scores
+from .terms import Term, TermColumns, stacked
 
 # The tests in the covariates, and the argument that takes each one's remedy.
 ARGUMENTS = {"spread": "scale", "curvature": "exog", "membership": "concomitant"}
 # A remedy names each term with a p-value below this, and at least the likeliest one.
-GUILTY = 0.001
+TERM_ALPHA = 0.001
 # A component needs this many units for each of its scores, or their leverage is over a half.
 LEAST_UNITS = 2
 # Without groups, least squares has more power until it has this many.
@@ -42,13 +42,13 @@ class Verdict(NamedTuple):
 class Assumptions:
     """The tests at one state of a mixture."""
 
-    def __init__(self, covariates: Covariates, at: Residuals) -> None:
+    def __init__(self, covariates: TermColumns, at: Residuals) -> None:
         self.covariates, self.at = covariates, at
 
     @classmethod
     def of(cls, design: Design, rows: Rows, fit: Fit, most_rows: int) -> Assumptions:
         units = fit.sample.spaced_units(most_rows)
-        return cls(Covariates(design, on_units(rows.raw, units)), Residuals.of(fit, units))
+        return cls(TermColumns(design, on_units(rows.raw, units)), Residuals.of(fit, units))
 
     @cached_property
     def freed(self) -> Assumptions:
@@ -94,7 +94,7 @@ class Assumptions:
         return {**blocks, "model": scores.of_model(self.covariates.matrix)}
 
     def _verdict(
-        self, outcome: Outcome, remedy: str, untested: Array, terms: tuple[str, ...] = ()
+        self, outcome: ChiSquare, remedy: str, untested: Array, terms: tuple[str, ...] = ()
     ) -> Verdict:
         if not outcome.df:
             return Verdict()
@@ -129,12 +129,12 @@ class Assumptions:
         if not parts:
             return Verdict(untested=tuple(np.flatnonzero(untested)))
         moments = Moments.joined(parts, len(columns))
-        guilty = terms if len(terms) == 1 else _guilty(terms, moments)
+        needed = terms if len(terms) == 1 else _needed_terms(terms, moments)
         return self._verdict(
             moments.test(),
-            self.covariates.remedy(ARGUMENTS[name], guilty),
+            self.covariates.remedy(ARGUMENTS[name], needed),
             np.flatnonzero(untested),
-            tuple(term.name for term in guilty),
+            tuple(term.name for term in needed),
         )
 
     def _of_members(self, name: str, columns: Array) -> Moments:
@@ -171,22 +171,24 @@ class Assumptions:
         pilot = normal.mixture.pilot(Normal())
         plain = replace(normal, mixture=pilot).score
         found = membership_fit(pilot, at.sample, at.posterior[None], plain)
-        if found is None or not found[0].sound[0]:
+        if found is None or not found[0].is_admissible[0]:
             return None
-        pool, n_added = found
-        statistic = 2 * float(pool.score[0] - max(plain, at.score))
-        moved = share_moved(at.posterior, pool.posterior[0], at.sample.counts[0])
+        candidates, n_added = found
+        statistic = 2 * float(candidates.score[0] - max(plain, at.score))
+        moved = share_moved(at.posterior, candidates.posterior[0], at.sample.counts[0])
         if moved <= OTHER_SPLIT or statistic <= n_added * np.log(at.n_independent):
             return None
-        shares = pool.posterior[0, 1:] - pool.posterior[0, 1:].mean(axis=1, keepdims=True)
+        shares = candidates.posterior[0, 1:] - candidates.posterior[0, 1:].mean(
+            axis=1, keepdims=True
+        )
         products = (_columns(terms)[:, None] * shares).reshape(-1, at.sample.n_units)
-        guilty = _guilty(terms, Moments.given(at, products, shares))
+        needed = _needed_terms(terms, Moments.given(at, products, shares))
         return Verdict(
             statistic,
-            Outcome(statistic, n_added).pvalue,
-            self.covariates.remedy("concomitant", guilty),
+            ChiSquare(statistic, n_added).pvalue,
+            self.covariates.remedy("concomitant", needed),
             moved,
-            tuple(term.name for term in guilty),
+            tuple(term.name for term in needed),
         )
 
     def shape(self) -> Verdict:
@@ -202,7 +204,7 @@ class Assumptions:
         if not moments.has_power:
             return Verdict(untested=tuple(everyone))
         # Student's t is the cure for tails, but not for skewness.
-        is_cured = error == "kde" or (error == "t" and moments.test(slice(1)).pvalue > GUILTY)
+        is_cured = error == "kde" or (error == "t" and moments.test(slice(1)).pvalue > TERM_ALPHA)
         untested = np.delete(everyone, scores.members)
         return self._verdict(moments.test(), "" if is_cured else 'error="kde"', untested)
 
@@ -218,14 +220,14 @@ def _columns(terms: list[Term]) -> Array:
     return np.vstack([term.bounded for term in terms])
 
 
-def _guilty(terms: list[Term], moments: Moments) -> list[Term]:
+def _needed_terms(terms: list[Term], moments: Moments) -> list[Term]:
     """Forward selection: the likeliest term, and any that still matter beside it."""
     widths = [len(term.values) for term in terms]
     owners = np.repeat(
         np.arange(len(terms)), np.multiply(widths, len(moments.totals) // sum(widths))
     )
     chosen: list[int] = []
-    before = Outcome(0.0, 0)
+    before = ChiSquare(0.0, 0)
     while len(chosen) < len(terms):
         trials = {
             i: moments.test(np.isin(owners, [*chosen, i]))
@@ -233,11 +235,11 @@ def _guilty(terms: list[Term], moments: Moments) -> list[Term]:
             if i not in chosen
         }
         gains = {
-            i: Outcome(max(new.statistic - before.statistic, 0), max(new.df - before.df, 1))
+            i: ChiSquare(max(new.statistic - before.statistic, 0), max(new.df - before.df, 1))
             for i, new in trials.items()
         }
         best = min(gains, key=lambda i: (gains[i].pvalue, -gains[i].statistic))
-        if chosen and gains[best].pvalue > GUILTY:
+        if chosen and gains[best].pvalue > TERM_ALPHA:
             break
         chosen, before = [*chosen, best], trials[best]
     return [terms[i] for i in sorted(chosen)]

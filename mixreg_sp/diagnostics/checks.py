@@ -11,7 +11,7 @@ from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
 from . import components, data, identification, misfit, uncertainty
-from .case import CLEAR, Case
+from .context import CLEAR, FitContext
 from .finding import Finding
 from .table import findings as table_findings
 
@@ -20,25 +20,25 @@ def examine(
     design: Design, table: Table, rows: Rows, fit: Fit, covariance: Covariance
 ) -> list[Finding]:
     """The findings, with causes before their symptoms."""
-    case = Case(design, table, rows, fit, covariance)
-    faulty_values = list(data.check_values(case))
-    of_data = [*table_findings(case), *uncertainty.convergence(fit), *faulty_values]
-    of_data += data.check_weights(case)
-    if case.is_unsupported:
+    ctx = FitContext(design, table, rows, fit, covariance)
+    faulty_values = list(data.check_values(ctx))
+    of_data = [*table_findings(ctx), *uncertainty.convergence(fit), *faulty_values]
+    of_data += data.check_weights(ctx)
+    if ctx.is_unsupported:
         # Every doubt about the components would only repeat this one, unless it names a cure.
-        is_explained = case.tests.verdicts["membership"].pvalue < CLEAR
+        is_explained = ctx.tests.verdicts["membership"].pvalue < CLEAR
         causes = [
-            *(misfit.other_split(case) if is_explained else []),
+            *(misfit.other_split(ctx) if is_explained else []),
             components.unsupported(fit.mixture.k),
         ]
-        return [*of_data, causes[0], *uncertainty.singular(case)]
+        return [*of_data, causes[0], *uncertainty.singular(ctx)]
     # Piles and stray values would pass for every kind of misfit.
-    failures = [] if faulty_values else list(misfit.findings(case))
-    is_misfit = bool(faulty_values or failures) or misfit.is_suspect(case)
+    failures = [] if faulty_values else list(misfit.findings(ctx))
+    is_misfit = bool(faulty_values or failures) or misfit.is_suspect(ctx)
     return [
         *of_data,
         *failures,
-        *components.findings(case),
-        *identification.findings(case, is_misfit),
-        *uncertainty.findings(case),
+        *components.findings(ctx),
+        *identification.findings(ctx, is_misfit),
+        *uncertainty.findings(ctx),
     ]

@@ -14,7 +14,7 @@ import numpy as np
 from .. import exceptions as kinds
 from ..core.arrays import TINY, Array
 from ..core.proportions import Logit
-from .case import CLEAR, Case
+from .context import CLEAR, FitContext
 from .finding import Finding
 from .residuals import Residuals
 from .scores import Moments
@@ -25,12 +25,12 @@ LOGIT_STEPS = 50
 LEAST_COMPLETERS = 0.1
 
 
-def findings(case: Case) -> Iterator[Finding]:
-    sample = case.at.sample
-    if case.at.mixture.k == 1:
+def findings(ctx: FitContext) -> Iterator[Finding]:
+    sample = ctx.at.sample
+    if ctx.at.mixture.k == 1:
         return
     sizes = sample.total(np.ones(len(sample.y)))
-    if shift := _bias(case, sizes):
+    if shift := _bias(ctx, sizes):
         # Under steady dropout the log odds are linear in the rows, with a jump for completers.
         has_completers = np.mean(sizes == sizes.max()) > LEAST_COMPLETERS
         terms = "n_rows" + f" + I(n_rows == {sizes.max():g})" * bool(has_completers)
@@ -40,7 +40,7 @@ def findings(case: Case) -> Iterator[Finding]:
             f"sooner, which biases a proportion by about {shift:.2f}. Count each group's observed "
             f'rows in a column n_rows, and add it to the logit: concomitant="~ {terms}".',
         )
-    if sample.known is not None and (shift := _bias(case, 1.0 * (sample.known >= 0))):
+    if sample.known is not None and (shift := _bias(ctx, 1.0 * (sample.known >= 0))):
         yield Finding(
             kinds.MisfitWarning,
             "The labels in known= come from some components more than from others, which biases "
@@ -49,12 +49,12 @@ def findings(case: Case) -> Iterator[Finding]:
         )
 
 
-def _bias(case: Case, values: Array) -> float:
+def _bias(ctx: FitContext, values: Array) -> float:
     """How far a proportion moves if these (u,) values join the logit.
 
     It is 0 unless they clearly belong there, and the move exceeds the sampling error of a share.
     """
-    at = case.at
+    at = ctx.at
     if not np.ptp(values):
         return 0.0
     column = (values - values.mean()) / values.std()

@@ -11,7 +11,7 @@ from .. import exceptions as kinds
 from ..core.arrays import Array, weighted_quantiles
 from ..inputs.design import Design
 from ..inputs.table import Table
-from .case import AMPLE_ROWS, CHECKED_ROWS, Case
+from .context import AMPLE_ROWS, CHECKED_ROWS, FitContext
 from .finding import Finding
 
 THIN_ROWS_PER_PARAMETER = 5
@@ -19,17 +19,17 @@ THIN_ROWS_PER_PARAMETER = 5
 UNSEEN_TAIL = 0.1
 
 
-def findings(case: Case) -> Iterator[Finding]:
-    yield from _sizes(case)
-    yield from _categories(case)
-    yield from _censoring(case)
+def findings(ctx: FitContext) -> Iterator[Finding]:
+    yield from _sizes(ctx)
+    yield from _categories(ctx)
+    yield from _censoring(ctx)
 
 
-def _sizes(case: Case) -> Iterator[Finding]:
-    fit, layout = case.fit, case.fit.mixture.layout
-    if layout.k == 1 and fit.mixture.law.parametric and not case.at.is_exact.any():
+def _sizes(ctx: FitContext) -> Iterator[Finding]:
+    fit, layout = ctx.fit, ctx.fit.mixture.layout
+    if layout.k == 1 and fit.mixture.law.parametric and not ctx.at.is_exact.any():
         return
-    exact = case.at.is_exact & fit.admissible
+    exact = ctx.at.is_exact & fit.admissible
     if exact.all():
         yield Finding(
             kinds.Note,
@@ -37,7 +37,7 @@ def _sizes(case: Case) -> Iterator[Finding]:
             "The scales, the likelihood and the coefficients' standard errors are rounding noise.",
         )
         return
-    for j, size in enumerate(case.sizes):
+    for j, size in enumerate(ctx.sizes):
         if not fit.admissible[j]:
             fate = "is empty" if size < 0.5 else "has collapsed onto a few rows or tied values"
             yield Finding(
@@ -102,12 +102,12 @@ def _cells(design: Design, table: Table) -> Iterator[tuple[str, Array]]:
                 yield f"{'a' if pattern.any() else 'the reference'} category of {term!r}", members
 
 
-def _categories(case: Case) -> Iterator[Finding]:
-    design, table, rows, fit = case.design, case.table, case.rows, case.fit
-    if design.options.k == 1 or not case.is_regular:
+def _categories(ctx: FitContext) -> Iterator[Finding]:
+    design, table, rows, fit = ctx.design, ctx.table, ctx.rows, ctx.fit
+    if design.options.k == 1 or not ctx.is_regular:
         return
-    lines, n_own = case.at.lines, fit.mixture.layout.n_own
-    shares = case.sizes / case.sizes.sum()
+    lines, n_own = ctx.at.lines, fit.mixture.layout.n_own
+    shares = ctx.sizes / ctx.sizes.sum()
 
     def gaps(members: Array) -> Array:
         """(k, k): the typical distance between two lines, in the larger of their scales."""
@@ -140,13 +140,13 @@ def _categories(case: Case) -> Iterator[Finding]:
         )
 
 
-def _censoring(case: Case) -> Iterator[Finding]:
-    if case.design.schema.limits is None:
+def _censoring(ctx: FitContext) -> Iterator[Finding]:
+    if ctx.design.schema.limits is None:
         return
-    at = case.at
-    if case.fit.sample.side is None:
+    at = ctx.at
+    if ctx.fit.sample.side is None:
         yield Finding(kinds.Note, "No row is at or beyond a limit, so censored= has no effect.")
-    if not len(at.sample.censored) or not case.is_regular:
+    if not len(at.sample.censored) or not ctx.is_regular:
         return
     seen = at.sample.where_observed(at.mass)
     for j, share in enumerate(1 - seen.sum(axis=1) / at.mass.sum(axis=1)):

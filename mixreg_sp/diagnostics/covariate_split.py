@@ -48,7 +48,7 @@ def membership_fit(
         return None
     mixture, sample = wider
     state = mixture.from_posterior(sample, np.concatenate([splits, bands_of_x(sample, pilot.k)]))
-    pool = advance(mixture, sample, state, np.ones(len(state), int), FIRST_STEPS, 2)
-    if pool.score[0] > score + RIVAL_MARGIN:
-        pool = advance(mixture, sample, pool.state, pool.n_starts, ROUND_STEPS, 1)
-    return pool, mixture.n_regular - pilot.n_regular
+    candidates = advance(mixture, sample, state, np.ones(len(state), int), FIRST_STEPS, 2)
+    if candidates.score[0] > score + RIVAL_MARGIN:
+        candidates = advance(mixture, sample, candidates.state, candidates.n_starts, ROUND_STEPS, 1)
+    return candidates, mixture.n_regular - pilot.n_regular

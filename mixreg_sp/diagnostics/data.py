@@ -11,7 +11,7 @@ from .. import exceptions as kinds
 from ..core.arrays import Array
 from ..exceptions import listing
 from . import ties
-from .case import Case
+from .context import FitContext
 from .finding import Finding
 
 # Weights are not counts if they make this many times the copies that rounding can explain.
@@ -21,25 +21,25 @@ RANGE_ROWS = 50_000
 _CODE = re.compile(r"-?9+[789]|-9|77+|88+")
 
 
-def check_values(case: Case) -> Iterator[Finding]:
-    yield from ties.findings(case)
-    yield from _stray_values(case)
+def check_values(ctx: FitContext) -> Iterator[Finding]:
+    yield from ties.findings(ctx)
+    yield from _stray_values(ctx)
 
 
-def check_weights(case: Case) -> Iterator[Finding]:
-    weights, groups = case.table.weights, case.table.groups
+def check_weights(ctx: FitContext) -> Iterator[Finding]:
+    weights, groups = ctx.table.weights, ctx.table.groups
     if weights is None:
         return
     if (weights != weights.round()).any():
         sign = "has fractions"
     elif groups is not None and _are_weights_of_groups(weights, groups):
         sign = "is constant within each group, where it cannot move the proportions"
-    elif case.at.sample.duplication > MOST_COPIES:
+    elif ctx.at.sample.duplication > MOST_COPIES:
         sign = "is large on rows that are all distinct"
     else:
         return
-    name = case.design.schema.weights_name
-    column = repr(name) if name in case.table.frame.columns else "..."
+    name = ctx.design.schema.weights_name
+    column = repr(name) if name in ctx.table.frame.columns else "..."
     yield Finding(
         kinds.DataWarning,
         f"weights {sign}. It is read as counts of rows, as if {weights.sum():.10g} had been "
@@ -70,9 +70,9 @@ def _fences(values: Array) -> tuple[float, float]:
     return fences[0], fences[1]
 
 
-def _stray_values(case: Case) -> Iterator[Finding]:
+def _stray_values(ctx: FitContext) -> Iterator[Finding]:
     """A few values far beyond all others are usually a code for 'missing'."""
-    design, table, whole, part = case.design, case.table, case.rows.raw, case.tests.covariates.raw
+    design, table, whole, part = ctx.design, ctx.table, ctx.rows.raw, ctx.tests.covariates.raw
     columns = [(design.schema.yname, part.y, whole.y, table.y)]
     for i in np.flatnonzero(((part.X != 0) & (part.X != 1)).any(axis=1)):
         column = design.column_order[i]

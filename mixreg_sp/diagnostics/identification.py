@@ -14,26 +14,26 @@ from ..core.arrays import Array
 from ..core.proportions import Logit
 from ..core.sample import Sample
 from ..core.search.candidates import OTHER_SPLIT, share_moved
-from .case import AMPLE_ROWS, HEAVY_OVERLAP, Case
+from .context import AMPLE_ROWS, HEAVY_OVERLAP, FitContext
 from .finding import Finding, parameter
 
 
-def findings(case: Case, is_misfit: bool) -> Iterator[Finding]:
-    if case.fit.mixture.k == 1:
+def findings(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
+    if ctx.fit.mixture.k == 1:
         return
-    yield from _covariates(case)
-    if case.is_regular:
-        yield from _overlap(case, is_misfit)
-        yield from _rivals(case)
-    yield from _separation(case)
+    yield from _covariates(ctx)
+    if ctx.is_regular:
+        yield from _overlap(ctx, is_misfit)
+        yield from _rivals(ctx)
+    yield from _separation(ctx)
 
 
-def _covariates(case: Case) -> Iterator[Finding]:
+def _covariates(ctx: FitContext) -> Iterator[Finding]:
     """Theorem 1 asks for a continuous covariate and distinct slopes. Groups and labels do not."""
-    kernel = case.design.options.error == "kde"
-    if case.table.groups is not None or case.fit.sample.known is not None:
+    kernel = ctx.design.options.error == "kde"
+    if ctx.table.groups is not None or ctx.fit.sample.known is not None:
         return
-    own = case.tests.covariates.raw.X[: case.fit.mixture.layout.n_own]
+    own = ctx.tests.covariates.raw.X[: ctx.fit.mixture.layout.n_own]
     most = max((len(pd.unique(column)) for column in own), default=1)
     if most <= 4 if kernel else most == 2:
         yield Finding(
@@ -43,14 +43,14 @@ def _covariates(case: Case) -> Iterator[Finding]:
             "Add one, or use groups=.",
         )
         return
-    if not (kernel and case.is_regular):
+    if not (kernel and ctx.is_regular):
         return
-    pvalues = _slope_pvalues(case)
+    pvalues = _slope_pvalues(ctx)
     a, b = np.unravel_index(pvalues.argmax(), pvalues.shape)
     if pvalues[a, b] > 0.05:
         # Parallel groups that lie apart are plain to see, and the search keeps them apart.
         yield Finding(
-            kinds.IdentificationWarning if case.overlaps else kinds.Note,
+            kinds.IdentificationWarning if ctx.overlaps else kinds.Note,
             "The slopes of components ",
             int(a),
             " and ",
@@ -61,14 +61,14 @@ def _covariates(case: Case) -> Iterator[Finding]:
         )
 
 
-def _slope_pvalues(case: Case) -> Array:
+def _slope_pvalues(ctx: FitContext) -> Array:
     """Above the diagonal, Wald tests that two components have the same slopes."""
-    fit, covariance, layout = case.fit, case.covariance, case.fit.mixture.layout
+    fit, covariance, layout = ctx.fit, ctx.covariance, ctx.fit.mixture.layout
     pvalues = np.zeros((layout.k, layout.k))
     if not np.isfinite(covariance.whitened).all():
         return pvalues
     # Slopes are the directions of the whitened coefficients that vary over the rows.
-    X = case.at.sample.X[: layout.n_own]
+    X = ctx.at.sample.X[: layout.n_own]
     centred = X - X.mean(axis=1, keepdims=True)
     spread, directions = np.linalg.eigh(centred @ centred.T / X.shape[1])
     slopes = directions[:, spread > 1e-9].T
@@ -83,11 +83,11 @@ def _slope_pvalues(case: Case) -> Array:
     return pvalues
 
 
-def _overlap(case: Case, is_misfit: bool) -> Iterator[Finding]:
+def _overlap(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
     """Where components overlap, it is the model and not the data that splits the rows."""
-    certainty, kernel = case.at.certainty, case.design.options.error == "kde"
-    if not (is_misfit or case.fit.solution.is_normal):
-        certainty = np.where(kernel & (case.sizes < AMPLE_ROWS), certainty, 1)
+    certainty, kernel = ctx.at.certainty, ctx.design.options.error == "kde"
+    if not (is_misfit or ctx.fit.solution.is_normal):
+        certainty = np.where(kernel & (ctx.sizes < AMPLE_ROWS), certainty, 1)
     j = int(certainty.argmin())
     if certainty[j] < HEAVY_OVERLAP:
         other = "normal" if kernel else "kde"
@@ -102,9 +102,9 @@ def _overlap(case: Case, is_misfit: bool) -> Iterator[Finding]:
         )
 
 
-def _rivals(case: Case) -> Iterator[Finding]:
+def _rivals(ctx: FitContext) -> Iterator[Finding]:
     """Standard errors describe one optimum, and know nothing of another."""
-    fit, covariance, size = case.fit, case.covariance, case.fit.mixture.n_regular
+    fit, covariance, size = ctx.fit, ctx.covariance, ctx.fit.mixture.n_regular
     if not fit.solution.rivals:
         return
     margins = np.sqrt(np.diag(covariance.matrix)) * special.stdtrit(covariance.df, 0.975)
@@ -113,7 +113,7 @@ def _rivals(case: Case) -> Iterator[Finding]:
         distances = np.abs(rival.params - fit.params)[:size] / margins[:size]
         distances[~np.isfinite(distances)] = 0
         moved = share_moved(fit.posterior, rival.posterior, fit.sample.counts[0])
-        # A rival with a spare component is no other split, but a fit with a smaller k.
+        # A rival that does not need all its components is really a fit with a smaller k.
         if (distances.max() > 1 or moved > OTHER_SPLIT) and rival.is_supported:
             rivals.append((moved, distances[: fit.mixture.layout.size].argmax(), rival))
     if not rivals:
@@ -122,9 +122,9 @@ def _rivals(case: Case) -> Iterator[Finding]:
     ours, theirs = fit.proportions(fit.state)[0], rival.proportions(rival.state)[0]
     j = np.abs(ours - theirs)[:-1].argmax()
     yield Finding(
-        kinds.IdentificationWarning if moved > OTHER_SPLIT or case.overlaps else kinds.Note,
+        kinds.IdentificationWarning if moved > OTHER_SPLIT or ctx.overlaps else kinds.Note,
         f"Another split of the rows fits about as well. It moves {moved:.0%} of them, with ",
-        *parameter(case.design.parameters[i]),
+        *parameter(ctx.design.parameters[i]),
         f" near {rival.params[i]:.3g} instead of {fit.params[i]:.3g}, and a share of "
         f"{theirs[j]:.2f} instead of {ours[j]:.2f} in component ",
         j,
@@ -133,8 +133,8 @@ def _rivals(case: Case) -> Iterator[Finding]:
     )
 
 
-def _separation(case: Case) -> Iterator[Finding]:
-    fit, mixing = case.fit, case.fit.mixture.mixing
+def _separation(ctx: FitContext) -> Iterator[Finding]:
+    fit, mixing = ctx.fit, ctx.fit.mixture.mixing
     if not isinstance(mixing, Logit) or mixing.k == 1 or not fit.admissible.all():
         return
     alpha = fit.mixture.split(fit.state).alpha
@@ -145,7 +145,7 @@ def _separation(case: Case) -> Iterator[Finding]:
         return bool(np.linalg.eigvalsh(information[0])[0] < 0.02)
 
     # The whole table has at least the information of a part of it.
-    if is_flat(case.at.sample) and is_flat(fit.sample):
+    if is_flat(ctx.at.sample) and is_flat(fit.sample):
         yield Finding(
             kinds.SeparationWarning,
             "Perfect separation: the concomitant variables decide membership for some or all "

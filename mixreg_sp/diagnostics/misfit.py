@@ -10,14 +10,14 @@ from .. import exceptions as kinds
 from ..exceptions import listing
 from . import collection
 from .assumptions import ARGUMENTS, Verdict
-from .case import CLEAR, SUSPECT, Case
+from .context import CLEAR, SUSPECT, FitContext
 from .finding import Finding
 
 # Cohen's (1988) small, medium and large values of f^2, which `Verdict.effect` is.
 SMALL, MEDIUM, LARGE = 0.02, 0.15, 0.35
 # Correlation within groups matters if it multiplies a variance by this.
 DESIGN_EFFECT = 1.5
-# With classes this certain, a wrong error law costs only precision.
+# With classes this certain, a wrong error law only loses precision.
 SURE = 0.95
 # Each failure, the effect from which it is a warning, and its message. Wrong proportions harm
 # the lines only by moving rows, which `other_split` looks for.
@@ -38,36 +38,36 @@ FAILURES = {
 }
 
 
-def findings(case: Case) -> Iterator[Finding]:
-    if not case.is_regular:
+def findings(ctx: FitContext) -> Iterator[Finding]:
+    if not ctx.is_regular:
         return
-    found = {name: finding for name in ARGUMENTS if (finding := _in_covariates(case, name))}
+    found = {name: finding for name in ARGUMENTS if (finding := _in_covariates(ctx, name))}
     # A fan or a curve would also gain from other proportions, and look like another shape.
     if all(finding.category is kinds.Note for finding in found.values()):
-        for finding in other_split(case):
+        for finding in other_split(ctx):
             found["membership"] = finding
-        yield from _shape(case)
+        yield from _shape(ctx)
     yield from found.values()
-    yield from _within_groups(case)
-    yield from collection.findings(case)
+    yield from _within_groups(ctx)
+    yield from collection.findings(ctx)
 
 
-def is_suspect(case: Case) -> bool:
+def is_suspect(ctx: FitContext) -> bool:
     """Whether any test in the covariates clearly fails, however slightly."""
-    return case.is_regular and any(v.pvalue < CLEAR for v in case.tests.verdicts.values())
+    return ctx.is_regular and any(v.pvalue < CLEAR for v in ctx.tests.verdicts.values())
 
 
 def _p(verdict: Verdict) -> str:
     return f"p = {verdict.pvalue:.0e}" if verdict.pvalue > 1e-10 else "p < 1e-10"
 
 
-def _in_covariates(case: Case, name: str) -> Finding | None:
-    quick = case.tests.verdicts[name]
-    if quick.pvalue < SUSPECT and (finding := _direct_effect(case, name)):
+def _in_covariates(ctx: FitContext, name: str) -> Finding | None:
+    quick = ctx.tests.verdicts[name]
+    if quick.pvalue < SUSPECT and (finding := _direct_effect(ctx, name)):
         return finding
     if not (quick.pvalue < SUSPECT and quick.effect >= SMALL):
         return None
-    verdict, (matters, message) = case.tests.freed.verdicts[name], FAILURES[name]
+    verdict, (matters, message) = ctx.tests.freed.verdicts[name], FAILURES[name]
     if not (verdict.pvalue < CLEAR and verdict.effect >= SMALL):
         return None
     return Finding(
@@ -76,12 +76,12 @@ def _in_covariates(case: Case, name: str) -> Finding | None:
     )
 
 
-def _direct_effect(case: Case, name: str) -> Finding | None:
+def _direct_effect(ctx: FitContext, name: str) -> Finding | None:
     """The logit takes up most of such an effect, so even a small remainder matters."""
-    concomitant = [term for term in case.tests.lacking[name] if term.is_concomitant]
+    concomitant = [term for term in ctx.tests.lacking[name] if term.is_concomitant]
     if not concomitant:
         return None
-    verdict = case.tests.freed.verdicts[name]
+    verdict = ctx.tests.freed.verdicts[name]
     shifting = [term for term in concomitant if term.name in verdict.terms]
     if not (shifting and verdict.pvalue < CLEAR):
         return None
@@ -89,18 +89,18 @@ def _direct_effect(case: Case, name: str) -> Finding | None:
         kinds.MisfitWarning,
         f"The concomitant {listing(term.name for term in shifting)} also shifts the response "
         f"within the components ({_p(verdict)}), which the logit mistakes for an effect on "
-        f"membership. Add {case.tests.covariates.remedy('exog', shifting)} to the lines, and keep "
+        f"membership. Add {ctx.tests.covariates.remedy('exog', shifting)} to the lines, and keep "
         "concomitant= as it is.",
     )
 
 
-def other_split(case: Case) -> Iterator[Finding]:
+def other_split(ctx: FitContext) -> Iterator[Finding]:
     """A score test looks only near the fitted split, which may be the wrong one altogether."""
-    solution = case.fit.solution
-    is_doubtful = case.overlaps or solution.is_normal or is_suspect(case)
-    if not (is_doubtful or case.tests.verdicts["membership"].pvalue < SUSPECT):
+    solution = ctx.fit.solution
+    is_doubtful = ctx.overlaps or solution.is_normal or is_suspect(ctx)
+    if not (is_doubtful or ctx.tests.verdicts["membership"].pvalue < SUSPECT):
         return
-    verdict = case.tests.other_split
+    verdict = ctx.tests.other_split
     if verdict is not None:
         yield Finding(
             kinds.MisfitWarning,
@@ -110,28 +110,28 @@ def other_split(case: Case) -> Iterator[Finding]:
         )
 
 
-def _shape(case: Case) -> Iterator[Finding]:
+def _shape(ctx: FitContext) -> Iterator[Finding]:
     """A wrong law biases the lines only through uncertain classes and censored rows."""
-    at = case.at
+    at = ctx.at
     is_censored = at.sample.side is not None
     if not at.mixture.maximises_likelihood or not (at.mixture.k > 1 or is_censored):
         return
-    verdict = case.tests.shape()
+    verdict = ctx.tests.shape()
     if verdict.remedy and verdict.pvalue < CLEAR and verdict.effect >= MEDIUM:
         matters = is_censored or at.certainty.min() < SURE
-        fault = "skewed" if case.design.options.error == "t" else "far from normal"
+        fault = "skewed" if ctx.design.options.error == "t" else "far from normal"
         yield Finding(
             kinds.MisfitWarning if matters else kinds.Note,
-            f"The errors are {fault} ({_p(verdict)}), which costs precision and can bias the "
+            f"The errors are {fault} ({_p(verdict)}), which loses precision and can bias the "
             f"estimates. Use {verdict.remedy}.",
         )
 
 
-def _within_groups(case: Case) -> Iterator[Finding]:
-    offsets = case.fit.sample.offsets
+def _within_groups(ctx: FitContext) -> Iterator[Finding]:
+    offsets = ctx.fit.sample.offsets
     if offsets is None:
         return
-    verdict, sizes = case.tests.within_groups(case.covariance.cov_type), np.diff(offsets)
+    verdict, sizes = ctx.tests.within_groups(ctx.covariance.cov_type), np.diff(offsets)
     design_effect = 1 + (sizes @ sizes / sizes.sum() - 1) * verdict.effect
     if not (verdict.pvalue < CLEAR and design_effect >= DESIGN_EFFECT):
         return

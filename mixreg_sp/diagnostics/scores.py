@@ -26,7 +26,7 @@ LIKELY_CORRELATION = 0.2
 REACHABLE = 0.01
 
 
-class Outcome(NamedTuple):
+class ChiSquare(NamedTuple):
     statistic: float
     df: int
 
@@ -85,13 +85,13 @@ class Moments(NamedTuple):
 
     @property
     def has_power(self) -> bool:
-        return Outcome(self.ceiling, len(self.totals)).pvalue < REACHABLE
+        return ChiSquare(self.ceiling, len(self.totals)).pvalue < REACHABLE
 
-    def test(self, which: Array | slice = slice(None)) -> Outcome:
+    def test(self, which: Array | slice = slice(None)) -> ChiSquare:
         spread, directions = np.linalg.eigh(self.covariance[which][:, which])
         kept = spread > 1e-8 * max(spread.max(initial=0), 1)
         totals = self.totals[which] @ directions[:, kept]
-        return Outcome(float(totals**2 @ (1 / spread[kept])), int(kept.sum()))
+        return ChiSquare(float(totals**2 @ (1 / spread[kept])), int(kept.sum()))
 
 
 def _projector(scores: Array, weights: Array) -> Array:

@@ -8,12 +8,12 @@ from typing import Any
 from ..exceptions import DataWarning, Note
 from ..inputs import labels
 from ..inputs.table import Table
-from .case import Case
+from .context import FitContext
 from .finding import Finding
 
 
-def findings(case: Case) -> list[Finding]:
-    return [Finding(DataWarning, doubt) for doubt in case.design.schema.doubts]
+def findings(ctx: FitContext) -> list[Finding]:
+    return [Finding(DataWarning, doubt) for doubt in ctx.design.schema.doubts]
 
 
 def cluster_notes(table: Table, cov_kwds: Mapping[str, Any] | None) -> list[Finding]:

@@ -57,7 +57,7 @@ def _terms(columns_of: dict[str, list[int]], matrix: Array, places: Array) -> It
 
 
 @dataclass(frozen=True)
-class Covariates:
+class TermColumns:
     """The terms of the lines on the rows of ``raw``, a sample in the user's units."""
 
     design: Design

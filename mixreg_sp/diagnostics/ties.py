@@ -10,7 +10,7 @@ from scipy import special
 
 from .. import exceptions as kinds
 from ..core.arrays import Array
-from .case import CLEAR, Case
+from .context import CLEAR, FitContext
 from .finding import Finding
 from .terms import MOST_COLUMNS
 
@@ -20,9 +20,9 @@ LEAST_PILE, PILE_ALPHA = 0.02, 0.02
 LEAST_SPIKE, SPIKE_RATIO = 5, 2.5
 
 
-def findings(case: Case) -> Iterator[Finding]:
+def findings(ctx: FitContext) -> Iterator[Finding]:
     """On all rows: equal ones are merged, so a part of them could miss a whole pile."""
-    raw, name = case.rows.raw, case.design.schema.yname
+    raw, name = ctx.rows.raw, ctx.design.schema.yname
     if raw.ties is None and raw.weights.max() <= 1:
         return
     seen = slice(None) if raw.side is None else raw.side == 0
@@ -37,19 +37,19 @@ def findings(case: Case) -> Iterator[Finding]:
         )
     else:
         # The weight of one row is no pile, unless rounding can have made its copies.
-        rows = counts / case.at.sample.duplication * ((np.bincount(which) > 2) | (raw.step > 0))
+        rows = counts / ctx.at.sample.duplication * ((np.bincount(which) > 2) | (raw.step > 0))
         message = (
-            _baseline(case, values, counts)
-            or _piles(case, values, counts, np.maximum(rows, 1))
-            or _spike(case, values, counts)
+            _baseline(ctx, values, counts)
+            or _piles(ctx, values, counts, np.maximum(rows, 1))
+            or _spike(ctx, values, counts)
         )
     if message:
         yield Finding(kinds.DataWarning, message)
 
 
-def _baseline(case: Case, values: Array, counts: Array) -> str:
+def _baseline(ctx: FitContext, values: Array, counts: Array) -> str:
     """One value of a term at which the response never varies, as in change from baseline."""
-    design, raw, top = case.design, case.rows.raw, counts.argmax()
+    design, raw, top = ctx.design, ctx.rows.raw, counts.argmax()
     least, weights = max(LEAST_SPIKE, LEAST_PILE * raw.nobs[0]), raw.weights[0]
     if top in (0, len(values) - 1):
         # Otherwise they are part of a pile at a limit.
@@ -81,14 +81,14 @@ def _baseline(case: Case, values: Array, counts: Array) -> str:
     return ""
 
 
-def _piles(case: Case, values: Array, counts: Array, rows: Array) -> str:
-    raw, ends = case.rows.raw, []
+def _piles(ctx: FitContext, values: Array, counts: Array, rows: Array) -> str:
+    raw, ends = ctx.rows.raw, []
     for end, inwards in ((0, 1), (-1, -1)):
         # The step next to a censored one may well be the commonest that is seen.
         is_censored = raw.step and raw.side is not None and -inwards in raw.side
         if is_censored or counts[end] < LEAST_PILE * counts.sum():
             continue
-        if _stands_out(rows[::inwards]) or _is_cut_off(case, values[::inwards][:2]):
+        if _stands_out(rows[::inwards]) or _is_cut_off(ctx, values[::inwards][:2]):
             ends.append(end)
     if not ends:
         return ""
@@ -98,8 +98,8 @@ def _piles(case: Case, values: Array, counts: Array, rows: Array) -> str:
         for end in ends
     )
     return (
-        f"Rows of the response {case.design.schema.yname!r} are piled up: {piles}. If values "
-        f"beyond were recorded as that, pass {_censored(case, {end: values[end] for end in ends})}"
+        f"Rows of the response {ctx.design.schema.yname!r} are piled up: {piles}. If values "
+        f"beyond were recorded as that, pass {_censored(ctx, {end: values[end] for end in ends})}"
         ". If the ties are real, model those rows apart."
     )
 
@@ -110,17 +110,17 @@ def _stands_out(rows: Array) -> bool:
     return bool(first >= 2 * beside and special.betainc(first, beside + 1, 0.5) < PILE_ALPHA)
 
 
-def _is_cut_off(case: Case, outermost: Array) -> bool:
+def _is_cut_off(ctx: FitContext, outermost: Array) -> bool:
     """Whether the errors of other rows would take many rows past the last value, where none is.
 
     In coarse steps the neighbours of a pile hold many rows too, so it need not stand out.
     """
-    at, raw = case.at, case.tests.covariates.raw
+    at, raw = ctx.at, ctx.tests.covariates.raw
     sign = np.sign(outermost[0] - outermost[-1])
-    if not raw.step or not case.is_regular:
+    if not raw.step or not ctx.is_regular:
         return False
     edge = outermost[0] + (outermost[0] - outermost[-1]) / 2
-    needed = sign * (at.recorded + (edge - raw.y) / (at.scales * case.fit.scaling.y_scale))
+    needed = sign * (at.recorded + (edge - raw.y) / (at.scales * ctx.fit.scaling.y_scale))
     expected = 0.0
     for errors, least, mass in zip(sign * at.completed, needed, at.mass, strict=True):
         order = errors.argsort()
@@ -131,8 +131,8 @@ def _is_cut_off(case: Case, outermost: Array) -> bool:
     return bool(share > LEAST_PILE / 2 and np.exp(-share * at.n_effective_rows) < PILE_ALPHA)
 
 
-def _spike(case: Case, values: Array, counts: Array) -> str:
-    raw, top = case.rows.raw, counts.argmax()
+def _spike(ctx: FitContext, values: Array, counts: Array) -> str:
+    raw, top = ctx.rows.raw, counts.argmax()
     if counts[top] < max(LEAST_SPIKE, SPIKE_RATIO * np.delete(counts, top).max(initial=0)):
         return ""
     share = counts[top] / raw.nobs[0]
@@ -141,7 +141,7 @@ def _spike(case: Case, values: Array, counts: Array) -> str:
     if share <= 0.2 and not in_each_group:
         return ""
     return (
-        f"{share:.0%} of the response {case.design.schema.yname!r} is tied at "
+        f"{share:.0%} of the response {ctx.design.schema.yname!r} is tied at "
         f"{values[top] + 0.0:g}, which a continuous error cannot describe. Model those rows "
         "apart, and fit the rest."
     )
@@ -152,9 +152,9 @@ def _exact(value: float) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
-def _censored(case: Case, piles: dict[int, float]) -> str:
+def _censored(ctx: FitContext, piles: dict[int, float]) -> str:
     """The argument with limits at these piles, and any that the model has at the other end."""
-    given = case.design.schema.limits or (None, None)
+    given = ctx.design.schema.limits or (None, None)
     kept = ["..." if limit == "" else repr(limit) for limit in given]
     lower, upper = (_exact(piles[end]) if end in piles else kept[end] for end in (0, -1))
     return f"censored=({lower}, {upper})"

@@ -9,7 +9,7 @@ from scipy import special
 
 from .. import exceptions as kinds
 from ..core.fit import Fit
-from .case import CLEAR, Case
+from .context import CLEAR, FitContext
 from .curves import quantiles
 from .finding import Finding
 
@@ -21,12 +21,12 @@ TAIL_LEVEL = 0.99
 AMPLE_ROOM = 3
 
 
-def findings(case: Case) -> Iterator[Finding]:
-    if not case.at.is_exact.any():
-        yield from _tails(case)
-        yield from _censored_tail(case)
-    if not (case.at.is_exact & case.fit.admissible).any():
-        yield from _covariance(case)
+def findings(ctx: FitContext) -> Iterator[Finding]:
+    if not ctx.at.is_exact.any():
+        yield from _tails(ctx)
+        yield from _censored_tail(ctx)
+    if not (ctx.at.is_exact & ctx.fit.admissible).any():
+        yield from _covariance(ctx)
 
 
 def convergence(fit: Fit) -> Iterator[Finding]:
@@ -42,8 +42,8 @@ def convergence(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _tails(case: Case) -> Iterator[Finding]:
-    at = case.at
+def _tails(ctx: FitContext) -> Iterator[Finding]:
+    at = ctx.at
     if at.mixture.resists_outliers:
         return
     squares = at.completed**2
@@ -54,7 +54,7 @@ def _tails(case: Case) -> Iterator[Finding]:
         # A free density's slopes lose nothing to heavy tails. Least squares' do.
         is_free = at.mixture.loss.uses_density
         affected = "scales and intercepts" if is_free else "every parameter"
-        robust = "error='t'" if case.design.schema.limits else "loss='huber'"
+        robust = "error='t'" if ctx.design.schema.limits else "loss='huber'"
         yield Finding(
             kinds.Note if is_free else kinds.HeavyTailWarning,
             f"The errors have heavy tails (kurtosis {kurtosis:.0f}; the normal has 3), so the "
@@ -63,10 +63,10 @@ def _tails(case: Case) -> Iterator[Finding]:
         )
 
 
-def _censored_tail(case: Case) -> Iterator[Finding]:
+def _censored_tail(ctx: FitContext) -> Iterator[Finding]:
     """A kernel density ends where the errors are last seen, but a long tail goes on."""
-    at, side = case.at, case.at.sample.side
-    if side is None or at.mixture.law.parametric or not case.is_regular:
+    at, side = ctx.at, ctx.at.sample.side
+    if side is None or at.mixture.law.parametric or not ctx.is_regular:
         return
     for sign, name, level in ((-1, "lower", 1 - TAIL_LEVEL), (1, "upper", TAIL_LEVEL)):
         if at.sample.weights[0] @ (side == sign) <= (1 - TAIL_LEVEL) * at.sample.nobs[0]:
@@ -75,7 +75,7 @@ def _censored_tail(case: Case) -> Iterator[Finding]:
         largest = errors[(at.row_posterior > 0.5) & (side == 0)].max(initial=0)
         is_seen = np.median(errors[:, side == sign], axis=1).max() > AMPLE_ROOM * largest
         is_long = sign * quantiles(at, np.array([level]))[0] > special.ndtri(TAIL_LEVEL)
-        if is_long and not is_seen and case.tests.shape().pvalue < CLEAR:
+        if is_long and not is_seen and ctx.tests.shape().pvalue < CLEAR:
             yield Finding(
                 kinds.IdentificationWarning,
                 f"The errors have a long {name} tail, and censoring hides its end. The scales "
@@ -84,9 +84,9 @@ def _censored_tail(case: Case) -> Iterator[Finding]:
             )
 
 
-def singular(case: Case) -> Iterator[Finding]:
-    size = case.fit.mixture.n_regular
-    if not np.isfinite(case.covariance.matrix[:size, :size]).all():
+def singular(ctx: FitContext) -> Iterator[Finding]:
+    size = ctx.fit.mixture.n_regular
+    if not np.isfinite(ctx.covariance.matrix[:size, :size]).all():
         yield Finding(
             kinds.CovarianceWarning,
             "The covariance of the estimates is singular, so standard errors are NaN: the data "
@@ -94,10 +94,10 @@ def singular(case: Case) -> Iterator[Finding]:
         )
 
 
-def _covariance(case: Case) -> Iterator[Finding]:
-    fit, covariance = case.fit, case.covariance
+def _covariance(ctx: FitContext) -> Iterator[Finding]:
+    fit, covariance = ctx.fit, ctx.covariance
     law, size = fit.mixture.law, fit.mixture.n_regular
-    if found := list(singular(case)):
+    if found := list(singular(ctx)):
         yield from found
     elif covariance.n_blocks < min(max(FEW_CLUSTERS, size + 1), fit.sample.nobs[0]):
         yield Finding(

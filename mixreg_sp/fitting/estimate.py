@@ -15,7 +15,7 @@ from ..diagnostics.checks import examine
 from ..exceptions import EstimationError
 from ..inference.covariance import covariance_estimator
 from ..inference.estimates import Estimates
-from ..inference.likelihood import Likelihood
+from ..inference.likelihood import ModelLikelihood
 from ..inputs.options import check_between, check_integer, seed_from
 from ..resampling.parallel import one_large_fit
 from .numbering import Numbering
@@ -79,7 +79,7 @@ def estimate(
     with np.errstate(all="ignore"), one_large_fit(n_jobs, progress):
         start = None
         if start_params is not None:
-            start = Likelihood(design, rows).start(start_params, restrictions)
+            start = ModelLikelihood(design, rows).start(start_params, restrictions)
         fit = optimum(problem, settings, start, restrictions, solution)
         fit, notices = numbering.apply(fit, start)
         covariance = estimator.estimate(fit, n_jobs, progress)

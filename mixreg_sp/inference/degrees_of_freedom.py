@@ -16,7 +16,7 @@ from ..core.fit import Fit
 NORMAL_ROWS = 7.0
 # A sample understates heavy tails, by more the heavier they are: up to this factor.
 MOST_UNDERSTATED = 4.0
-OVERLAP_COST = 20.0
+OVERLAP_FACTOR = 20.0
 # Below this, t intervals are too wide to say anything.
 FEWEST = 2.0
 
@@ -49,7 +49,7 @@ def limited_by_density(fit: Fit, df: Array, n_blocks: float) -> Array:
             limited[layout.scale_slots[members]] /= understated
 
     # A tail that lies under another component is known only as well as a density, to 1 / (n h).
-    hidden = OVERLAP_COST * overlap_odds(fit) ** 2 * fit.sample.nobs[0] ** -0.8
+    hidden = OVERLAP_FACTOR * overlap_odds(fit) ** 2 * fit.sample.nobs[0] ** -0.8
     on_split = on_tails | (np.arange(len(df)) >= layout.size)
     limited = np.where(on_split, limited / (1 + hidden * limited), limited)
     return np.maximum(limited, np.minimum(df, FEWEST))

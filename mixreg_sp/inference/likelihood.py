@@ -45,7 +45,7 @@ def checked_params(design: Design, params: Any, name: str) -> Array:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ModelLikelihood:
     design: Design
     rows: Rows
     fits: tuple[Estimates, ...] = ()  # those made so far

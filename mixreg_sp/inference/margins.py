@@ -104,7 +104,7 @@ class MarginalEffects:
         return EffectsSummary(self.summary_frame(alpha), self._title, self._notes, alpha)
 
 
-class _Outcome:
+class _Target:
     """The mixture's mean, or its k proportions, summed over weighted rows.
 
     A total is (m, 1 + size): each of the m values, and then its gradient in the parameters
@@ -165,7 +165,7 @@ def marginal_effects(
     check_choice("which", which, ("mean", "proportions"))
     check_choice("at", at, ("overall", "mean", "median"))
     check_flag("dummy", dummy)
-    variables, outcome = Variables(design.schema, table), _Outcome(design, estimates, which)
+    variables, outcome = Variables(design.schema, table), _Target(design, estimates, which)
     names = list(variables.frame.columns) if which == "mean" else variables.concomitant
     if not names:
         remedy = "a covariate" if which == "mean" else "concomitant="
@@ -242,7 +242,7 @@ def _centre(column: pd.Series, weights: Array, at: str) -> Any:
 
 def _effects(
     variables: Variables,
-    outcome: _Outcome,
+    outcome: _Target,
     frame: pd.DataFrame,
     weights: Array,
     name: str,

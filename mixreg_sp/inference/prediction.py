@@ -76,9 +76,9 @@ class Prediction:
         law, eta = estimates.mixture.law, estimates.at.eta
         errors = np.array([law.quantiles(eta, j, levels) for j in range(design.options.k)])
         # As in OLS, residuals understate the error, and its scale is estimated.
-        spare = np.maximum(estimates.sizes - design.mixture.layout.n_own, 1)
-        widen = np.sqrt(np.maximum(estimates.sizes / spare, 1))[:, None]
-        widen = widen * self._critical(spare, levels) / special.ndtri(levels)
+        df_resid = np.maximum(estimates.sizes - design.mixture.layout.n_own, 1)
+        widen = np.sqrt(np.maximum(estimates.sizes / df_resid, 1))[:, None]
+        widen = widen * self._critical(df_resid, levels) / special.ndtri(levels)
         scales = estimates.params[design.scale_slots] if self._scales is None else self._scales
         return errors * scales[..., None] * widen
 

@@ -100,7 +100,7 @@ def run_tasks(
 
     ``n_jobs=None`` is one worker, or whatever ``joblib.parallel_config`` has set.
     """
-    # Imported here, so that a plain fit does not pay for them.
+    # Imported here, so that a plain fit does not wait for them.
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
     from tqdm import tqdm

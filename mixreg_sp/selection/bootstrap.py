@@ -66,13 +66,13 @@ def _errors(null: Fit, rows: Array, component: Array, rng: np.random.Generator) 
     posterior = null.sample.expand(null.posterior)[:, rows]
     source = (rng.random(len(rows)) > posterior.cumsum(axis=0)[:-1]).sum(axis=0)
     for j in range(law.d):
-        mine, pool = component % law.d == j, null.residuals[source, rows][source % law.d == j]
-        if law.parametric or not len(pool):
+        mine, residuals = component % law.d == j, null.residuals[source, rows][source % law.d == j]
+        if law.parametric or not len(residuals):
             errors[mine] = law.quantiles(
                 null.mixture.split(null.state).eta, j, rng.random(mine.sum())
             )
         else:
-            errors[mine] = rng.permutation(np.resize(rng.permutation(pool), mine.sum()))
+            errors[mine] = rng.permutation(np.resize(rng.permutation(residuals), mine.sum()))
     return errors
 
 

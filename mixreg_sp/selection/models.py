@@ -96,11 +96,11 @@ class _Candidate(NamedTuple):
         return base.with_options(k=self.k, error=self.error, **candidates.UNUSED[self.error])
 
 
-class _Outcome(NamedTuple):
+class _Trial(NamedTuple):
     note: str
     numbers: dict[str, float]  # for the table
     solution: Solution | None = None
-    classes: Array | None = None  # of the table's rows, if the fit is sound
+    classes: Array | None = None  # of the table's rows, unless the fit failed
 
 
 def select_model(
@@ -254,27 +254,27 @@ def _refuse_other_rows(base: Problem, plain: Problem, names: tuple[str, ...]) ->
         )
 
 
-def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome:
+def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Trial:
     """The optimum alone: only the winner needs a covariance and checks."""
     candidate, base = task
     if isinstance(base, str):
-        return _Outcome(base, {})
+        return _Trial(base, {})
     try:
         problem = candidate.problem(base)
         fit = optimum(problem, settings)
     except (MixtureError, np.linalg.LinAlgError) as fault:
-        return _Outcome(f"failed: {fault}", {})
+        return _Trial(f"failed: {fault}", {})
     estimates = Estimates.of(problem.design, fit)
     numbers = {"llf": estimates.llf, "n_params": estimates.n_free + estimates.df_density}
     numbers.update(bic=estimates.bic, min_proportion=estimates.proportions.min())
     if note := candidates.failure(fit):
-        return _Outcome(note, numbers)
+        return _Trial(note, numbers)
     classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
     numbers["score"] = candidates.score(estimates, candidates.normal_score(problem, settings))
-    return _Outcome(note, numbers, fit.solution, classes)
+    return _Trial(note, numbers, fit.solution, classes)
 
 
-def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd.DataFrame:
+def _table(tried: list[_Candidate], outcomes: list[_Trial], data: Table) -> pd.DataFrame:
     """The best first, and indexed by the position in ``tried``."""
     weights = data.counts * (1 if data.sampling_weights is None else data.sampling_weights)
     rows, best_classes = {}, dict[int, Array]()

@@ -136,26 +136,26 @@ def _cross_validated(record: Record, blocks: Blocks) -> Array | None:
     return loglike
 
 
-class _Outcome(NamedTuple):
+class _Trial(NamedTuple):
     results: MixtureResults | None
     note: str  # why this k is not eligible
     held_out: Array | None = None  # each unit's cross-validated log-likelihood
     normal_score: float = np.nan
 
 
-def _try_k(base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int) -> _Outcome:
+def _try_k(base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int) -> _Trial:
     try:
         with silenced():
             results = model_of(base.with_options(k=k)).fit(**options)
     except MixtureError as error:
-        return _Outcome(None, f"failed: {error}")
+        return _Trial(None, f"failed: {error}")
     record = record_of(results)
     if note := candidates.failure(record.fit):
-        return _Outcome(results, note)
+        return _Trial(results, note)
     held_out = None if blocks is None else _cross_validated(record, blocks)
     note = _CV_FAILED * (blocks is not None and held_out is None)
     normal_score = candidates.normal_score(record.problem, record.estimates.settings)
-    return _Outcome(results, note, held_out, normal_score)
+    return _Trial(results, note, held_out, normal_score)
 
 
 def select_k(
@@ -228,11 +228,11 @@ def select_k(
     fitted = {size: results for size, (results, *_) in outcomes.items() if results is not None}
     for finding in record_of(fitted[best_k]).findings:
         finding.warn()
-    _warn_of_forfeits(table, criterion, best_k)
+    _warn_of_exclusions(table, criterion, best_k)
     return Selection(table, best_k, fitted, criterion, _has_old_score=False)
 
 
-def _warn_of_forfeits(table: pd.DataFrame, criterion: str, best_k: int) -> None:
+def _warn_of_exclusions(table: pd.DataFrame, criterion: str, best_k: int) -> None:
     """A k that was left out for a numerical failure, and not for a worse fit, might have won."""
     lost = table["note"] == _CV_FAILED
     if criterion != "cv":
@@ -247,7 +247,7 @@ def _warn_of_forfeits(table: pd.DataFrame, criterion: str, best_k: int) -> None:
         )
 
 
-def _table(outcomes: dict[int, _Outcome], base: Problem) -> pd.DataFrame:
+def _table(outcomes: dict[int, _Trial], base: Problem) -> pd.DataFrame:
     counts = base.rows.sample.counts[0]
     held_outs = [outcome.held_out for outcome in outcomes.values() if outcome.held_out is not None]
     highest = max(held_outs, key=lambda loglike: loglike @ counts, default=None)

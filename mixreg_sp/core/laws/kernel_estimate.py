@@ -41,7 +41,7 @@ class Use(Enum):
 
 
 @dataclass
-class Points:
+class LocatedResiduals:
     """Residuals in the density's frame."""
 
     z: Array
@@ -68,7 +68,7 @@ class Nodes(NamedTuple):
     frame_terms: Array
 
 
-class Table(NamedTuple):
+class NodeValues(NamedTuple):
     """A density at the nodes."""
 
     log_ratio: Array  # to its tail, which is known everywhere; 0 beyond the grid
@@ -93,7 +93,7 @@ def _nodes(density: KernelEstimate, buffer: bytes, shape: tuple[int, ...], size:
 
 
 @lru_cache(maxsize=12)
-def _table(density: KernelEstimate, buffer: bytes, shape: tuple[int, ...], use: Use) -> Table:
+def _table(density: KernelEstimate, buffer: bytes, shape: tuple[int, ...], use: Use) -> NodeValues:
     eta = np.frombuffer(buffer).reshape(shape)
     nodes = density.nodes(eta)
     bandwidths = density.bandwidths(eta, Use.CLASSIFY if use is Use.HOLD_OUT else use)
@@ -103,10 +103,10 @@ def _table(density: KernelEstimate, buffer: bytes, shape: tuple[int, ...], use: 
     return tabulate(smoothed, nodes, eta)
 
 
-def tabulate(smoothed: Array, nodes: Nodes, eta: Array) -> Table:
+def tabulate(smoothed: Array, nodes: Nodes, eta: Array) -> NodeValues:
     tail = nodes.tail / KernelState(eta).nobs
     log_ratio = loops.log(1 + smoothed / tail)
-    return Table(log_ratio, smoothed, smoothed.sum(-1, keepdims=True), tail, nodes)
+    return NodeValues(log_ratio, smoothed, smoothed.sum(-1, keepdims=True), tail, nodes)
 
 
 def _inside(values: Array) -> Array:
@@ -163,11 +163,11 @@ class KernelEstimate(Law):
 
     # Evaluating.
 
-    def locate(self, r: Array, eta: Array) -> Points:
+    def locate(self, r: Array, eta: Array) -> LocatedResiduals:
         state = KernelState(eta)
         frame = state.frame.copy()
         z, position = loops.locate(r, frame, self.is_warped)
-        return Points(z, Cells(position, self.d, state.n_nodes), frame)
+        return LocatedResiduals(z, Cells(position, self.d, state.n_nodes), frame)
 
     def nodes(self, eta: Array) -> Nodes:
         """A grid stays for many steps, so the last few are remembered."""
@@ -204,15 +204,15 @@ class KernelEstimate(Law):
         """The kernel sum as the E step uses it."""
         return smoothed
 
-    def table(self, eta: Array, use: Use) -> Table:
+    def table(self, eta: Array, use: Use) -> NodeValues:
         """Every chunk of rows asks for the same tables, so the last few are remembered."""
         return _table(self, eta.tobytes(), eta.shape, use)
 
-    def _log_tail(self, points: Points, eta: Array, total: Array | float = 1.0) -> Array:
+    def _log_tail(self, points: LocatedResiduals, eta: Array, total: Array | float = 1.0) -> Array:
         rows = KernelState(eta).nobs * total + 1
         return loops.log_tail(points.z, 2 / np.pi / (points.spread * rows))
 
-    def logpdf(self, points: Points, eta: Array, use: Use = Use.CLASSIFY) -> Array:
+    def logpdf(self, points: LocatedResiduals, eta: Array, use: Use = Use.CLASSIFY) -> Array:
         table = self.table(eta, use)
         logs = points.cells.interpolate(table.log_ratio)
         # What was discounted, or lies beyond the grid, must not leave the total short of 1.
@@ -238,7 +238,9 @@ class KernelEstimate(Law):
         state, cells = KernelState(eta), self.locate(r[..., sample.censored], eta).cells
         return Redistribution(cells, sample.censored_side, state.masses, state.nobs)
 
-    def moment_terms(self, sample: Sample, r: Array, points: Points, eta: Array) -> list[Array]:
+    def moment_terms(
+        self, sample: Sample, r: Array, points: LocatedResiduals, eta: Array
+    ) -> list[Array]:
         """psi, psi r, r and r^2 in each row; in a censored one, their conditional means."""
         psi = self.psi(points, eta)
         terms = [psi, psi * r, r, r * r]
@@ -250,16 +252,16 @@ class KernelEstimate(Law):
                 term[..., sample.censored] = beyond.mean(at_nodes)
         return terms
 
-    def position_slope(self, points: Points, eta: Array) -> Array:
+    def position_slope(self, points: LocatedResiduals, eta: Array) -> Array:
         """Grid steps in one unit of r."""
         return self.warp_slope(points.q) / (points.spread * KernelState(eta).step)
 
-    def psi(self, points: Points, eta: Array, use: Use = Use.SCORE) -> Array:
+    def psi(self, points: LocatedResiduals, eta: Array, use: Use = Use.SCORE) -> Array:
         """The score ``-g'/g``."""
         slope = points.cells.interpolate(self.table(eta, use).log_ratio, derivative=1)
         return loops.score(points.z, slope, points.frame, self.is_warped)
 
-    def psi_slope(self, points: Points, eta: Array) -> Array:
+    def psi_slope(self, points: LocatedResiduals, eta: Array) -> Array:
         """The derivative of psi in r."""
         z, q, cells, spread = points.z, points.q, points.cells, points.spread
         table, speed = self.table(eta, Use.SCORE).log_ratio, self.position_slope(points, eta)
@@ -278,7 +280,7 @@ class KernelEstimate(Law):
         weighted = scores[..., 1:-1] * table.masses[..., 1:-1]
         return rowdot(weighted[:, None], scores[..., 1:-1]).transpose(2, 3, 0, 1)
 
-    def own_kernels(self, points: Points, share: Array, eta: Array) -> Array:
+    def own_kernels(self, points: LocatedResiduals, share: Array, eta: Array) -> Array:
         """What each row's own kernels add to the sum over rows at its z."""
         u, own = points.cells.position * KernelState(eta).step, np.zeros_like(points.z)
         bandwidths = self.bandwidths(eta, Use.CLASSIFY)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from .adaptive import AdaptiveDensity
 from .kernel import KernelDensity
-from .kernel_estimate import Table, Use, tabulate
+from .kernel_estimate import NodeValues, Use, tabulate
 from .kernel_state import KernelState
 
 
@@ -17,7 +17,7 @@ from .kernel_state import KernelState
 class _Tabulated(KernelDensity):
     """Its ``eta`` holds the roots of masses that are already smoothed."""
 
-    def table(self, eta: Array, use: Use) -> Table:
+    def table(self, eta: Array, use: Use) -> NodeValues:
         return tabulate(KernelState(eta).masses, self.nodes(eta), eta)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..laws.grid import Basis
 from ..sample import Sample
-from .equations import Equations, Terms
+from .equations import Equations, RowTerms
 
 
 class Chunk:
@@ -18,7 +18,7 @@ class Chunk:
         mixture, mixing = system.mixture, system.mixture.mixing
         self.precision = np.exp(-mixture.log_scales(sample, system.lines))[0]
         self.r = system.residuals(sample)
-        self.terms: Terms = system.terms(sample, self.r, system.eta)
+        self.terms: RowTerms = system.terms(sample, self.r, system.eta)
         self.posterior = system.posterior(sample, self.terms)[0]
         self.mass = sample.mass(self.posterior[None])[0]
         self.Z = np.broadcast_to(mixing.design(sample), (mixing.q, sample.n_units))
@@ -30,7 +30,7 @@ class Chunk:
         return self.sample.X * self.precision[j]
 
     def stacked(self, j: int, functions: list[Array]) -> Array:
-        """Component j's `Terms.equations`, with the first two times x and the scale's design."""
+        """Component j's `RowTerms.equations`, with the first two times x and the scale's design."""
         location, scale, *others = (function[j] for function in functions)
         sample, p, m = self.sample, len(self.sample.X), self.system.mixture.layout.m
         values = np.empty((p + m + 1 + len(others), len(sample.y)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..laws.grid import prefilter
-from ..laws.kernel import ROUNDING_NOISE, KernelDensity
+from ..laws.kernel import KernelDensity
 from ..laws.kernel_estimate import ROUNDING_NOISE, Use
 from ..laws.kernel_state import KernelState
 from .equations import STEP

@@ -32,16 +32,16 @@ STEP = 1e-6
 LEAST_ROOT_MASS = 1e-7
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     """Functions of the (k, n) residuals, or their slopes."""
 
     logpdf: Array
     equations: list[Array]  # for the coefficients (before x / sigma), the scale, then nu
     points: Any = None
 
-    def slopes_from(self, other: Terms, step: float) -> Terms:
+    def slopes_from(self, other: RowTerms, step: float) -> RowTerms:
         pairs = zip(self.equations, other.equations, strict=True)
-        return Terms((self.logpdf - other.logpdf) / step, [(a - b) / step for a, b in pairs])
+        return RowTerms((self.logpdf - other.logpdf) / step, [(a - b) / step for a, b in pairs])
 
 
 class Equations:
@@ -98,7 +98,7 @@ class Equations:
     def residuals(self, sample: Sample) -> Array:
         return self.mixture.residuals(sample, self.lines)
 
-    def posterior(self, sample: Sample, terms: Terms) -> Array:
+    def posterior(self, sample: Sample, terms: RowTerms) -> Array:
         return self.mixture.classify(sample, terms.logpdf[None].copy(), self.lines, self.alpha)[0]
 
     def nu_slots(self, j: int) -> Array:
@@ -106,7 +106,7 @@ class Equations:
         width = self.nu.shape[1]
         return self.mixture.n_regular + j % len(self.nu) * width + np.arange(width)
 
-    def terms(self, sample: Sample, r: Array, eta: Array) -> Terms:
+    def terms(self, sample: Sample, r: Array, eta: Array) -> RowTerms:
         mixture, law = self.mixture, self.mixture.law
         points = law.locate(r, eta)
         if self.density is not None and self.scores_density:
@@ -118,9 +118,9 @@ class Equations:
             equations = [psi, chi - 1]
         equations += law.scores(sample, r, eta)
         logpdf = mixture.with_censored(sample, law.logpdf(points, eta), r, eta)
-        return Terms(logpdf[0], [e[0] for e in equations], points)
+        return RowTerms(logpdf[0], [e[0] for e in equations], points)
 
-    def slopes(self, sample: Sample, r: Array, terms: Terms) -> Terms:
+    def slopes(self, sample: Sample, r: Array, terms: RowTerms) -> RowTerms:
         """The derivatives of the terms in r."""
         density, eta = self.density, self.eta
         if density is not None and self.scores_density:
@@ -132,9 +132,9 @@ class Equations:
             logpdf, equations, _ = up.slopes_from(down, 2 * self.r_step)
         if density is not None:
             logpdf = -density.psi(terms.points, eta, Use.CLASSIFY)[0]
-        return Terms(logpdf, equations)
+        return RowTerms(logpdf, equations)
 
-    def law_slopes(self, sample: Sample, r: Array, terms: Terms) -> list[Terms]:
+    def law_slopes(self, sample: Sample, r: Array, terms: RowTerms) -> list[RowTerms]:
         """The derivatives of the terms in each parameter of a parametric law."""
         steps = STEP * np.eye(self.eta.shape[-1]) if self.density is None else np.empty(0)
         return [self.terms(sample, r, self.eta + step).slopes_from(terms, STEP) for step in steps]

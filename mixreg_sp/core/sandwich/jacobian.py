@@ -13,17 +13,17 @@ from ..passes import over_chunks
 from ..sample import Sample
 from .density import Spline, in_blocks, tuning_jacobian
 from .equations import Equations
-from .louis import Blocks, Overlap, Share
+from .louis import ChunkJacobian, JacobianBlocks, Overlap
 
 
 def jacobian(system: Equations, sample: Sample) -> Array:
     """The derivative of the equations in the unknowns, both restricted to ``system.unknowns``."""
 
-    def of_chunk(chunk: Sample) -> tuple[Blocks, list[Overlap]]:
-        share = Share(system, chunk)
+    def of_chunk(chunk: Sample) -> tuple[JacobianBlocks, list[Overlap]]:
+        share = ChunkJacobian(system, chunk)
         return share.blocks, share.overlaps
 
-    blocks, half = Blocks.zeros(system), np.zeros((system.n_grid, system.n_grid))
+    blocks, half = JacobianBlocks.zeros(system), np.zeros((system.n_grid, system.n_grid))
     for parts, overlaps in over_chunks(of_chunk, sample):
         for total, part in zip(blocks, parts, strict=True):
             total += part
@@ -45,7 +45,7 @@ def jacobian(system: Equations, sample: Sample) -> Array:
 
 
 def _by_splines(
-    system: Equations, blocks: Blocks, half: Array, grid: slice
+    system: Equations, blocks: JacobianBlocks, half: Array, grid: slice
 ) -> Iterator[tuple[slice, Use, Array]]:
     """Some rows of A, a spline on this grid, and the derivatives in its coefficients."""
     dense, occupied = slice(system.n_dense), system.occupied
@@ -60,7 +60,9 @@ def _by_splines(
         yield rows, Use.CLASSIFY, half[nodes, grid] + columns
 
 
-def _with_masses(system: Equations, density: KernelDensity, blocks: Blocks, half: Array) -> Array:
+def _with_masses(
+    system: Equations, density: KernelDensity, blocks: JacobianBlocks, half: Array
+) -> Array:
     """Carry the derivatives in the splines on to the masses and the bandwidths that make them."""
     n_dense, occupied, size = system.n_dense, system.occupied, system.n_grid // density.d
     A = np.zeros((len(system.unknowns), len(system.unknowns)))

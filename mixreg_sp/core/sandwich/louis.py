@@ -24,7 +24,7 @@ from .equations import Equations
 LEAST_OVERLAP = 1e-7
 
 
-class Blocks(NamedTuple):
+class JacobianBlocks(NamedTuple):
     """A, but for the block of the nodes with each other, and for the bandwidth's column.
 
     The density enters through the coefficients of two splines, and not yet through its masses.
@@ -36,7 +36,7 @@ class Blocks(NamedTuple):
     by_score: Array  # (dense, nodes): in the spline of psi
 
     @classmethod
-    def zeros(cls, system: Equations) -> Blocks:
+    def zeros(cls, system: Equations) -> JacobianBlocks:
         dense = np.zeros((system.n_dense, system.n_dense))
         return cls(dense, *np.zeros((3, system.n_dense, system.n_grid)))
 
@@ -92,8 +92,8 @@ class _Component(NamedTuple):
     basis: Basis | None
 
 
-class Share:
-    """One chunk's `Blocks`, and its `Overlap` for each pair of components."""
+class ChunkJacobian:
+    """One chunk's `JacobianBlocks`, and its `Overlap` for each pair of components."""
 
     def __init__(self, system: Equations, sample: Sample) -> None:
         self.system, self.chunk = system, (chunk := Chunk(system, sample))
@@ -102,7 +102,7 @@ class Share:
             slope = system.density.position_slope(chunk.terms.points, system.eta)
             self.position_slope = np.broadcast_to(slope[0], chunk.mass.shape)
         self.law_slopes = system.law_slopes(sample, chunk.r, chunk.terms)
-        self.blocks, self.overlaps = Blocks.zeros(system), list[Overlap]()
+        self.blocks, self.overlaps = JacobianBlocks.zeros(system), list[Overlap]()
 
         mixture, counts = system.mixture, sample.counts[0]
         parts = [self._add_mean(j) for j in range(mixture.k)]
@@ -125,16 +125,18 @@ class Share:
         line, nu, basis = layout.slots[j], system.nu_slots(j), None
         p, length = layout.p, len(line)
 
-        # How fast r falls as each of the line's parameters rises. To the density it is the same
-        # if its frame shifts, or stretches about 0: those are the last two.
-        falls = np.vstack([x, v * r] + [np.ones_like(r), r] * (system.density is not None))
-        weighted = falls * mass
+        # Minus the derivative of r in each of the line's parameters. The last two rows are for a
+        # shift of the density's frame, and for a stretch about 0.
+        residual_jacobian = np.vstack(
+            [x, v * r] + [np.ones_like(r), r] * (system.density is not None)
+        )
+        weighted = residual_jacobian * mass
         block = chunk.stacked(j, self.slopes.equations) @ weighted[:length].T
         # The scale also divides x.
         block[:p, p:] += terms[:p] @ (v * mass).T
         self.blocks.dense[np.ix_(rows, line)] -= block
 
-        scores, columns = falls * -self.slopes.logpdf[j], line
+        scores, columns = residual_jacobian * -self.slopes.logpdf[j], line
         scores[p:length] -= chunk.sample.where_observed(v)
         if system.density is not None:
             basis, columns = chunk.basis(j), np.append(line, nu[-3:-1])
@@ -158,7 +160,7 @@ class Share:
         self.blocks.of_nodes[columns] -= moved
         if not system.scores_density:
             return
-        # Each equation holds psi times one row of `falls`, and psi is minus the spline's slope.
+        # Each equation is psi, which is minus the spline's slope, times a row of that Jacobian.
         self.blocks.by_score[rows] -= moved
         psi_slope, psi = (
             self.slopes.equations[0][j],

@@ -1,4 +1,4 @@
-"""Comparing fits: which are sound, which are the same, and which is best."""
+"""Comparing fits: which are admissible, which are the same, and which is best."""
 
 from __future__ import annotations
 
@@ -32,13 +32,13 @@ FIRST_STEPS, ROUND_STEPS = 8, 20
 
 
 class Candidates(NamedTuple):
-    """Distinct fits, the sound ones first and then by score."""
+    """Distinct fits, the admissible ones first and then by score."""
 
     state: Array
     posterior: Array
     loglikes: Array  # of each unit
     score: Array  # their sum, less any penalty
-    sound: Array
+    is_admissible: Array
     n_starts: Array  # how many starts have led to each
 
     def pick(self, which: Array | slice) -> Candidates:
@@ -62,7 +62,7 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
     logs = mixture.log_scales(sample, mixture.split(state).lines)
     typical, has_spike = logs[..., 0], np.zeros(rows.shape, bool)
     if sample.V is not None:
-        # A scale that varies can shrink to nothing on a few rows, while its average stays sound.
+        # A scale that varies can shrink to nothing on a few rows, while its average does not.
         typical = rowdot(mass, logs) / mass.sum(-1)
         narrow = rowdot(
             sample.expand(posterior), 1.0 * (logs < typical[..., None] + np.log(MIN_SCALE_RATIO))
@@ -115,19 +115,21 @@ def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: 
     finite = np.isfinite(score)
     if not finite.all():
         score[~finite], posterior = -np.inf, np.nan_to_num(posterior)
-    sound = admissible(mixture, sample, state, posterior).all(axis=1) & finite
+    is_admissible = admissible(mixture, sample, state, posterior).all(axis=1) & finite
     kept: list[int] = []
     n_starts, sizes = n_starts.copy(), np.sort(posterior @ sample.counts[0])
     # Only fits whose components are alike in size can be the same.
     alike = (np.abs(sizes - sizes[:, None]) <= SAME_OPTIMUM * (sizes + sizes[:, None])).all(-1)
-    for i in np.lexsort((-np.round(score, 6), ~sound)):
+    for i in np.lexsort((-np.round(score, 6), ~is_admissible)):
         twins = (j for j in kept if alike[i, j] and _same(mixture, sample, *posterior[[j, i]]))
         twin = next(twins, None)
         if twin is not None:
             n_starts[twin] += n_starts[i]
         elif len(kept) < keep and (not kept or finite[i]):
             kept.append(i)
-    return Candidates(state, posterior, loglikes, score, sound, n_starts).pick(np.array(kept))
+    return Candidates(state, posterior, loglikes, score, is_admissible, n_starts).pick(
+        np.array(kept)
+    )
 
 
 def advance(

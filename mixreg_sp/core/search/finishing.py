@@ -16,7 +16,7 @@ from ..subsample import subsample
 from .candidates import ROUND_STEPS, SEARCH_TOL, admissible
 
 TOL = 1e-7
-# Each digit of a kernel fit costs seconds from this many rows, or along a flat ridge. Such a fit
+# Each digit of a kernel fit takes seconds from this many rows, or along a flat ridge. Such a fit
 # stops at steps of this size over the root of n: about this share of a standard error.
 MANY_ROWS, COARSE_TOL = 100_000, 0.01
 # Only a row this many scales from every line is asked whether it has neighbours.
@@ -112,7 +112,7 @@ def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -
 class Quality(NamedTuple):
     """Of two solutions, the one with the larger quality is the better to return."""
 
-    is_sound: bool
+    is_admissible: bool
     is_stable: bool  # it converged, and not to an exact fit
 
 
@@ -120,6 +120,6 @@ def quality(mixture: Mixture, sample: Sample, solution: Solution) -> Quality:
     if not solution.converged:
         return Quality(False, False)
     part, state = subsample(mixture, sample, solution.state), solution.state
-    is_sound = admissible(mixture, part, state, mixture.posterior(part, state)[0]).all()
+    is_admissible = admissible(mixture, part, state, mixture.posterior(part, state)[0]).all()
     least_scale = np.exp(state[0, mixture.layout.scale_slots].min())
-    return Quality(bool(is_sound), bool(least_scale > EXACT_SCALE))
+    return Quality(bool(is_admissible), bool(least_scale > EXACT_SCALE))

@@ -20,7 +20,7 @@ __all__ = ["Settings", "Solution", "search", "search_from"]
 
 
 def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
-    """The best sound optimum found, or the best of all if none is sound."""
+    """The best admissible optimum found, or the best of all if none is."""
     pilot, part = pilot_of(mixture), sample.thin(at_least(SEARCH_ROWS, mixture))
     if mixture.k == 1:
         everything = np.ones((1, 1, part.n_units))
@@ -28,9 +28,12 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         lines = pilot.split(iterate(pilot, part, state, SEARCH_TOL, ROUND_STEPS).state).lines
         return finish(mixture, sample, mixture.from_lines(part, lines, everything), settings)
 
-    (pool, pilots), part = _on_enough_rows(mixture, sample, part, settings)
-    solution, margin = best_finalist(mixture, sample, part, pool, settings), margin_for(sample)
-    if not mixture.is_penalised and not quality(mixture, sample, solution).is_sound:
+    (candidates, pilots), part = _on_enough_rows(mixture, sample, part, settings)
+    solution, margin = (
+        best_finalist(mixture, sample, part, candidates, settings),
+        margin_for(sample),
+    )
+    if not mixture.is_penalised and not quality(mixture, sample, solution).is_admissible:
         # Without the penalty, the optima near the pilot's can all be spikes.
         other = best_finalist(
             mixture, sample, part, unguided_optima(mixture, part, settings), settings
@@ -48,11 +51,13 @@ def _on_enough_rows(
     """A rare component does not show in a few rows, so take more until all k are supported."""
     found = OptimaFinder(settings).find(mixture, part)
     while part is not sample and len(part.y) < subsample_rows(mixture, sample):
-        pool = found.of_model
-        if pool.sound[0] and leads_by(STRONG_EVIDENCE, mixture, part, pool.state[:1]):
+        candidates = found.of_model
+        if candidates.is_admissible[0] and leads_by(
+            STRONG_EVIDENCE, mixture, part, candidates.state[:1]
+        ):
             break
         part = sample.thin(GROWTH * len(part.y))
-        found = OptimaFinder(settings).find(mixture, part, earlier=pool.state)
+        found = OptimaFinder(settings).find(mixture, part, earlier=candidates.state)
     return found, part
 
 

@@ -42,7 +42,9 @@ def is_preferred(
     found = _scored(mixture, sample, kernel)
     agrees = share_moved(found.posterior[0], normal.posterior[0], sample.counts[0]) <= OTHER_SPLIT
     gain = found.score[0] - normal.score[0]
-    return bool(found.sound[0] and (gain > margin or (agrees and (kernel.converged or gain > 0))))
+    return bool(
+        found.is_admissible[0] and (gain > margin or (agrees and (kernel.converged or gain > 0)))
+    )
 
 
 def kernel_or_normal(
@@ -60,10 +62,10 @@ def kernel_or_normal(
     if of_normal < of_kernel or is_preferred(mixture, sample, kernel, reference, margin):
         return kernel
     # A split that normal errors do not support themselves is nothing to prefer.
-    if of_kernel.is_sound and not is_supported(pilot, sample, normal.state):
+    if of_kernel.is_admissible and not is_supported(pilot, sample, normal.state):
         return kernel
     gain = _scored(mixture, sample, kernel).score[0] - reference.score[0]
-    rivals = [kernel] if of_kernel.is_sound and gain > -RIVAL_MARGIN else []
+    rivals = [kernel] if of_kernel.is_admissible and gain > -RIVAL_MARGIN else []
     rivals += [rival._replace(is_normal=True) for rival in normal.rivals]
 
     start = mixture.with_new_law(sample, pilot.split(normal.state), reference.posterior)

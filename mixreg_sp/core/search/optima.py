@@ -1,4 +1,4 @@
-"""A mixture's optima on a few thousand rows: many cheap starts, and more steps for the best."""
+"""A mixture's optima on a few thousand rows: many short runs, and more steps for the best."""
 
 from __future__ import annotations
 
@@ -42,8 +42,8 @@ def equal_scale_pilot(mixture: Mixture) -> Mixture:
     return replace(mixture, layout=layout).pilot(ROBUST_LAW)
 
 
-def _as_starts(mixture: Mixture, pool: Candidates) -> Starts:
-    return Starts(mixture.split(pool.state).lines, pool.posterior, pool.n_starts)
+def _as_starts(mixture: Mixture, candidates: Candidates) -> Starts:
+    return Starts(mixture.split(candidates.state).lines, candidates.posterior, candidates.n_starts)
 
 
 def _first_round(mixture: Mixture, sample: Sample, starts: Starts, keep: int) -> Candidates:
@@ -57,8 +57,10 @@ def _first_round(mixture: Mixture, sample: Sample, starts: Starts, keep: int) ->
 def unguided_optima(mixture: Mixture, sample: Sample, settings: Settings) -> Candidates:
     """Where more starts lead without a pilot."""
     starts, _ = first_starts(mixture, sample, GROWTH * settings.n_starts, settings.seed)
-    pool = _first_round(mixture, sample, starts, settings.n_starts)
-    return advance(mixture, sample, pool.state, pool.n_starts, ROUND_STEPS, settings.breadth)
+    candidates = _first_round(mixture, sample, starts, settings.n_starts)
+    return advance(
+        mixture, sample, candidates.state, candidates.n_starts, ROUND_STEPS, settings.breadth
+    )
 
 
 class OptimaFinder:
@@ -88,10 +90,16 @@ class OptimaFinder:
 
         best = [_as_starts(pilot, pilots), outlying, *nested]
         best = [Starts.joined(best).on(units), _as_starts(equal, equals), _as_starts(equal, rare)]
-        pool = _first_round(mixture, few, Starts.joined(best), keep)
+        candidates = _first_round(mixture, few, Starts.joined(best), keep)
         if few.n_units < sample.n_units:
-            pool = rank(mixture, sample, mixture.refresh(sample, pool.state), pool.n_starts, keep)
-        return Optima(pool, pilots)
+            candidates = rank(
+                mixture,
+                sample,
+                mixture.refresh(sample, candidates.state),
+                candidates.n_starts,
+                keep,
+            )
+        return Optima(candidates, pilots)
 
     def _nested_starts(self, mixture: Mixture, sample: Sample) -> list[Starts]:
         """From the best fits of simpler models, so that this one does not end below them."""
@@ -115,6 +123,8 @@ class OptimaFinder:
     def _best(self, mixture: Mixture, sample: Sample) -> Candidates:
         key = mixture.k, sample.Z is None
         if key not in self._nested:
-            pool = self.find(mixture, sample).of_model
-            self._nested[key] = advance(mixture, sample, pool.state, pool.n_starts, ROUND_STEPS, 1)
+            candidates = self.find(mixture, sample).of_model
+            self._nested[key] = advance(
+                mixture, sample, candidates.state, candidates.n_starts, ROUND_STEPS, 1
+            )
         return self._nested[key]

@@ -40,11 +40,11 @@ def leads_by(
     fewer = mixture.resized(mixture.k - 1)
     posterior = mixture.posterior(sample, state)[0]
     labelled = np.unique(-1 if sample.known is None else sample.known)
-    spare = [j for j in np.argsort(posterior[0] @ sample.counts[0]) if j not in labelled]
-    if not spare:
+    removable = [j for j in np.argsort(posterior[0] @ sample.counts[0]) if j not in labelled]
+    if not removable:
         return True
-    spare = spare[: MOST_REMOVALS if fewer.k > 1 else 1]
-    splits = np.array([np.delete(posterior[0], j, axis=0) for j in spare]) + TRACE
+    removable = removable[: MOST_REMOVALS if fewer.k > 1 else 1]
+    splits = np.array([np.delete(posterior[0], j, axis=0) for j in removable]) + TRACE
     splits /= splits.sum(axis=1, keepdims=True)
     rows = replace(sample, known=None)
 

@@ -26,7 +26,7 @@ AMPLE_ROWS = 1000
 
 
 @dataclass(frozen=True)
-class Case:
+class FitContext:
     """A fit with its data, and what several checks share."""
 
     design: Design
