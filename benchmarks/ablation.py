@@ -161,7 +161,7 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
         Case("scales not covered, case V", partial(scale_missed, "V"), 100),
     ),
     "fewer df under overlap": (
-        {FREEDOM + "OVERLAP_COST": 0.0},
+        {FREEDOM + "OVERLAP_FACTOR": 0.0},
         Case("scales not covered, case VI", partial(scale_missed, "VI"), 100),
     ),
 }

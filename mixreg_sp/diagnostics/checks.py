@@ -11,7 +11,7 @@ from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
 from . import components, data, identification, misfit, uncertainty
-from .context import CLEAR, FitContext
+from .context import FitContext
 from .finding import Finding
 from .table import findings as table_findings
 
@@ -26,9 +26,8 @@ def examine(
     of_data += data.check_weights(ctx)
     if ctx.is_unsupported:
         # Every doubt about the components would only repeat this one, unless it names a cure.
-        is_explained = ctx.tests.verdicts["membership"].pvalue < CLEAR
         causes = [
-            *(misfit.other_split(ctx) if is_explained else []),
+            *misfit.other_split(ctx, against_fewer=True),
             components.unsupported(fit.mixture.k),
         ]
         return [*of_data, causes[0], *uncertainty.singular(ctx)]

@@ -94,14 +94,22 @@ def _direct_effect(ctx: FitContext, name: str) -> Finding | None:
     )
 
 
-def other_split(ctx: FitContext) -> Iterator[Finding]:
+def other_split(ctx: FitContext, against_fewer: bool = False) -> Iterator[Finding]:
     """A score test looks only near the fitted split, which may be the wrong one altogether."""
     solution = ctx.fit.solution
     is_doubtful = ctx.overlaps or solution.is_normal or is_suspect(ctx)
     if not (is_doubtful or ctx.tests.verdicts["membership"].pvalue < SUSPECT):
         return
     verdict = ctx.tests.other_split
-    if verdict is not None:
+    # To beat a fit with one component fewer too, BIC asks for a line, a scale and a logit more.
+    layout = ctx.fit.mixture.layout
+    least = against_fewer * (layout.n_own + 1 + layout.p) * np.log(ctx.at.n_independent)
+    # From a user's start, any better split would pass for this fault.
+    if (
+        verdict is not None
+        and verdict.statistic > least
+        and (solution.n_starts > 1 or not against_fewer)
+    ):
         yield Finding(
             kinds.MisfitWarning,
             f"Membership depends on {listing(verdict.terms)}: a model that allows it fits better "

@@ -11,6 +11,7 @@ import patsy
 
 from ..core.fit import Fit
 from ..core.search.multistart import Settings
+from ..core.search.support import with_likelihood
 from ..exceptions import DataError, MixtureError, SpecificationError
 from ..fitting.estimate import optimum
 from ..fitting.numbering import Numbering
@@ -78,9 +79,16 @@ def normal_score(problem: Problem, settings: Settings) -> float:
         fit = optimum(problem.with_options(error="normal", **UNUSED["normal"]), settings)
     except MixtureError:
         return np.nan
-    return np.nan if failure(fit) else Estimates.of(problem.design, fit).score
+    return np.nan if failure(fit) else own_score(problem.design, fit)
 
 
-def score(estimates: Estimates, under_normal_errors: float) -> float:
+def own_score(design: Design, fit: Fit) -> float:
+    mixture, state = with_likelihood(fit.mixture, fit.sample, fit.state)
+    if mixture is not fit.mixture:
+        fit = replace(fit, model=mixture, solution=fit.solution._replace(state=state))
+    return Estimates.of(design, fit).score
+
+
+def score(design: Design, fit: Fit, under_normal_errors: float) -> float:
     """A kernel model includes the normal one, and so scores at least as well."""
-    return float(np.fmin(estimates.score, under_normal_errors))
+    return float(np.fmin(own_score(design, fit), under_normal_errors))

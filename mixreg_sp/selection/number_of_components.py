@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..diagnostics.components import unsupported
+from ..diagnostics.finding import Finding
 from ..exceptions import (
+    ComponentWarning,
     EstimationError,
     MixtureError,
     RefitWarning,
@@ -226,10 +229,31 @@ def select_k(
     else:
         best_k = int(eligible.index[eligible[criterion].argmin()])
     fitted = {size: results for size, (results, *_) in outcomes.items() if results is not None}
+    if criterion == "score" and best_k - 1 in eligible.index:
+        fitted[best_k] = _reconciled(fitted[best_k], table.loc[best_k])
     for finding in record_of(fitted[best_k]).findings:
         finding.warn()
     _warn_of_exclusions(table, criterion, best_k)
     return Selection(table, best_k, fitted, criterion, _has_old_score=False)
+
+
+def _reconciled(best: MixtureResults, row: pd.Series) -> MixtureResults:
+    """A k can win by a normal fit whose split is not that of the kernel fit."""
+    record = record_of(best)
+    k = record.design.options.k
+    if unsupported(k) not in record.findings:
+        return best
+    is_normal = row.get("normal_score") == row["score"]
+    doubt = Finding(
+        ComponentWarning,
+        f"k={k} has the lowest score, but only under normal errors: this kernel fit is no better "
+        f"than one with k={k - 1}. Use error='normal', or k={k - 1}."
+        if is_normal
+        else f"k={k} has the lowest score, but a fit with k={k - 1} that starts from this one "
+        "scores as well. Raise n_starts.",
+    )
+    findings = [doubt if found == unsupported(k) else found for found in record.findings]
+    return MixtureResults(best.model, replace(record, findings=findings))
 
 
 def _warn_of_exclusions(table: pd.DataFrame, criterion: str, best_k: int) -> None:
@@ -257,9 +281,9 @@ def _table(outcomes: dict[int, _Trial], base: Problem) -> pd.DataFrame:
         if results is not None:
             row.update({name: getattr(results, name) for name in _COLUMNS[:4]})
             row["min_proportion"] = results.proportions.min()
-            estimates, k = record_of(results).estimates, len(results.proportions)
-            row["overlap"] = estimates.entropy * max(k - 2, 0) / max(k - 1, 1)
-            row["score"] = candidates.score(estimates, normal_score)
+            record, k = record_of(results), len(results.proportions)
+            row["overlap"] = record.estimates.entropy * max(k - 2, 0) / max(k - 1, 1)
+            row["score"] = candidates.score(record.design, record.fit, normal_score)
         if loglike is not None and highest is not None:
             variance = np.cov(highest - loglike, aweights=counts, ddof=0)
             row.update(cv_llf=loglike @ counts, cv_se=np.sqrt(variance * counts.sum()))

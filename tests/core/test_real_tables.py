@@ -141,7 +141,8 @@ def test_no_normal_refit_of_the_simulated_horses_fails(seed):
     horses = runpy.run_path(str(ROOT / "data/make_simulated_horses.py"))
     loo = fit(horses["draw"](seed), horses["FORMULA"], error="normal").loo("group")
     assert loo.n_failed == 0
-    assert loo.ccp > 85
+    # The six unprotected horses may all be missed, but the numbers must not switch in a refit.
+    assert loo.ccp > 80
 
 
 def test_a_t_law_that_shrinks_onto_ties_is_no_exact_fit():

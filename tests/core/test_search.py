@@ -157,3 +157,36 @@ def test_the_penaltys_score_is_its_gradient(k):
     logs, layout = np.random.default_rng(k).normal(size=k), Layout(k, 3)
     slopes = approx_fprime(logs, lambda x: ScalePenalty().value(layout, x[None])[0], centered=True)
     assert_allclose(ScalePenalty().score(layout, logs[None])[0], -slopes, atol=1e-6)
+
+
+def test_identical_outliers_capture_no_line():
+    """Simulated after the tone data of Bai, Yao and Boyer (2012): one flat line, one of slope 1."""
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.linspace(1.35, 3, 30), 5)
+    y = np.where(rng.random(150) < 0.6, 2, x) + 0.04 * rng.standard_t(4, 150)
+    table = {"x": np.append(x, [0] * 10), "y": np.append(y, [5] * 10)}
+    with doubts_ignored():
+        results = MixtureOLS.from_formula("y ~ x", table).fit(order="x")
+    assert_allclose(results.coefs.loc["x"], [0, 1], atol=0.1)
+
+
+@pytest.mark.parametrize("loss", ["huber", "tukey"])
+def test_an_outlier_does_not_hide_a_component_from_a_robust_fit(loss):
+    table = Scenario([[0, 4], [4, -4]], [0.25, 0.25], [0.6, 0.4]).draw(300, 0)
+    table.loc[0, "y"] = 40
+    selection = select_k("y ~ x", table, [1, 2], folds=None, error="normal", loss=loss)
+    assert selection.best_k == 2
+    assert selection.best.notes == []
+
+
+def test_the_noise_in_a_flat_density_is_no_peak():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=500)
+    flat = [x + rng.uniform(size=500) for _ in range(10)]
+    peaked = x + rng.normal(size=500) + 4 * (rng.random(500) < 0.5)
+    with doubts_ignored():
+        fits = [
+            MixtureOLS.from_formula("y ~ x", {"x": x, "y": y}, k=1).fit() for y in [*flat, peaked]
+        ]
+    counted = [(fit.bic + 2 * (fit.llf - fit.df_density)) / np.log(500) for fit in fits]
+    assert_allclose(counted, [3] * 10 + [6])

@@ -27,8 +27,8 @@ from .grid import BORDER, Cells
 from .kernel_state import KernelState
 from .parametric import Law
 
-# A dip of less than this share of the density's height is noise, and divides no two peaks.
-LEAST_DIP = 0.1
+# A dip divides two peaks if it is this share of the density's height and this many standard errors.
+LEAST_DIP, CLEAR_DIP = 0.1, 3.0
 ROUNDING_NOISE = 1e-15
 
 
@@ -153,11 +153,25 @@ class KernelEstimate(Law):
         return np.minimum(np.exp(KernelState(eta).log_spread[..., 0]), 1.0)
 
     def extra_peaks(self, eta: Array) -> int:
-        table, count = self.table(eta, Use.SCORE), 0
-        for density in (table.masses / np.gradient(table.nodes.z, axis=-1))[0]:
-            # How far each node lies below the lower of the highest points on its two sides.
-            left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
-            in_dip = np.minimum(left, right) - density > LEAST_DIP * density.max()
+        table, state, count = self.table(eta, Use.SCORE), KernelState(eta), 0
+        # The rows within a kernel's reach of each node. The root of a count has an error of 1/2.
+        rows = (
+            table.masses
+            * state.nobs
+            * self.bandwidth(eta, Use.SCORE)
+            / state.step
+            * 2
+            * np.sqrt(np.pi)
+        )
+        for density, near in zip(
+            (table.masses / np.gradient(table.nodes.z, axis=-1))[0], rows[0], strict=True
+        ):
+            # The lower of the highest points on each node's two sides.
+            peak = np.minimum(
+                np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+            )
+            is_clear = 2 * np.sqrt(near) * (np.sqrt(peak / density) - 1) > CLEAR_DIP
+            in_dip = is_clear & (peak - density > LEAST_DIP * density.max())
             count += int((np.diff(in_dip.astype(int)) == 1).sum())
         return count
 

@@ -38,7 +38,12 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
         other = best_finalist(
             mixture, sample, part, unguided_optima(mixture, part, settings), settings
         )
-        return max(solution, other, key=lambda found: quality(mixture, sample, found))
+        if quality(mixture, sample, other).is_admissible:
+            return other
+        # Among spikes the likelihood means nothing, so take the one that the pilot leads to.
+        start = mixture.with_new_law(part, pilot.split(pilots.state[:1]), pilots.posterior[:1])
+        guided = finish(mixture, sample, start, settings)._replace(n_starts=settings.n_starts)
+        return guided if guided.converged else solution
     if not may_use_normal_errors(mixture) or is_preferred(mixture, part, solution, pilots, margin):
         return solution
     normal = best_finalist(pilot, sample, part, pilots, settings)

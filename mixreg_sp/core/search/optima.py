@@ -90,7 +90,7 @@ class OptimaFinder:
 
         best = [_as_starts(pilot, pilots), outlying, *nested]
         best = [Starts.joined(best).on(units), _as_starts(equal, equals), _as_starts(equal, rare)]
-        candidates = _first_round(mixture, few, Starts.joined(best), keep)
+        candidates = _first_round(mixture, few, Starts.joined(best), 2 * keep)
         if few.n_units < sample.n_units:
             candidates = rank(
                 mixture,

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..em import iterate
+from ..laws.parametric import StudentT
 from ..mixture import Mixture
 from ..sample import Sample
 from .candidates import ROUND_STEPS, SEARCH_ROWS, SEARCH_TOL
-from .score import bic, held_out_loglikes, selection_score
+from .score import bic, evaluate, held_out_loglikes, selection_score
 from .starts import TRACE
 
 # So many components are tried for removal, the smallest first.
@@ -37,6 +38,7 @@ def leads_by(
     margin: float, mixture: Mixture, sample: Sample, state: Array, most_peaks: float = np.inf
 ) -> bool:
     """Whether the fit scores this much better than those with one of its components removed."""
+    mixture, state = with_likelihood(mixture, sample, state)
     fewer = mixture.resized(mixture.k - 1)
     posterior = mixture.posterior(sample, state)[0]
     labelled = np.unique(-1 if sample.known is None else sample.known)
@@ -49,7 +51,13 @@ def leads_by(
     rows = replace(sample, known=None)
 
     def scores(model: Mixture, splits: Array, starts: Array) -> Iterator[float]:
-        for fitted in iterate(model, rows, starts, 10 * SEARCH_TOL, ROUND_STEPS).state[:, None]:
+        states = iterate(model, rows, starts, 10 * SEARCH_TOL, ROUND_STEPS).state
+        if len(rows.y) > SEARCH_ROWS:
+            # What a rough fit loses of the log-likelihood grows with the rows.
+            states = iterate(
+                model, rows, model.refresh(rows, states), SEARCH_TOL, ROUND_STEPS
+            ).state
+        for fitted in states[:, None]:
             if model is mixture or _extra_peaks(model, fitted) <= most_peaks:
                 yield _score(model, rows, fitted)
         if not model.law.parametric:
@@ -58,6 +66,15 @@ def leads_by(
 
     bar = min(scores(fewer, splits, fewer.from_posterior(rows, splits)), default=np.inf)
     return any(score + margin < bar for score in scores(mixture, posterior, state))
+
+
+def with_likelihood(mixture: Mixture, sample: Sample, state: Array) -> tuple[Mixture, Array]:
+    """A robust loss has no likelihood, so the t fit that it leads to is scored in its place."""
+    if not (mixture.law.parametric and mixture.loss.is_robust):
+        return mixture, state
+    model, at = mixture.pilot(StudentT()), mixture.split(state)
+    start = model.with_new_law(sample, at, evaluate(mixture, sample, state)[0])
+    return model, iterate(model, sample, start, SEARCH_TOL, ROUND_STEPS).state
 
 
 def _extra_peaks(mixture: Mixture, state: Array) -> int:
