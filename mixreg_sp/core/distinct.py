@@ -119,6 +119,9 @@ def duplication(sample: Sample) -> float:
     Ties beyond that are copies, as under large frequency weights, and would pass for spikes.
     """
     counts = sample.where_observed(sample.copies if sample.repeats is None else sample.repeats)
+    # One pile of equal rows, such as a cluster of outliers, says nothing of the others.
+    if len(counts) > 1 and counts.max() > 1:
+        counts = np.minimum(counts, np.partition(counts, -2)[-2])
     if counts.max() <= 1:
         return 1.0
     by_chance = 1.0
