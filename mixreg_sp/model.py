@@ -83,6 +83,12 @@ class MixtureOLS(LikelihoodModel):
     known : str, Series or array, optional
         A row's component number where it is known, and missing elsewhere. The components
         keep these numbers.
+    re_formula : str, optional
+        Random effects for each of ``groups``: ``"~ 1"`` is an intercept, and ``"~ time"`` an
+        intercept and a slope. They have mean 0, and the components share their covariance.
+    re_density : {"kde", "normal"}, optional
+        The law of the random intercept: by default ``"kde"`` under kernel errors, and otherwise
+        ``"normal"``. Random slopes are normal.
     rounding : "auto" or float
         The step in which the response was recorded. ``"auto"`` detects it, and 0 means none.
     missing : {"none", "raise", "drop"}
@@ -122,13 +128,15 @@ class MixtureOLS(LikelihoodModel):
         censored: tuple[Any, Any] | None = None,
         sampling_weights: Any = None,
         known: Any = None,
+        re_formula: str | None = None,
+        re_density: str | None = None,
         rounding: str | float = "auto",
         missing: str = "none",
         **unknown: Any,
     ) -> None:
         refuse_keywords("MixtureOLS", unknown, _KEYWORDS)
         chosen: Any = k, error, equal_scale, equal_shape, loss, kernel, bandwidth, common, rounding
-        options = Options(*chosen)
+        options = Options(*chosen, re_density=re_density)
         extras = {
             "groups": groups,
             "weights": weights,
@@ -137,6 +145,7 @@ class MixtureOLS(LikelihoodModel):
             "censored": censored,
             "sampling_weights": sampling_weights,
             "known": known,
+            "re_formula": re_formula,
         }
         scope = patsy.EvalEnvironment.capture(1).namespace
         schema, table = tables.from_arrays(endog, exog, scope, options, missing, extras)
@@ -207,7 +216,7 @@ class MixtureOLS(LikelihoodModel):
         LikelihoodModel.__init__(self, endog, exog, hasconst=bool(has_constant))
         self.data.ynames, self.data.xnames = schema.yname, list(schema.xnames)
         self.data.param_names = list(problem.design.param_names)
-        self.__dict__.update(asdict(options), formula=schema.formula)
+        self.__dict__.update(asdict(options), formula=schema.formula, re_formula=schema.re_formula)
         self.groups = self.weights = self.concomitant = None
         self.scale = self.censored = self.sampling_weights = self.known = None
         self._init_keys = list(_KEYWORDS[:-1])
@@ -234,6 +243,8 @@ class MixtureOLS(LikelihoodModel):
         for role, names in (("concomitant", schema.znames), ("scale", schema.vnames)):
             if names:
                 shown.append(f"{role}={names}")
+        if schema.re_formula is not None:
+            shown.append(f"re_formula={schema.re_formula!r}")
         if schema.limits is not None:
             limits = ("..." if limit == "" else repr(limit) for limit in schema.limits)
             shown.append(f"censored=({', '.join(limits)})")

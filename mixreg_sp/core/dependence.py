@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Sums
+from .arrays import Array
 from .expectation import Expectation, Parameters
 from .laws.parametric import Normal
 from .model import Model
@@ -24,8 +24,24 @@ class Independent(Part):
         """The length of ``phi``, which begins with the `parameters`."""
         return 0
 
-    def start(self, sample: Sample, lines: Array) -> Array:
+    @property
+    def parametric(self) -> bool:
+        return True
+
+    def as_normal(self) -> Independent:
+        """The same without any estimated density."""
+        return self
+
+    def is_exact(self, model: Model, sample: Sample) -> bool:
+        """Whether the E step needs no quadrature."""
+        return True
+
+    def start(self, model: Model, sample: Sample, lines: Array, posterior: Array) -> Array:
         return np.empty((len(lines), 0))
+
+    def completed(self, sample: Sample, phi: Array) -> Array:
+        """``phi`` from one that may lack this dependence's density, or hold another's."""
+        return phi
 
     def expect(self, model: Model, sample: Sample, at: Parameters) -> Expectation:
         """The E step on one chunk: ``p_ij`` in proportion to ``pi_j g(r_ij) / sigma_j``."""
@@ -42,10 +58,16 @@ class Independent(Part):
         """Weighted residuals to start a law from. A censored row gets its mean under the normal."""
         precision = np.exp(-model.log_scales(sample, at.lines))
         r = model.residuals(sample, at.lines, precision)
-        if sample.side is not None:
-            rows = (..., sample.censored)
-            r[rows] = Normal().censored_psi(r[rows], sample.censored_side, np.empty(0))
-        return Expectation(sample, r, precision, posterior, sample.mass(posterior))
+        return self.with_censored_means(
+            Expectation(sample, r, precision, posterior, sample.mass(posterior))
+        )
+
+    @staticmethod
+    def with_censored_means(at: Expectation) -> Expectation:
+        if at.sample.side is not None:
+            rows = (..., at.sample.censored)
+            at.r[rows] = Normal().censored_psi(at.r[rows], at.sample.censored_side, np.empty(0))
+        return at
 
     def held_out(self, model: Model, sample: Sample, at: Parameters, posterior: Array) -> Array:
         """(S, u): each unit's log-likelihood, with no row helped by its own kernel."""
@@ -54,7 +76,7 @@ class Independent(Part):
         logpdf = model.with_censored(sample, model.law.held_out_logpdf(r, share, at.eta), r, at.eta)
         return model.classify(sample, logpdf, at.lines, at.alpha)[1]
 
-    def sums(self, model: Model, expected: Expectation, at: Parameters) -> Sums:
+    def sums(self, model: Model, sample: Sample, expected: Expectation, at: Parameters) -> Any:
         return ()
 
     def update(self, model: Model, sums: Any, at: Parameters) -> Parameters:

@@ -57,13 +57,14 @@ def distinct_rows(
     groups: Array | None,
     *,
     V: Array | None = None,
+    W: Array | None = None,
     side: Array | None = None,
     known: Array | None = None,
     sampling_weights: Array | None = None,
     step: float = 0.0,
 ) -> tuple[Sample, Array]:
     """The sample, and where each row went. Every argument has rows along its last axis."""
-    columns = [sampling_weights, known, side, V, Z, X]
+    columns = [sampling_weights, known, side, W, V, Z, X]
     keys = [key for column in columns if column is not None for key in np.atleast_2d(column)]
     order, first = _sorted_rows(y, keys[::-1], groups)
     places = np.empty(len(y), np.intp)
@@ -89,6 +90,7 @@ def distinct_rows(
         offsets,
         repeats,
         V=pick(V, rows),
+        W=pick(W, rows),
         side=pick(side, rows) if side is not None and side.any() else None,
         known=pick(known, leaders) if known is not None and (known >= 0).any() else None,
         sampling_weights=sampling_weights,

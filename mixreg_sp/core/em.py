@@ -49,7 +49,7 @@ def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> tuple[Statistics
         expected = mixture.expect(sample, at)
         of_law = law.sums(expected, at.eta)
         eta = law.update(of_law, at.eta)
-        return _statistics(mixture, expected, at._replace(eta=eta), of_law), eta
+        return _statistics(mixture, sample, expected, at._replace(eta=eta), of_law), eta
     sums = statistics(mixture, sample, at)
     return sums, law.update(sums.of_law, at.eta)
 
@@ -81,18 +81,20 @@ def statistics(mixture: Mixture, sample: Sample, at: Parameters) -> Statistics:
 
     def of_chunk(chunk: Sample) -> Statistics:
         expected = mixture.expect(chunk, at)
-        return _statistics(mixture, expected, at, mixture.law.sums(expected, at.eta))
+        return _statistics(mixture, chunk, expected, at, mixture.law.sums(expected, at.eta))
 
     return add_up(over_chunks(of_chunk, sample))
 
 
-def _statistics(mixture: Mixture, expected: Expectation, at: Parameters, of_law: Any) -> Statistics:
+def _statistics(
+    mixture: Mixture, sample: Sample, expected: Expectation, at: Parameters, of_law: Any
+) -> Statistics:
     return Statistics(
-        rowdot(expected.loglike, expected.sample.counts),
-        mixture.mixing.sums(expected.sample, expected.posterior, at.alpha),
+        rowdot(expected.loglike, sample.counts),
+        mixture.mixing.sums(sample, expected.posterior, at.alpha),
         of_law,
         mixture.loss.sums(mixture.law, expected, at.eta),
-        mixture.dependence.sums(mixture, expected, at),
+        mixture.dependence.sums(mixture, sample, expected, at),
     )
 
 
@@ -129,7 +131,8 @@ def iterate(
     """
     run = Run(state.copy(), np.zeros(len(state), bool), np.zeros(len(state), int))
     active = np.arange(len(state))
-    anderson = Anderson(state.shape, mixture.maximises_likelihood, preconditioner)
+    is_monotone = mixture.maximises_likelihood and mixture.dependence.is_exact(mixture, sample)
+    anderson = Anderson(state.shape, is_monotone, preconditioner)
     for iteration in range(1, maxiter + 1):
         count_step()
         stepped, loglike = em_step(mixture, sample, state)

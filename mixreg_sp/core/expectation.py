@@ -49,6 +49,8 @@ class Expectation:
     points: Any = None  # r, as the law located it
     loglike: Any = None  # (S, u)
     n_columns: int | None = None  # the own columns, where the common ones take a step of their own
+    nodes: Any = None  # of the random effects. `sample` then has the rows once for each.
+    psi: Any = None  # as `line_sums` was given it
 
     def products(self, weights: Array, *functions: Array) -> Array:
         """Weighted sums over rows of each of ``[w, *functions]`` times each of w.
@@ -74,7 +76,7 @@ class Expectation:
         return sums
 
     def line_sums(self, psi: Array, *functions: Array) -> LineSums:
-        products = self.products(self.mass, psi, *functions)
+        self.psi, products = psi, self.products(self.mass, psi, *functions)
         length = products.shape[-1]
         common = np.empty((2, *psi.shape[:2], 0))
         if self.n_columns is not None:

@@ -68,8 +68,13 @@ class Fit:
 
     @cached_property
     def residuals(self) -> Array:
-        """(k, n)"""
-        return self.mixture.residuals(self.sample, self.mixture.split(self.state).lines)[0]
+        """(k, n), less the posterior means of any random effects."""
+        sample, lines = self.sample, self.mixture.split(self.state).lines
+        r = self.mixture.residuals(sample, lines)[0]
+        if sample.W is None:
+            return r
+        effects = sample.expand(self.mixture.group_effects(sample, self.state))
+        return r - (effects * sample.W[:, None]).sum(axis=0) * np.exp(-lines[0, :, -1:])
 
     @cached_property
     def params(self) -> Array:
@@ -91,7 +96,7 @@ class Fit:
     @cached_property
     def held_out_loglike(self) -> float:
         """The log-likelihood less what each row gains from its own kernel."""
-        if self.mixture.law.parametric:
+        if self.mixture.parametric:
             return self.loglike
         total = held_out_loglikes(self.mixture, self.sample, self.state, self._e_step[0])
         return float(total[0] @ self.sample.counts[0]) - self._log_units

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from .arrays import TINY, Array, pool, rowdot
 from .dependence import INDEPENDENT, Independent
+from .effects.random_effects import RandomEffects
 from .expectation import Expectation, Parameters
 from .kernel_likelihood import KernelLikelihood
 from .laws.adaptive import AdaptiveDensity
@@ -54,6 +55,7 @@ class Mixture(Model):
         bandwidth: str | float = "auto",
         equal_shape: bool = True,
         n_concomitant: int = 0,
+        dependence: Independent = INDEPENDENT,
     ) -> Mixture:
         k, d = layout.k, 1 if equal_shape else layout.k
         mixing = Logit(k, n_concomitant) if n_concomitant else Proportions(k)
@@ -65,13 +67,22 @@ class Mixture(Model):
                 law = AdaptiveDensity(d, KERNELS[kernel], n_fitted=(layout.size + k - 1) // d)
                 penalty = ScalePenalty()
         if loss == "likelihood":
-            return cls(layout, mixing, law, likelihood, penalty)
-        return cls(layout, mixing, law, LOSSES[loss])
+            return cls(layout, mixing, law, likelihood, penalty, dependence)
+        return cls(layout, mixing, law, LOSSES[loss], dependence=dependence)
 
     @property
     def density(self) -> KernelDensity | None:
         """The law, if a kernel estimates it."""
         return self.law if isinstance(self.law, KernelDensity) else None
+
+    @property
+    def parametric(self) -> bool:
+        """Whether no density is estimated."""
+        return self.law.parametric and self.dependence.parametric
+
+    @property
+    def effects(self) -> RandomEffects | None:
+        return self.dependence if isinstance(self.dependence, RandomEffects) else None
 
     @property
     def is_penalised(self) -> bool:
@@ -84,11 +95,12 @@ class Mixture(Model):
     @property
     def maximises_likelihood(self) -> bool:
         """Whether every EM step raises the likelihood."""
-        return self.law.parametric and not (self.loss.is_robust or self.is_penalised)
+        return self.parametric and not (self.loss.is_robust or self.is_penalised)
 
     def pilot(self, law: Law) -> Mixture:
         """The same model under a parametric law, with a penalty that keeps it off spikes."""
-        return replace(self, law=law, loss=Likelihood(), penalty=ScalePenalty())
+        normal = self.dependence.as_normal()
+        return replace(self, law=law, loss=Likelihood(), penalty=ScalePenalty(), dependence=normal)
 
     def as_fitted(self, is_normal: bool) -> Mixture:
         return self.pilot(Normal()) if is_normal else self
@@ -221,9 +233,19 @@ class Mixture(Model):
         posterior = np.empty((len(state), self.k, sample.n_units))
         loglike, first = np.empty((len(state), sample.n_units)), 0
         for part in over_chunks(lambda chunk: self.expect(chunk, at), sample):
-            units = slice(first, first := first + part.sample.n_units)
+            units = slice(first, first := first + part.loglike.shape[-1])
             posterior[..., units], loglike[:, units] = part.posterior, part.loglike
         return posterior, loglike
+
+    def group_effects(
+        self, sample: Sample, state: Array, rng: np.random.Generator | None = None
+    ) -> Array:
+        """(q, k, u): each group's random effects in each component, as in `RandomEffects.effects`."""
+        assert self.effects is not None
+        parts = [
+            self.effects.effects(self, chunk, self.split(state), rng) for chunk in sample.chunks()
+        ]
+        return np.concatenate(parts, axis=-1)
 
     def proportions(self, sample: Sample, state: Array) -> Array:
         """(S, k): the prior probabilities, averaged over the units."""
@@ -258,12 +280,14 @@ class Mixture(Model):
     def from_lines(self, sample: Sample, lines: Array, posterior: Array) -> Array:
         """Complete a state from its lines and a split of the units."""
         alpha = self.mixing.start(sample, mean_posterior(sample, posterior))
-        at = Parameters(lines, alpha, self.dependence.start(sample, lines), np.empty(0))
+        at = Parameters(
+            lines, alpha, self.dependence.start(self, sample, lines, posterior), np.empty(0)
+        )
         return self.with_new_law(sample, at, posterior)
 
     def with_new_law(self, sample: Sample, at: Parameters, posterior: Array) -> Array:
         """The state with these parameters, but for the law's, which start afresh."""
-        at = at._replace(eta=np.empty(0))
+        at = at._replace(phi=self.dependence.completed(sample, at.phi), eta=np.empty(0))
         return self.join(*at._replace(eta=self.law.start(self.weigh(sample, at, posterior))))
 
     def refresh(self, sample: Sample, state: Array, posterior: Array | None = None) -> Array:

@@ -49,15 +49,23 @@ class Model:
         return logpdf
 
     def classify(
-        self, sample: Sample, logpdf: Array, lines: Array, alpha: Array
+        self,
+        sample: Sample,
+        logpdf: Array,
+        lines: Array,
+        alpha: Array,
+        of_groups: Array | float = 0.0,
     ) -> tuple[Array, Array]:
-        """The posterior (S, k, u) and each unit's log-likelihood. Overwrites ``logpdf``."""
+        """The posterior (S, k, u) and each unit's log-likelihood. Overwrites ``logpdf``.
+
+        ``of_groups`` is a further term of each group's log-likelihood in each component.
+        """
         prior = self.mixing.log_prior(sample, alpha)
         log_scales = sample.where_observed(self.log_scales(sample, lines))
         if sample.offsets is None:
             joint = np.add(logpdf, prior - log_scales, out=logpdf)
         else:
-            joint = sample.total(logpdf - log_scales) + prior
+            joint = sample.total(logpdf - log_scales) + prior + of_groups
         if sample.known is not None:
             joint[:, (sample.known >= 0) & (sample.known != np.arange(self.k)[:, None])] = -np.inf
         return loops.softmax(joint)

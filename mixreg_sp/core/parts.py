@@ -28,9 +28,14 @@ def _shifted_logit(x: Array, by: Array) -> Array:
     return special.expit(special.logit(x) + by / (x * (1 - x)))
 
 
+def _shifted_atanh(x: Array, by: Array) -> Array:
+    return np.tanh(np.arctanh(x) + by / (1 - x * x))
+
+
 REAL = Link(-np.inf, np.inf, np.add)
 POSITIVE = Link(0, np.inf, _shifted_log)
 SHARE = Link(0, 1, _shifted_logit)
+CORRELATION = Link(-1, 1, _shifted_atanh)
 
 
 class Parameter(NamedTuple):
@@ -53,6 +58,7 @@ class Columns(NamedTuple):
     x: list[str]
     scale: list[str]
     concomitant: list[str]
+    effects: list[str]
 
 
 def owners(size: int, is_shared: bool) -> list[int | None]:

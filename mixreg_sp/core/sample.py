@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .arrays import FEW_COLUMNS, Array, solve_psd
 MAX_CACHED_PRODUCTS = 1_000_000
 # A design of many columns gets a third of these.
 CHUNK_ROWS = 36_864
+# With a random intercept, each row is repeated for some twenty nodes.
+EFFECT_CHUNK_ROWS = 4096
 # A unit with more than this many times the average leverage is rare.
 RARE_LEVERAGE = 5.0
 # A part of a sample keeps at least this many units of each known component.
@@ -24,6 +26,14 @@ def _part(values: Array | None, which: Any) -> Any:
     if values is None:
         return None
     return values[..., which] if isinstance(which, slice) else values.take(which, axis=-1)
+
+
+class GroupDesign(NamedTuple):
+    """Each group's regression of x on the design of the random effects."""
+
+    gram: Array  # (q, q, u)
+    coefs: Array  # (q, p, u)
+    within: Array  # (u, p, p): the Gram matrix of the residuals
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,7 @@ class Sample:
     ties: Array | None = None  # (n,): a code for each value of y that several rows have, or -1
     step: float = 0.0  # in which y was recorded
     duplication: float = 1.0  # rows for each independent one, where rounding cannot explain ties
+    W: Array | None = None  # (q, n): the design of the random effects
 
     @property
     def n_units(self) -> int:
@@ -156,6 +167,28 @@ class Sample:
         """X'v for each (..., n) vector."""
         return (values.reshape(-1, len(self.y)) @ self.X.T).reshape(*values.shape[:-1], -1)
 
+    @cached_property
+    def _tilings(self) -> dict[int, Sample]:
+        return {}
+
+    def tiled(self, times: int) -> Sample:
+        """Copies of the rows, one after another and without groups, to carry a row's nodes."""
+        if times not in self._tilings:
+            y, X = np.tile(self.y, times), np.tile(self.X, times)
+            side = None if self.side is None else np.tile(self.side, times)
+            sample = Sample(y, X, np.ones((1, len(y))), side=side, step=self.step)
+            self._tilings[times] = replace(sample, duplication=self.duplication)
+        return self._tilings[times]
+
+    @cached_property
+    def by_group(self) -> GroupDesign:
+        assert self.W is not None
+        gram, cross = self.total(self.W[:, None] * self.W), self.total(self.W[:, None] * self.X)
+        inverse = np.linalg.pinv(gram.T, 1e-12, hermitian=True)
+        coefs = np.einsum("uab,bpu->apu", inverse, cross)
+        left = self.X - (self.W[:, None] * self.expand(coefs)).sum(axis=0)
+        return GroupDesign(gram, coefs, self.total(left[:, None] * left).T)
+
     def with_counts(self, counts: Array) -> Sample:
         return replace(self, counts=np.atleast_2d(counts))
 
@@ -175,6 +208,8 @@ class Sample:
 
     @property
     def _chunk_rows(self) -> int:
+        if self.W is not None:
+            return EFFECT_CHUNK_ROWS // min(len(self.W), 2) ** 2
         return CHUNK_ROWS if len(self.X) <= FEW_COLUMNS else CHUNK_ROWS // 3
 
     @property
@@ -221,5 +256,5 @@ class Sample:
         return self if isinstance(units, slice) else self.take(units)
 
 
-_BY_ROW = ("y", "X", "repeats", "V", "side", "ties")
+_BY_ROW = ("y", "X", "repeats", "V", "W", "side", "ties")
 _BY_UNIT = ("counts", "Z", "known", "sampling_weights")

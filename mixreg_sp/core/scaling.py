@@ -90,6 +90,13 @@ class Whitening:
         return linalg.solve_triangular(self.rotation.T, centred.T).T
 
 
+def _rotation(W: Array, shares: Array) -> Array:
+    Whitening.learn(W, shares, len(W), "W")
+    root = np.linalg.qr((W[::-1] * np.sqrt(shares)).T, mode="r")
+    root *= np.sign(np.diag(root))[:, None]
+    return linalg.solve_triangular(root, np.eye(len(W))).T[::-1, ::-1].copy()
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The core's response is the residual from one least-squares line, over its spread."""
@@ -100,6 +107,7 @@ class Scaling:
     line: Array
     y_scale: float
     v: Whitening | None = None
+    w: Array | None = None  # upper triangular: ``w @ W`` has orthonormal rows
 
     @classmethod
     def learn(cls, raw: Sample, n_own: int) -> Scaling:
@@ -113,14 +121,21 @@ class Scaling:
         if scale <= 1e-11 * np.linalg.norm(line) + 1e-15 * abs(shift):
             raise Degenerate(None, [])
         v = None if raw.V is None else Whitening.learn_centred(raw.V, shares)
-        return cls(x, z, shift, line, scale, v)
+        return cls(x, z, shift, line, scale, v, None if raw.W is None else _rotation(raw.W, shares))
+
+    @property
+    def effects_to_original(self) -> Array:
+        """Lower triangular, so that the user's first effect depends on the core's first alone."""
+        assert self.w is not None
+        return self.y_scale * self.w.T
 
     def apply(self, raw: Sample) -> Sample:
         X = self.x.apply(raw.X)
         Z = None if self.z is None or raw.Z is None else self.z.apply(raw.Z)
         V = None if self.v is None or raw.V is None else self.v.apply(raw.V)
+        W = None if self.w is None or raw.W is None else self.w @ raw.W
         y = (raw.y - self.y_shift - self.line @ X) / self.y_scale
-        sample = replace(raw, y=y, X=X, Z=Z, V=V, step=raw.step / self.y_scale)
+        sample = replace(raw, y=y, X=X, Z=Z, V=V, W=W, step=raw.step / self.y_scale)
         return replace(sample, duplication=duplication(sample))
 
     def log_units(self, sample: Sample) -> Array:

@@ -1,4 +1,4 @@
-"""The covariates of the proportions and of the scales, given as a formula or as a matrix."""
+"""The covariates of the proportions, the scales and the random effects, given as a formula or as a matrix."""
 
 from __future__ import annotations
 
@@ -50,10 +50,14 @@ def _has_names(value: Any) -> bool:
 
 
 class Covariates:
-    """What was passed as ``concomitant=`` or as ``scale=``."""
+    """What was passed as ``concomitant=``, ``scale=`` or ``re_formula=``."""
 
     def __init__(self, value: Any, argument: str, mask: RowMask, scope: Mapping[str, Any]) -> None:
         self.argument, self.mask, self.side = argument, mask, None
+        if argument == "re_formula" and not isinstance(value, str):
+            raise SpecificationError(
+                f"re_formula must be text such as '~ 1' or '~ time', not {type(value).__name__}."
+            )
         if isinstance(value, str):
             self.side = Side(mask, _termlist(value, argument), scope)
         else:
@@ -66,6 +70,8 @@ class Covariates:
         """Add the covariates' names to the schema. Call it after `RowMask.decide`."""
         if self.side is not None:
             terms = self.side.lay_out()
+            if self.argument == "re_formula":
+                return replace(schema, wnames=terms.names, effects=terms)
             if self.argument == "concomitant":
                 return replace(schema, znames=terms.names, concomitant=terms)
             return replace(schema, vnames=terms.names[1:], scale=terms) if terms.factors else schema

@@ -17,6 +17,7 @@ from ..core.sample import Sample
 from ..core.scaling import Degenerate, Scaling
 from ..exceptions import DataError, SpecificationError, listing
 from .censoring import unrounded
+from .effects import dependence_of, refuse_too_few_visits
 from .options import Options, refuse_wide
 from .table import Schema, Table
 
@@ -67,6 +68,7 @@ class Design:
             bandwidth=options.bandwidth,
             equal_shape=options.equal_shape,
             n_concomitant=len(self.schema.znames),
+            dependence=dependence_of(options, self.schema),
         )
         widest = max(self.schema.term_columns.items(), key=lambda item: len(item[1]))[0]
         refuse_wide(mixture.n_regular, widest)
@@ -90,7 +92,10 @@ class Design:
         """In the order of ``params``."""
         schema = self.schema
         columns = Columns(
-            [schema.xnames[i] for i in self.column_order], schema.vnames, schema.znames
+            [schema.xnames[i] for i in self.column_order],
+            schema.vnames,
+            schema.znames,
+            schema.wnames,
         )
         listed = [one for part in self.mixture.parts for one in part.parameters(columns)]
         # A covariate called sigma must not share a name with the scale.
@@ -132,6 +137,7 @@ class Rows:
             Z,
             table.groups,
             V=None if table.V is None else table.V.T,
+            W=None if table.W is None else table.W.T,
             side=side,
             known=table.known,
             sampling_weights=table.sampling_weights,
@@ -139,6 +145,7 @@ class Rows:
         )
         self.units = self.places if table.groups is None else table.groups
         _refuse_too_few(design, self.raw)
+        refuse_too_few_visits(design.schema, self.raw)
         try:
             self.scaling = Scaling.learn(self.raw, design.mixture.layout.n_own)
         except Degenerate as fault:
@@ -175,6 +182,7 @@ def _explain(fault: Degenerate, design: Design) -> str:
     kind, names = {
         "X": ("column", [schema.xnames[i] for i in design.column_order]),
         "Z": ("concomitant column", schema.znames),
+        "W": ("re_formula's column", schema.wnames),
         "V": ("scale's column", ["Intercept", *schema.vnames]),
     }[fault.design]
     column = f"The {kind} {names[fault.column]!r}"

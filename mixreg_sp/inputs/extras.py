@@ -18,7 +18,17 @@ from .formula import names_in, parse
 from .rows import RowMask
 from .schema import Schema, Table
 
-EXTRAS = ("groups", "weights", "concomitant", "scale", "censored", "sampling_weights", "known")
+EXTRAS = (
+    "groups",
+    "weights",
+    "concomitant",
+    "scale",
+    "censored",
+    "sampling_weights",
+    "known",
+    "re_formula",
+)
+_FORMULAS = ("concomitant", "scale", "re_formula")
 
 _MEANING_OF = {
     "weights": "Frequency weights count how often each row occurs.",
@@ -96,7 +106,7 @@ def columns_named(given: Mapping[str, Any]) -> list[str]:
     """The columns that the extras ask for by name."""
     names = []
     for argument, value in given.items():
-        if isinstance(value, str) and argument in ("concomitant", "scale"):
+        if isinstance(value, str) and argument in _FORMULAS:
             names += names_in(parse(value, argument).rhs_termlist)
         elif isinstance(value, str):
             names.append(value)
@@ -132,7 +142,7 @@ class Extras:
             self.by_row["limits"] = mask.select(censoring.limits_of(given["censored"], mask.frame))
         self.covariates = {
             name: Covariates(given[name], name, mask, scope)
-            for name in ("concomitant", "scale")
+            for name in _FORMULAS
             if name in self.given
         }
 
@@ -164,9 +174,20 @@ class Extras:
         matrices = {name: covariates.matrix() for name, covariates in self.covariates.items()}
         Z, V, groups = matrices.get("concomitant"), matrices.get("scale"), None
         if self.groups is not None:
-            groups = self.groups.codes.astype(np.intp)
+            groups, kept["group_labels"] = self.groups.codes.astype(np.intp), self.groups.categories
         weights, rows = kept.pop("weights", None), mask.kept(mask.positions)
-        table = Table(y, X, Z, weights, groups, own_copy(mask.frame), rows, V, **kept)
+        table = Table(
+            y,
+            X,
+            Z,
+            weights,
+            groups,
+            own_copy(mask.frame),
+            rows,
+            V,
+            W=matrices.get("re_formula"),
+            **kept,
+        )
         _refuse_varying(schema, table)
         return table
 
@@ -181,6 +202,7 @@ class Extras:
             sampling_weights_name=_name_of(self.given.get("sampling_weights")),
             known_name=_name_of(self.given.get("known")),
             limits=self.limits,
+            re_formula=self.given.get("re_formula"),
             n_missing=self.mask.n_missing,
             n_weightless=self.mask.n_weightless,
             doubts=tuple(dict.fromkeys(self.mask.doubts)),

@@ -104,6 +104,7 @@ class Options:
     bandwidth: str | float = "auto"
     common: tuple[str, ...] = ()
     rounding: str | float = "auto"
+    re_density: str | None = None
 
     def __post_init__(self) -> None:
         def store(name: str, value: object) -> None:
@@ -116,6 +117,8 @@ class Options:
             )
         check_choice("error", self.error, LAWS)
         check_choice("loss", self.loss, ("likelihood", *LOSSES))
+        if self.re_density is not None:
+            check_choice("re_density", self.re_density, ("kde", "normal"))
         check_choice("kernel", self.kernel, KERNELS)
         store("equal_scale", check_flag("equal_scale", self.equal_scale))
         store("equal_shape", check_flag("equal_shape", self.equal_shape))
@@ -154,7 +157,7 @@ class Options:
 
     @property
     def is_maximum_likelihood(self) -> bool:
-        return self.error != "kde" and self.loss in ("likelihood", "squared")
+        return "kde" not in (self.error, self.re_density) and self.loss in ("likelihood", "squared")
 
     @property
     def estimator(self) -> str:

@@ -15,8 +15,8 @@ from ..exceptions import SpecificationError
 
 _POWER = "Write a power as I(x ** 2), and all pairs of terms as (a + b) ** 2."
 _GROUPS = (
-    "Pass repeated measures as groups='id', which puts each subject in one component, and "
-    "fixed effects as C(id) with common=['C(id)']. There are no random effects."
+    "For (1 | id), pass groups='id', re_formula='~ 1', and for (time | id), re_formula='~ time'. "
+    "groups= alone puts each subject in one component, with no random effect."
 )
 _CONDITION = "Write a condition as I((a > 0) & (b != 0)), with | for 'or' and ~ for 'not'."
 _CATEGORY = "Write C(g), or C(g, Treatment('b')) to choose the reference."

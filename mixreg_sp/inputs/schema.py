@@ -42,6 +42,9 @@ class Schema:
     limits: tuple[Limit, Limit] | None = None
     sampling_weights_name: str | None = None
     known_name: str | None = None
+    wnames: list[str] = field(default_factory=list)  # the random effects
+    effects: Terms | None = None
+    re_formula: str | None = None
     rounding: float = 0.0  # the response's step, in the units in which it was recorded
     # Rounding boundaries of y and of -y. None in releases to 0.3.1, which took a limit as exact.
     edges: tuple[Edges, Edges] | None = None
@@ -125,6 +128,8 @@ class Table:
     sampling_weights: Array | None = None
     known: Array | None = None  # component numbers, and -1 where unknown
     step: float = 0.0  # of the response's rounding, in the units of y
+    W: Array | None = None  # (n, q): the design of the random effects
+    group_labels: pd.Index | None = None  # what each code of `groups` stands for
 
     @property
     def side(self) -> Array | None:

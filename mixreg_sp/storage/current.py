@@ -31,7 +31,7 @@ FORMAT_VERSION = 3
 
 State = dict[str, Any]
 
-SIDES = ("response", "design", "concomitant", "scale")
+SIDES = ("response", "design", "concomitant", "scale", "effects")
 _SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum", "is_normal")
 
 

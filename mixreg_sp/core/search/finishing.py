@@ -35,7 +35,7 @@ class Settings:
     def tolerance(self, mixture: Mixture, sample: Sample, is_slow: bool = False) -> float:
         if self.tol is not None:
             return self.tol
-        if mixture.law.parametric or not (is_slow or len(sample.y) >= MANY_ROWS):
+        if mixture.parametric or not (is_slow or len(sample.y) >= MANY_ROWS):
             return TOL
         return COARSE_TOL / np.sqrt(sample.nobs[0])
 

@@ -25,8 +25,8 @@ def search(mixture: Mixture, sample: Sample, settings: Settings) -> Solution:
     if mixture.k == 1:
         everything = np.ones((1, 1, part.n_units))
         state = pilot.from_posterior(part, everything)
-        lines = pilot.split(iterate(pilot, part, state, SEARCH_TOL, ROUND_STEPS).state).lines
-        return finish(mixture, sample, mixture.from_lines(part, lines, everything), settings)
+        at = pilot.split(iterate(pilot, part, state, SEARCH_TOL, ROUND_STEPS).state)
+        return finish(mixture, sample, mixture.with_new_law(part, at, everything), settings)
 
     (candidates, pilots), part = _on_enough_rows(mixture, sample, part, settings)
     solution, margin = (
@@ -71,5 +71,6 @@ def search_from(mixture: Mixture, sample: Sample, state: Array, settings: Settin
     solution = finish(mixture, sample, state, settings)
     if not may_use_normal_errors(mixture) or mixture.k == 1:
         return solution
-    normal = finish(pilot_of(mixture), sample, state[:, : mixture.eta_start], settings)
+    pilot = pilot_of(mixture)
+    normal = finish(pilot, sample, state[:, : pilot.eta_start], settings)
     return kernel_or_normal(mixture, sample, solution, normal, settings, margin=0.0)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..dependence import INDEPENDENT
 from ..laws.parametric import Normal
 from ..mixture import Mixture
 from ..proportions import Proportions
@@ -16,7 +17,7 @@ from . import moves
 from .candidates import FIRST_STEPS, GROWTH, ROUND_STEPS, SEARCH_ROWS, Candidates, advance, rank
 from .finishing import Settings
 from .score import ROBUST_LAW
-from .starts import Starts, first_starts
+from .starts import Starts, decorrelated, first_starts
 
 ROWS_PER_COEFFICIENT = 50
 
@@ -33,13 +34,15 @@ def at_least(rows: int, mixture: Mixture) -> int:
 
 def pilot_of(mixture: Mixture) -> Mixture:
     """The parametric mixture whose optima start the real one."""
-    return mixture.pilot(ROBUST_LAW if mixture.resists_outliers else Normal())
+    # With random effects, only normal errors are quick.
+    is_robust = mixture.resists_outliers and mixture.effects is None
+    return mixture.pilot(ROBUST_LAW if is_robust else Normal())
 
 
 def equal_scale_pilot(mixture: Mixture) -> Mixture:
     """It cannot take a skewed error for a narrow and a wide component, nor outliers for a line."""
     layout = replace(mixture.layout, equal_scale=bool(mixture.layout.n_own))
-    return replace(mixture, layout=layout).pilot(ROBUST_LAW)
+    return replace(mixture, layout=layout, dependence=INDEPENDENT).pilot(ROBUST_LAW)
 
 
 def _as_starts(mixture: Mixture, candidates: Candidates) -> Starts:
@@ -56,7 +59,9 @@ def _first_round(mixture: Mixture, sample: Sample, starts: Starts, keep: int) ->
 
 def unguided_optima(mixture: Mixture, sample: Sample, settings: Settings) -> Candidates:
     """Where more starts lead without a pilot."""
-    starts, _ = first_starts(mixture, sample, GROWTH * settings.n_starts, settings.seed)
+    starts, _ = first_starts(
+        mixture, decorrelated(sample), GROWTH * settings.n_starts, settings.seed
+    )
     candidates = _first_round(mixture, sample, starts, settings.n_starts)
     return advance(
         mixture, sample, candidates.state, candidates.n_starts, ROUND_STEPS, settings.breadth
@@ -73,7 +78,7 @@ class OptimaFinder:
     def find(self, mixture: Mixture, sample: Sample, earlier: Array | None = None) -> Optima:
         """The best candidates of the model and of its pilot. ``earlier`` states start it too."""
         pilot, settings, keep = pilot_of(mixture), self.settings, self.settings.breadth
-        own, outlying = first_starts(pilot, sample, settings.n_starts, settings.seed)
+        own, outlying = first_starts(pilot, decorrelated(sample), settings.n_starts, settings.seed)
         nested = self._nested_starts(mixture, sample)
         if earlier is not None:
             splits = mixture.posterior(sample, earlier)[0]
@@ -83,10 +88,10 @@ class OptimaFinder:
 
         pilots = _first_round(pilot, few, starts, 2 * keep)
         pilots = advance(pilot, sample, pilots.state, pilots.n_starts, ROUND_STEPS, keep)
-        equal = equal_scale_pilot(mixture)
-        equals = _first_round(equal, few, starts.uncounted(), 2)
+        equal, plain = equal_scale_pilot(mixture), decorrelated(few)
+        equals = _first_round(equal, plain, starts.uncounted(), 2)
         # A rare component gains too little under a pilot's wrong law to be among its best.
-        rare = _first_round(equal, few, outlying.on(units), len(outlying.lines))
+        rare = _first_round(equal, plain, outlying.on(units), len(outlying.lines))
 
         best = [_as_starts(pilot, pilots), outlying, *nested]
         best = [Starts.joined(best).on(units), _as_starts(equal, equals), _as_starts(equal, rare)]

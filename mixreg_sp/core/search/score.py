@@ -36,7 +36,7 @@ def held_out_loglikes(mixture: Mixture, sample: Sample, state: Array, posterior:
 def evaluate(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
     """The posterior (S, k, u), and each unit's log-likelihood for comparing optima."""
     posterior, loglikes = mixture.posterior(sample, state)
-    if not mixture.law.parametric:
+    if not mixture.parametric:
         return posterior, held_out_loglikes(mixture, sample, state, posterior)
     if mixture.loss.is_robust:
         # The normal likelihood would prefer a line through the outliers.

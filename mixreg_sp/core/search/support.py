@@ -60,7 +60,7 @@ def leads_by(
         for fitted in states[:, None]:
             if model is mixture or _extra_peaks(model, fitted) <= most_peaks:
                 yield _score(model, rows, fitted)
-        if not model.law.parametric:
+        if not model.parametric:
             normal = model.as_fitted(is_normal=True)
             yield from scores(normal, splits, normal.from_posterior(rows, splits))
 
@@ -84,7 +84,7 @@ def _extra_peaks(mixture: Mixture, state: Array) -> int:
 def _score(mixture: Mixture, sample: Sample, state: Array) -> float:
     posterior, loglikes = mixture.posterior(sample, state)
     total, df = loglikes[0] @ sample.counts[0], 0.0
-    if not mixture.law.parametric:
+    if not mixture.parametric:
         df = max(
             total - held_out_loglikes(mixture, sample, state, posterior)[0] @ sample.counts[0], 0
         )

@@ -1,0 +1,68 @@
+"""The covariance of the random effects, as a part: the lower triangle of its root L."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..arrays import TINY, Array
+from ..parts import CORRELATION, POSITIVE, Columns, Parameter, Part
+from ..scaling import Scaling
+
+# A direction of the effects has no variance if its standard deviation is this small beside sigma.
+NO_VARIANCE = 2e-3
+
+
+@dataclass(frozen=True)
+class EffectsCovariance(Part):
+    """Users see the standard deviations, and then the correlations."""
+
+    q: int = 1
+
+    @property
+    def n_params(self) -> int:
+        return self.q * (self.q + 1) // 2
+
+    def root(self, phi: Array) -> Array:
+        """(S, q, q)"""
+        root = np.zeros((len(phi), self.q, self.q), phi.dtype)
+        root[(slice(None), *np.tril_indices(self.q))] = phi[:, : self.n_params]
+        return root
+
+    def packed(self, root: Array) -> Array:
+        return root[(slice(None), *np.tril_indices(self.q))]
+
+    def matrix(self, phi: Array, scaling: Scaling) -> Array:
+        """(S, q, q), in the user's units."""
+        root = scaling.effects_to_original @ self.root(phi)
+        return root @ root.swapaxes(1, 2)
+
+    def parameters(self, columns: Columns) -> list[Parameter]:
+        pairs = map(",".join, combinations(columns.effects, 2))
+        return [Parameter("re_sd", w, None, f"re_sd.{w}", POSITIVE) for w in columns.effects] + [
+            Parameter("re_corr", pair, None, f"re_corr.{pair}", CORRELATION) for pair in pairs
+        ]
+
+    def to_user(self, values: Array, scaling: Scaling) -> Array:
+        matrix, (a, b) = self.matrix(values, scaling), np.triu_indices(self.q, 1)
+        sd = np.sqrt(np.einsum("saa->sa", matrix) + TINY)
+        return np.hstack([sd, matrix[:, a, b] / sd[:, a] / sd[:, b]])
+
+    def from_user(self, params: Array, scaling: Scaling) -> Array:
+        correlations, (a, b) = np.eye(self.q), np.triu_indices(self.q, 1)
+        correlations[a, b] = correlations[b, a] = params[0, self.q :]
+        # A fit on the boundary is singular, and must still be a valid start.
+        root = params[0, : self.q, None] * np.linalg.cholesky(correlations + 1e-10 * np.eye(self.q))
+        return self.packed(np.linalg.solve(scaling.effects_to_original, root)[None])
+
+    def on_boundary(self, phi: Array, sigma: float, scaling: Scaling) -> Array:
+        """Which parameters are at a limit, or undefined because another is, in a batch of one."""
+        to_user = scaling.effects_to_original
+        root = to_user @ self.root(phi)[0]
+        root /= np.linalg.norm(to_user, axis=1, keepdims=True) * sigma
+        is_zero = np.linalg.norm(root, axis=1) < NO_VARIANCE
+        rest = np.linalg.svd(root[~is_zero], compute_uv=False) if not is_zero.all() else np.ones(1)
+        a, b = np.triu_indices(self.q, 1)
+        return np.append(is_zero, is_zero[a] | is_zero[b] | (rest[-1] < NO_VARIANCE))

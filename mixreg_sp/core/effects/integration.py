@@ -1,0 +1,161 @@
+"""Integrating a group's likelihood over its standardised effects u."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from .. import loops
+from ..arrays import Array
+from ..sample import Sample
+
+# Nodes reach this many posterior standard deviations. Their spacing for one and for two effects,
+# first to find the posterior, and then to integrate it.
+REACH = 4.5
+SPACINGS = {1: (0.75, 0.45), 2: (1.125, 0.75)}
+# The first guess at a posterior takes the errors as t, by this many reweightings.
+GUESS_DF, GUESS_STEPS = 4.0, 3
+
+
+def cholesky(matrix: Array) -> Array:
+    """Of (q, q, ...) matrices."""
+    root = np.zeros(matrix.shape)
+    for a, b in zip(*np.tril_indices(len(matrix)), strict=True):
+        rest = matrix[a, b] - (root[a, :b] * root[b, :b]).sum(axis=0)
+        root[a, b] = np.sqrt(rest) if a == b else rest / root[b, b]
+    return root
+
+
+def _inverse_of_lower(lower: Array) -> Array:
+    inverse = np.zeros(lower.shape)
+    for a, b in zip(*np.tril_indices(len(lower)), strict=True):
+        inverse[a, b] = ((a == b) - (lower[a, b:a] * inverse[b:a, b]).sum(axis=0)) / lower[a, a]
+    return inverse
+
+
+class Gaussian(NamedTuple):
+    """A normal law of u for each group in each component: ``u = mean + root z``."""
+
+    mean: Array  # (q, S, k, u)
+    root: Array  # (q, q, S, k, u), triangular
+
+    @property
+    def log_volume(self) -> Array:
+        return np.log(np.einsum("aa...->a...", self.root)).sum(axis=0)
+
+    def at(self, z: Array) -> Array:
+        """(q, S, k, Q, u), given (Q, q) values of z."""
+        return self.mean[..., None, :] + z @ np.moveaxis(self.root, 1, -2)
+
+
+class Groups(NamedTuple):
+    """The rows of some groups, whose standardised residuals are ``marginal - loadings . u``."""
+
+    sample: Sample
+    marginal: Array  # (S, k, n)
+    loadings: Array  # (q, S, k, n)
+
+    def residuals(self, u: Array) -> Array:
+        """At one (q, S, k, u) value for each group."""
+        return self.marginal - (self.loadings * self.sample.expand(u)).sum(axis=0)
+
+    def residuals_at(self, law: Gaussian, z: Array) -> Array:
+        """(S, k, Q * n): the rows once for each node."""
+        slopes = (self.loadings[:, None] * self.sample.expand(law.root)).sum(axis=0)
+        basis = np.stack([self.residuals(law.mean), *slopes], axis=2)
+        return (np.column_stack([np.ones(len(z)), -z]) @ basis).reshape(*basis.shape[:2], -1)
+
+    def normal_posterior(self, precision: Array | None = None) -> Gaussian:
+        """Under normal effects, and normal errors with a variance of 1 or of 1 / ``precision``."""
+        weighted = self.loadings if precision is None else self.loadings * precision
+        information = self.sample.total(weighted[:, None] * self.loadings)
+        np.einsum("aa...->a...", information)[...] += 1
+        inverse = _inverse_of_lower(cholesky(information))
+        half = (inverse * self.sample.total(weighted * self.marginal)).sum(axis=1)
+        return Gaussian((inverse * half[:, None]).sum(axis=0), inverse.swapaxes(0, 1))
+
+    def rough_posterior(self, width: Array | float) -> Gaussian:
+        """One that outliers and censored rows do not mislead. ``width`` is the errors' bulk's."""
+        posterior, side = self.normal_posterior(), self.sample.side
+        for _ in range(GUESS_STEPS):
+            r = self.residuals(posterior.mean) / width
+            weights = (GUESS_DF + 1) / (GUESS_DF + r * r) / width**2
+            if side is not None:
+                # A censored row says little once the line is beyond its limit.
+                weights = weights * np.where(side == 0, 1, special.expit(2 * side * r))
+            posterior = self.normal_posterior(weights)
+        return posterior
+
+
+class Nodes(NamedTuple):
+    """Each group's posterior of u in each component, as weights on nodes."""
+
+    u: Array  # (q, S, k, Q, u)
+    weights: Array  # (S, k, Q, u), adding up to 1 over the nodes
+    log_integral: Array  # (S, k, u): the group's log-likelihood, but for the scale's factor
+    r: Array  # (S, k, Q * n)
+
+    @property
+    def mean(self) -> Array:
+        return (self.u * self.weights).sum(axis=-2)
+
+    @property
+    def second_moments(self) -> Array:
+        return np.einsum("a...qu,b...qu->ab...u", self.u * self.weights, self.u)
+
+
+@lru_cache
+def simplex(q: int) -> Array:
+    """(q + 1, q) points with mean 0 and covariance I, which integrate any quadratic exactly."""
+    return linalg.helmert(q + 1).T * np.sqrt(q + 1)
+
+
+@lru_cache
+def lattice(q: int, spacing: float) -> Array:
+    """(Q, q) evenly spaced points in a ball."""
+    steps = round(REACH / spacing)
+    points = spacing * np.array(list(product(range(-steps, steps + 1), repeat=q)))
+    return points[np.linalg.norm(points, axis=1) <= REACH + 1e-9]
+
+
+def exact_nodes(groups: Groups, posterior: Gaussian) -> Nodes:
+    """For normal errors and effects, whose M step needs only two moments of the posterior."""
+    z, r = simplex(len(posterior.mean)), groups.residuals(posterior.mean)
+    squares = groups.sample.total(r * r + np.log(2 * np.pi)) + (posterior.mean**2).sum(axis=0)
+    u = posterior.at(z)
+    weights = np.full(u.shape[1:], 1 / len(z))
+    return Nodes(u, weights, posterior.log_volume - squares / 2, groups.residuals_at(posterior, z))
+
+
+def quadrature(
+    groups: Groups, around: Gaussian, spacing: float, log_joint: Callable[[Array, Array], Array]
+) -> Nodes:
+    """The trapezoid rule. ``log_joint(u, r)`` is the (S, k, Q, u) log of the integrand."""
+    z = lattice(len(around.mean), spacing)
+    u, r = around.at(z), groups.residuals_at(around, z)
+    logs = log_joint(u, r)
+    weights, total = loops.softmax(logs.reshape(-1, *logs.shape[2:]))
+    log_cell = around.log_volume + len(u) * np.log(spacing)
+    return Nodes(u, weights.reshape(logs.shape), total.reshape(log_cell.shape) + log_cell, r)
+
+
+def adaptive_nodes(
+    groups: Groups, width: Array | float, refine: float, log_joint: Callable[[Array, Array], Array]
+) -> Nodes:
+    """Nodes around the posterior's own mean and covariance, which a coarse pass finds.
+
+    They depend on the parameters alone, so the EM step is a smooth map with no memory.
+    """
+    guess = groups.rough_posterior(width)
+    coarse, fine = (spacing / refine for spacing in SPACINGS[len(guess.mean)])
+    first = quadrature(groups, guess, coarse, log_joint)
+    mean = first.mean
+    # A posterior that is narrower than the spacing may lie anywhere in its cell.
+    cell = np.einsum("ac...,bc...->ab...", guess.root, guess.root) * coarse**2 / 12
+    spread = first.second_moments - mean[:, None] * mean + cell
+    return quadrature(groups, Gaussian(mean, cholesky(spread)), fine, log_joint)

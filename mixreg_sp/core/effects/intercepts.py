@@ -1,0 +1,120 @@
+"""The law of the standardised random intercept, which has mean 0 and variance 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from ..arrays import TINY, Array, Sums, rowdot
+from ..laws.parametric import LOG_ROOT_TWO_PI
+
+# The density is kept at these values of asinh(u), so its kernel widens in the tails.
+STEP = 0.1
+GRID = STEP * np.arange(-32, 33)
+VALUES = np.sinh(GRID)
+# The bandwidth, over the standard deviation times n^-1/5: 0.8 of Silverman's, since each group
+# adds its whole posterior, which is smooth already.
+BANDWIDTH = 0.8 * 0.9
+
+
+@dataclass(frozen=True)
+class NormalIntercepts:
+    """The methods take a batch of this law's (S, size) ``values``, and u with S as its first axis."""
+
+    size: ClassVar[int] = 0
+
+    def start(self, n_groups: float) -> Array:
+        return np.empty(0)
+
+    def logpdf(self, u: Array, values: Array) -> Array:
+        return -0.5 * u * u - LOG_ROOT_TWO_PI
+
+    def held_out_logpdf(self, u: Array, weights: Array, share: Array, values: Array) -> Array:
+        """Without the group's own posterior, which is ``weights`` on the (S, k, Q, u) nodes."""
+        return self.logpdf(u, values)
+
+    def quantiles(self, values: Array, levels: Array) -> Array:
+        return special.ndtri(levels)
+
+    def sums(self, u: Array, mass: Array) -> Sums:
+        return ()
+
+    def update(self, sums: Sums, values: Array) -> Array:
+        return values
+
+
+def _cells(u: Array) -> tuple[Array, Array]:
+    """The grid point below each u in the flattened batch, and the share of the way to the next."""
+    position = np.clip(np.nan_to_num(np.arcsinh(u) - GRID[0]) / STEP, 0, len(GRID) - 1 - 1e-9)
+    below = position.astype(np.intp)
+    first = len(GRID) * np.arange(len(u)).reshape(-1, *[1] * (u.ndim - 1))
+    return below + first, position - below
+
+
+def _density(masses: Array, u: Array) -> Array:
+    below, share = _cells(u)
+    left, right = masses.take(below), masses.take(below + 1)
+    return (left + share * (right - left)) / (STEP * np.sqrt(1 + u * u))
+
+
+def _tail(u: Array) -> Array:
+    """The t(3) density with variance 1. One more group is spread as this."""
+    return (2 / np.pi) / (1 + u * u) ** 2
+
+
+def _bandwidth(masses: Array, n_groups: Array) -> Array:
+    return BANDWIDTH * np.sqrt(masses @ GRID**2 - (masses @ GRID) ** 2) * n_groups**-0.2
+
+
+@dataclass(frozen=True)
+class KernelIntercepts(NormalIntercepts):
+    """Its values are the log of the number of groups, and the roots of the masses on the grid."""
+
+    size: ClassVar[int] = 1 + len(GRID)
+
+    def start(self, n_groups: float) -> Array:
+        masses = np.exp(-(VALUES**2) / 2) * np.cosh(GRID)
+        return np.append(np.log(n_groups), np.sqrt(masses / masses.sum()))
+
+    def _parts(self, values: Array) -> tuple[Array, Array]:
+        masses = values[:, 1:] ** 2
+        masses /= masses.sum(axis=1, keepdims=True)
+        masses[:, [0, -1]] = 0
+        return masses, np.exp(values[:, 0, None, None, None])
+
+    def logpdf(self, u: Array, values: Array) -> Array:
+        masses, n = self._parts(values)
+        return np.log((n * _density(masses, u) + _tail(u)) / (n + 1))
+
+    def held_out_logpdf(self, u: Array, weights: Array, share: Array, values: Array) -> Array:
+        masses, n = self._parts(values)
+        mean = (u * weights).sum(axis=2, keepdims=True)
+        variance = ((u - mean) ** 2 * weights).sum(axis=2, keepdims=True)
+        variance += _bandwidth(masses, n.ravel()).reshape(n.shape) ** 2 * (1 + mean**2)
+        own = share * np.exp(-((u - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+        return np.log((np.maximum(n * _density(masses, u) - own, 0) + _tail(u)) / n)
+
+    def quantiles(self, values: Array, levels: Array) -> Array:
+        masses = self._parts(values)[0][0]
+        return np.sinh(np.interp(levels, masses.cumsum(), GRID + STEP / 2))
+
+    def sums(self, u: Array, mass: Array) -> Sums:
+        (below, share), size = _cells(u), len(u) * len(GRID)
+        upper = (mass * share).ravel()
+        masses = np.bincount(below.ravel(), mass.ravel() - upper, size)
+        return ((masses + np.bincount(below.ravel() + 1, upper, size)).reshape(len(u), -1),)
+
+    def update(self, sums: Sums, values: Array) -> Array:
+        """The groups' posteriors, smoothed and then standardised."""
+        n = sums[0].sum(axis=1)
+        masses = sums[0] / n[:, None]
+        gaps = (GRID - GRID[:, None]) / _bandwidth(masses, n)[:, None, None]
+        masses = rowdot(np.exp(-np.minimum(gaps * gaps, 200) / 2), masses[:, None])
+        masses /= masses.sum(axis=1, keepdims=True)
+        mean = masses @ VALUES
+        points = mean[:, None] + np.sqrt(masses @ VALUES**2 - mean**2)[:, None] * VALUES
+        masses = _density(masses, points) * np.cosh(GRID) + TINY
+        return np.column_stack([np.log(n), np.sqrt(masses / masses.sum(axis=1, keepdims=True))])

@@ -1,0 +1,56 @@
+"""What ``re_formula=`` may be combined with, and the random effects that it asks for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.dependence import INDEPENDENT, Independent
+from ..core.effects.integration import SPACINGS
+from ..core.effects.intercepts import KernelIntercepts, NormalIntercepts
+from ..core.effects.random_effects import RandomEffects
+from ..core.sample import Sample
+from ..exceptions import DataError, SpecificationError, listing
+from .options import Options
+from .schema import Schema
+
+
+def dependence_of(options: Options, schema: Schema) -> Independent:
+    names = schema.wnames
+    if not names:
+        if options.re_density is not None:
+            raise SpecificationError("re_density needs random effects. Pass re_formula='~ 1'.")
+        return INDEPENDENT
+    if schema.groups_name is None:
+        raise SpecificationError("re_formula needs groups=, which says whose the effects are.")
+    for name, is_used in (
+        ("scale=", bool(schema.vnames)),
+        ("equal_shape=False", not options.equal_shape),
+        (f"loss={options.loss!r}", options.loss != "likelihood"),
+    ):
+        if is_used:
+            raise SpecificationError(f"re_formula cannot be combined with {name}. Leave one out.")
+    has_intercept = names[0] == "Intercept"
+    if options.re_density == "kde" and not has_intercept:
+        raise SpecificationError(
+            "re_density='kde' is the law of a random intercept, and re_formula has none. "
+            "Add one, or leave re_density out."
+        )
+    is_free = has_intercept and (options.re_density or options.error) == "kde"
+    is_normal = options.error == "normal" and not is_free and schema.limits is None
+    if len(names) > max(SPACINGS) and not is_normal:
+        raise SpecificationError(
+            f"re_formula has {len(names)} effects ({listing(names)}), but more than {max(SPACINGS)} "
+            "need error='normal', normal effects and no censored=. Use those, or fewer effects."
+        )
+    return RandomEffects(len(names), KernelIntercepts() if is_free else NormalIntercepts())
+
+
+def refuse_too_few_visits(schema: Schema, raw: Sample) -> None:
+    """Only what the effects cannot fit tells them from the errors."""
+    if raw.W is None:
+        return
+    if (raw.total(np.ones(len(raw.y))) <= len(raw.W)).all():
+        raise DataError(
+            f"No group has more rows than re_formula has effects ({listing(schema.wnames)}), so "
+            "the effects cannot be told from the errors. Use fewer effects, or check groups=."
+        )
