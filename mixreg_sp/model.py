@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -135,8 +135,8 @@ class MixtureOLS(LikelihoodModel):
         **unknown: Any,
     ) -> None:
         refuse_keywords("MixtureOLS", unknown, _KEYWORDS)
-        chosen: Any = k, error, equal_scale, equal_shape, loss, kernel, bandwidth, common, rounding
-        options = Options(*chosen, re_density=re_density)
+        law: Any = k, error, equal_scale, equal_shape, loss, kernel, bandwidth
+        options = Options(*law, *cast(Any, (common, rounding, re_density)))
         extras = {
             "groups": groups,
             "weights": weights,

@@ -130,6 +130,18 @@ class Fit:
             return np.zeros(self.mixture.layout.n_coefs, bool)
         return self.restrictions.fixed
 
+    @property
+    def is_at_bound(self) -> Array:
+        """Which parameters are at a limit of their range, and so have no standard error."""
+        mixture, at = self.mixture, self.mixture.split(self.state)
+        of_effects = np.empty(0, bool)
+        if mixture.effects is not None:
+            sigma = np.exp(at.lines[..., -1].min())
+            of_effects = mixture.effects.on_boundary(at.phi, sigma, self.scaling)
+        return np.concatenate(
+            [np.zeros(mixture.n_regular, bool), of_effects, mixture.law.at_bound(at.eta)]
+        )
+
     def proportions(self, state: Array) -> Array:
         return self.mixture.proportions(self.sample, state)
 

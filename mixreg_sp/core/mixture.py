@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from .arrays import TINY, Array, pool, rowdot
 from .dependence import INDEPENDENT, Independent
+from .effects.errors import PosteriorDensity
 from .effects.random_effects import RandomEffects
 from .expectation import Expectation, Parameters
 from .kernel_likelihood import KernelLikelihood
@@ -64,7 +65,8 @@ class Mixture(Model):
         if not law.parametric:
             law, likelihood = KernelDensity(d, KERNELS[kernel], bandwidth), KernelLikelihood()
             if bandwidth == "auto":
-                law = AdaptiveDensity(d, KERNELS[kernel], n_fitted=(layout.size + k - 1) // d)
+                kind = AdaptiveDensity if dependence == INDEPENDENT else PosteriorDensity
+                law = kind(d, KERNELS[kernel], n_fitted=(layout.size + k - 1) // d)
                 penalty = ScalePenalty()
         if loss == "likelihood":
             return cls(layout, mixing, law, likelihood, penalty, dependence)
@@ -240,7 +242,7 @@ class Mixture(Model):
     def group_effects(
         self, sample: Sample, state: Array, rng: np.random.Generator | None = None
     ) -> Array:
-        """(q, k, u): each group's random effects in each component, as in `RandomEffects.effects`."""
+        """(q, k, u): the posterior means of the random effects, or with ``rng`` a draw."""
         assert self.effects is not None
         parts = [
             self.effects.effects(self, chunk, self.split(state), rng) for chunk in sample.chunks()

@@ -10,7 +10,7 @@ from ..core.fit import Fit
 from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
-from . import components, data, identification, misfit, uncertainty
+from . import components, data, effects, identification, misfit, uncertainty
 from .context import FitContext
 from .finding import Finding
 from .table import findings as table_findings
@@ -24,10 +24,13 @@ def examine(
     faulty_values = list(data.check_values(ctx))
     of_data = [*table_findings(ctx), *uncertainty.convergence(fit), *faulty_values]
     of_data += data.check_weights(ctx)
+    if instead := list(effects.in_place_of_a_component(ctx)):
+        return [*of_data, *instead, *uncertainty.singular(ctx)]
     if ctx.is_unsupported:
         # Every doubt about the components would only repeat this one, unless it names a cure.
         causes = [
             *misfit.other_split(ctx, against_fewer=True),
+            *([] if ctx.overlaps else identification.levels_only(ctx)),
             components.unsupported(fit.mixture.k),
         ]
         return [*of_data, causes[0], *uncertainty.singular(ctx)]
@@ -39,5 +42,6 @@ def examine(
         *failures,
         *components.findings(ctx),
         *identification.findings(ctx, is_misfit),
+        *effects.at_boundary(ctx),
         *uncertainty.findings(ctx),
     ]

@@ -31,6 +31,7 @@ def findings(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
 def _covariates(ctx: FitContext) -> Iterator[Finding]:
     """Theorem 1 asks for a continuous covariate and distinct slopes. Groups and labels do not."""
     kernel = ctx.design.options.error == "kde"
+    yield from levels_only(ctx)
     if ctx.table.groups is not None or ctx.fit.sample.known is not None:
         return
     own = ctx.tests.covariates.raw.X[: ctx.fit.mixture.layout.n_own]
@@ -61,6 +62,29 @@ def _covariates(ctx: FitContext) -> Iterator[Finding]:
         )
 
 
+def levels_only(ctx: FitContext) -> Iterator[Finding]:
+    """A free density of the random intercepts can take the place of a second level."""
+    if (
+        ctx.fit.model.dependence.parametric
+        or not ctx.is_regular
+        or ctx.fit.sample.known is not None
+    ):
+        return
+    pvalues = _slope_pvalues(ctx)
+    a, b = np.unravel_index(pvalues.argmax(), pvalues.shape)
+    if pvalues[a, b] > 0.05:
+        yield Finding(
+            kinds.IdentificationWarning,
+            "Components ",
+            int(a),
+            " and ",
+            int(b),
+            f" differ only in level (p = {pvalues[a, b]:.2f} for equal slopes). The data cannot "
+            "tell that from one component whose random intercepts are skewed or have two peaks. "
+            "Use a smaller k, or re_density='normal' if you can assume that.",
+        )
+
+
 def _slope_pvalues(ctx: FitContext) -> Array:
     """Above the diagonal, Wald tests that two components have the same slopes."""
     fit, covariance, layout = ctx.fit, ctx.covariance, ctx.fit.mixture.layout
@@ -85,7 +109,7 @@ def _slope_pvalues(ctx: FitContext) -> Array:
 
 def _overlap(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
     """Where components overlap, it is the model and not the data that splits the rows."""
-    certainty, kernel = ctx.at.certainty, ctx.design.options.error == "kde"
+    certainty, kernel = ctx.certainty, ctx.design.options.error == "kde"
     if not (is_misfit or ctx.fit.solution.is_normal):
         certainty = np.where(kernel & (ctx.sizes < AMPLE_ROWS), certainty, 1)
     j = int(certainty.argmin())

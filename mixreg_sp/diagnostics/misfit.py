@@ -145,10 +145,11 @@ def _within_groups(ctx: FitContext) -> Iterator[Finding]:
         return
     cause = (
         f"Errors within a group are correlated (by about {verdict.effect:.2f}; {_p(verdict)}), as "
-        "under a random intercept, so the posterior is too sure and BIC favours too large a k. "
+        "under a random effect, so the posterior is too sure and BIC favours too large a k. "
     )
+    cause += "Add re_formula='~ 1'. " if ctx.fit.sample.W is None else "Add a term to re_formula. "
     if verdict.remedy:
-        advice = f"The intervals are too short: use fit({verdict.remedy})."
+        advice = f"As it is, the intervals are too short: use fit({verdict.remedy})."
         yield Finding(kinds.MisfitWarning, cause + advice)
     else:
         yield Finding(kinds.Note, cause + "The standard errors allow for it.")

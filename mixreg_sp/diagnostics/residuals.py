@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import TINY, Array
+from ..core.dependence import INDEPENDENT
 from ..core.em import iterate
 from ..core.fit import Fit
 from ..core.mixture import EXACT_SCALE, Mixture
@@ -25,6 +26,21 @@ def on_units(sample: Sample, units: Array | slice) -> Sample:
     return sample if isinstance(units, slice) else sample.take(units)
 
 
+def _given_effects(mixture: Mixture, sample: Sample, state: Array) -> tuple[Mixture, Sample, Array]:
+    """The rows less one draw of the random effects from their posterior.
+
+    Under the model these follow the same mixture with no random effects, so its tests apply.
+    Posterior means would leave residuals that are too small and negatively correlated.
+    """
+    assert sample.W is not None
+    rng, posterior = np.random.default_rng(0), mixture.posterior(sample, state)[0][0]
+    drawn = (rng.random(sample.n_units) > posterior.cumsum(axis=0)[:-1]).sum(axis=0)
+    effects = mixture.group_effects(sample, state, rng)[:, drawn, np.arange(sample.n_units)]
+    y, at = sample.y - (sample.expand(effects) * sample.W).sum(axis=0), mixture.split(state)
+    plain = replace(mixture, dependence=INDEPENDENT)
+    return plain, replace(sample, y=y, W=None), plain.join(*at._replace(phi=at.phi[:, :0]))
+
+
 @dataclass(frozen=True)
 class Residuals:
     """One state of a mixture, seen on some of the rows."""
@@ -37,10 +53,13 @@ class Residuals:
     def of(cls, fit: Fit, units: Array | slice) -> Residuals:
         """On the units that `Sample.spaced_units` chose."""
         mixture, sample, layout = fit.mixture, on_units(fit.sample, units), fit.mixture.layout
+        state = fit.state
+        if sample.W is not None:
+            mixture, sample, state = _given_effects(mixture, sample, state)
         p = layout.n_own + MOST_COMMON
         if layout.p <= p:
-            return cls(mixture, sample, fit.state)
-        lines, *others = mixture.split(fit.state)
+            return cls(mixture, sample, state)
+        lines, *others = mixture.split(state)
         sample = replace(
             sample, y=sample.y - lines[0, 0, p : layout.p] @ sample.X[p:], X=sample.X[:p]
         )

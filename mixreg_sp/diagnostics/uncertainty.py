@@ -54,7 +54,8 @@ def _tails(ctx: FitContext) -> Iterator[Finding]:
         # A free density's slopes lose nothing to heavy tails. Least squares' do.
         is_free = at.mixture.loss.uses_density
         affected = "scales and intercepts" if is_free else "every parameter"
-        robust = "error='t'" if ctx.design.schema.limits else "loss='huber'"
+        schema = ctx.design.schema
+        robust = "error='t'" if schema.limits or schema.wnames else "loss='huber'"
         yield Finding(
             kinds.Note if is_free else kinds.HeavyTailWarning,
             f"The errors have heavy tails (kurtosis {kurtosis:.0f}; the normal has 3), so the "

@@ -135,7 +135,9 @@ def renumbered(record: Record, order: Any) -> Record:
     values = moved(np.concatenate([estimates.params, estimates.proportions]))
     estimates = replace(
         estimates,
-        solution=_renumbered_solution(design.mixture, estimates.solution, order),
+        solution=_renumbered_solution(
+            design.mixture.as_fitted(estimates.solution.is_normal), estimates.solution, order
+        ),
         params=values[: design.n_params],
         proportions=estimates.proportions[order],
         sizes=estimates.sizes[order],

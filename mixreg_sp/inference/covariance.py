@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.fit import Fit
-from ..core.sandwich.influence import Linearisation
+from ..core.sandwich.influence import Linearisation, linearised
 from ..exceptions import SpecificationError, listing, suggest
 from ..inputs.design import Design, Rows
 from ..inputs.options import check_choice, check_flag, check_integer
@@ -86,9 +86,7 @@ class CovarianceEstimator:
     def _finish(
         self, fit: Fit, description: str, matrix: Array, df: Array, inner: Array, **refits: Any
     ) -> Covariance:
-        mixture, coefs = fit.mixture, slice(fit.mixture.layout.n_coefs)
-        at_bound = mixture.law.at_bound(mixture.split(fit.state).eta)
-        held = len(fit.params) - len(at_bound) + np.flatnonzero(at_bound)
+        held, coefs = np.flatnonzero(fit.is_at_bound), slice(fit.mixture.layout.n_coefs)
         matrix[held] = matrix[:, held] = np.nan
         fixed = np.flatnonzero(fit.is_fixed)
         matrix[fixed] = matrix[:, fixed] = 0
@@ -160,7 +158,10 @@ class ObservedInformation(CovarianceEstimator):
             )
 
     def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
-        inverse, description = Linearisation(fit).inverse, "the inverse of the observed information"
+        inverse, description = (
+            cast(Linearisation, linearised(fit)).inverse,
+            "the inverse of the observed information",
+        )
         inner = (inverse + inverse.T) / 2
         return self._from_inner(fit, description, inner, _delta(fit), self._counted_df(fit))
 
@@ -174,7 +175,7 @@ class Sandwich(CovarianceEstimator):
 
     def _block_influences(self, fit: Fit, by_leverage: bool) -> Iterator[tuple[Array, Array]]:
         """In parts, the (estimates, blocks) influence of each block, and how many copies it has."""
-        parts = Linearisation(fit).influences(by_leverage)
+        parts = linearised(fit).influences(by_leverage)
         if self.clustered:
             yield (self.blocks.removed @ np.hstack(list(parts)).T).T, self.blocks.copies
             return
@@ -201,7 +202,7 @@ class Sandwich(CovarianceEstimator):
             # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
             df = np.fmin(df, 2 * second**2 / np.maximum(fourth - second**2 / size, 0))
             inner *= size / (size - 1) if self.clustered or is_survey else 1
-        if not fit.mixture.law.parametric:
+        if not fit.mixture.parametric:
             description += ", and counts the estimation of the density"
             if self.correct:
                 # HC3 for the density: its effective parameters are leverage too.

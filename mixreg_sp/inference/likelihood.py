@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.spatial.distance import squareform
 from statsmodels.tools.numdiff import approx_hess3
 
 from ..core.arrays import Array
 from ..core.expectation import Parameters
-from ..core.parts import SHARE
+from ..core.parts import CORRELATION, SHARE
 from ..core.profile import first_posterior, profile_loglikes
 from ..core.restrictions import Restrictions
 from ..core.search.multistart import Solution
@@ -36,11 +37,17 @@ def checked_params(design: Design, params: Any, name: str) -> Array:
         )
     pairs = list(zip(design.parameters, values, strict=True))
     shares = sum(value for one, value in pairs if one.link == SHARE)
-    if shares >= 1 or not all(one.link.low < value < one.link.high for one, value in pairs):
+    if shares >= 1 or not all(
+        one.link.low < value < one.link.high or one.link == CORRELATION for one, value in pairs
+    ):
         raise SpecificationError(
             f"In {name}, every sigma, df and proportion must be positive, and the proportions "
             "must add up to less than 1."
         )
+    if (q := len(design.schema.wnames)) > 1:
+        correlations = squareform([value for one, value in pairs if one.link == CORRELATION])
+        if np.linalg.eigvalsh(correlations + np.eye(q))[0] < -1e-11:
+            raise SpecificationError(f"In {name}, the re_corr are not those of any covariance.")
     return values
 
 
@@ -61,7 +68,9 @@ class ModelLikelihood:
             self._at(params, "start_params"),
             mixture.restricted(restrictions, self.rows.scaling).layout,
         )
-        at = at._replace(lines=layout.restricted(at.lines))
+        at = at._replace(
+            lines=layout.restricted(at.lines), phi=mixture.dependence.completed(sample, at.phi)
+        )
         if mixture.law.parametric:
             return mixture.join(*at)
         return mixture.with_new_law(sample, at, first_posterior(mixture, sample, at))
@@ -71,12 +80,13 @@ class ModelLikelihood:
         nearest = self._nearest(at)
         mixture = self.design.mixture.as_fitted(nearest is not None and nearest.is_normal)
         with np.errstate(all="ignore"):
-            if mixture.law.parametric:
+            if mixture.parametric:
+                at = at._replace(phi=at.phi[:, : mixture.dependence.size])
                 loglikes = mixture.posterior(sample, mixture.join(*at))[1][0]
-            elif sample.side is not None:
+            elif sample.side is not None or sample.W is not None:
                 raise SpecificationError(
-                    "loglike and its derivatives are not available for error='kde' with "
-                    "censored=. Use the results' llf, or error='normal' or 't'."
+                    "loglike and its derivatives are not available for a kernel density with "
+                    "censored= or re_formula=. Use the results' llf, or error='normal' or 't'."
                 )
             else:
                 # A fit has residuals of mean 0 only if the intercepts can absorb a shift.

@@ -1,4 +1,4 @@
-"""The covariates of the proportions, the scales and the random effects, given as a formula or as a matrix."""
+"""The covariates of the proportions, the scales and the random effects."""
 
 from __future__ import annotations
 

@@ -24,6 +24,7 @@ def dependence_of(options: Options, schema: Schema) -> Independent:
         raise SpecificationError("re_formula needs groups=, which says whose the effects are.")
     for name, is_used in (
         ("scale=", bool(schema.vnames)),
+        (f"bandwidth={options.bandwidth!r}", options.bandwidth != "auto"),
         ("equal_shape=False", not options.equal_shape),
         (f"loss={options.loss!r}", options.loss != "likelihood"),
     ):
@@ -39,8 +40,8 @@ def dependence_of(options: Options, schema: Schema) -> Independent:
     is_normal = options.error == "normal" and not is_free and schema.limits is None
     if len(names) > max(SPACINGS) and not is_normal:
         raise SpecificationError(
-            f"re_formula has {len(names)} effects ({listing(names)}), but more than {max(SPACINGS)} "
-            "need error='normal', normal effects and no censored=. Use those, or fewer effects."
+            f"re_formula has {len(names)} effects ({listing(names)}), but more than "
+            f"{max(SPACINGS)} need error='normal', normal effects and no censored=. Use fewer."
         )
     return RandomEffects(len(names), KernelIntercepts() if is_free else NormalIntercepts())
 

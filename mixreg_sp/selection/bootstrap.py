@@ -107,6 +107,7 @@ def _refuse_unsimulated(record: Record) -> None:
     for name, value, reason in (
         ("censored=", schema.limits, "the errors beyond a limit are not seen"),
         ("sampling_weights=", schema.sampling_weights_name, "the fit does not say who is sampled"),
+        ("re_formula=", schema.re_formula, "it does not simulate random effects"),
         ("known=", schema.known_name, "the fit does not say which rows get a label"),
         ("fit_constrained", record.estimates.restrictions, "it says nothing of a further line"),
     ):

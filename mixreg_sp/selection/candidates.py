@@ -73,10 +73,12 @@ def failure(fit: Fit) -> str:
 
 def normal_score(problem: Problem, settings: Settings) -> float:
     """The score of a kernel model under normal errors; NaN for another model, or a failure."""
-    if problem.design.options.error != "kde":
+    if "kde" not in (problem.design.options.error, problem.design.options.re_density):
         return np.nan
     try:
-        fit = optimum(problem.with_options(error="normal", **UNUSED["normal"]), settings)
+        fit = optimum(
+            problem.with_options(error="normal", re_density=None, **UNUSED["normal"]), settings
+        )
     except MixtureError:
         return np.nan
     return np.nan if failure(fit) else own_score(problem.design, fit)

@@ -22,7 +22,7 @@ BANDWIDTH = 0.8 * 0.9
 
 @dataclass(frozen=True)
 class NormalIntercepts:
-    """The methods take a batch of this law's (S, size) ``values``, and u with S as its first axis."""
+    """Its methods take the law's (S, size) ``values``, and u with S as its first axis."""
 
     size: ClassVar[int] = 0
 

@@ -113,7 +113,7 @@ class RandomEffects(EffectsCovariance, Independent):
 
     def _nodes(self, model: Model, groups: Groups, at: Parameters) -> tuple[Nodes, Any]:
         """The nodes, and their residuals as the law located them."""
-        law, sample, located = model.law, groups.sample, []
+        law, sample, located = model.law, groups.sample, list[Any]()
         if self.is_exact(model, sample):
             return exact_nodes(groups, groups.normal_posterior()), None
 
@@ -187,7 +187,7 @@ class RandomEffects(EffectsCovariance, Independent):
     def effects(
         self, model: Model, sample: Sample, at: Parameters, rng: np.random.Generator | None = None
     ) -> Array:
-        """(q, k, u): b in a batch of one, as its posterior mean or else drawn from the posterior."""
+        """(q, k, u): b in a batch of one, as its posterior mean or a posterior draw."""
         groups, _ = self._groups(model, sample, at)
         nodes = self._nodes(model, groups, at)[0]
         if rng is None:

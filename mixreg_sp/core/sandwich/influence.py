@@ -11,13 +11,18 @@ from ..arrays import TINY, Array
 from ..fit import Fit
 from ..passes import over_chunks
 from ..sample import Sample
+from .by_differences import MOST_LEVERAGE, OfFixedPoint, OfLikelihood
 from .chunk import Chunk
 from .equations import Equations
 from .jacobian import jacobian
 from .numerical import numerical_jacobian
 
-# A row that alone determines a coefficient has leverage 1, and must not divide by 0.
-MOST_LEVERAGE = 0.99
+
+def linearised(fit: Fit) -> Linearisation | OfLikelihood | OfFixedPoint:
+    """The derivatives by hand are for rows that are independent given their component."""
+    if fit.mixture.effects is None:
+        return Linearisation(fit)
+    return OfLikelihood(fit) if fit.mixture.maximises_likelihood else OfFixedPoint(fit)
 
 
 class Linearisation:

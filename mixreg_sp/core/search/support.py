@@ -39,33 +39,45 @@ def leads_by(
 ) -> bool:
     """Whether the fit scores this much better than those with one of its components removed."""
     mixture, state = with_likelihood(mixture, sample, state)
-    fewer = mixture.resized(mixture.k - 1)
     posterior = mixture.posterior(sample, state)[0]
-    labelled = np.unique(-1 if sample.known is None else sample.known)
-    removable = [j for j in np.argsort(posterior[0] @ sample.counts[0]) if j not in labelled]
-    if not removable:
+    splits, rows = splits_without_one(sample, posterior), replace(sample, known=None)
+    if not len(splits):
         return True
-    removable = removable[: MOST_REMOVALS if fewer.k > 1 else 1]
-    splits = np.array([np.delete(posterior[0], j, axis=0) for j in removable]) + TRACE
-    splits /= splits.sum(axis=1, keepdims=True)
-    rows = replace(sample, known=None)
+    bar = best_score(mixture.resized(mixture.k - 1), rows, splits, most_peaks)
+    return any(score + margin < bar for score in _scores(mixture, rows, posterior, state))
 
-    def scores(model: Mixture, splits: Array, starts: Array) -> Iterator[float]:
-        states = iterate(model, rows, starts, 10 * SEARCH_TOL, ROUND_STEPS).state
-        if len(rows.y) > SEARCH_ROWS:
-            # What a rough fit loses of the log-likelihood grows with the rows.
-            states = iterate(
-                model, rows, model.refresh(rows, states), SEARCH_TOL, ROUND_STEPS
-            ).state
-        for fitted in states[:, None]:
-            if model is mixture or _extra_peaks(model, fitted) <= most_peaks:
-                yield _score(model, rows, fitted)
-        if not model.parametric:
-            normal = model.as_fitted(is_normal=True)
-            yield from scores(normal, splits, normal.from_posterior(rows, splits))
 
-    bar = min(scores(fewer, splits, fewer.from_posterior(rows, splits)), default=np.inf)
-    return any(score + margin < bar for score in scores(mixture, posterior, state))
+def splits_without_one(sample: Sample, posterior: Array) -> Array:
+    """From a (1, k, u) posterior, those that lack one of its smallest unlabelled components."""
+    labelled, k = np.unique(-1 if sample.known is None else sample.known), posterior.shape[1]
+    removable = [j for j in np.argsort(posterior[0] @ sample.counts[0]) if j not in labelled]
+    kept = [np.delete(np.arange(k), j) for j in removable[: MOST_REMOVALS if k > 2 else 1]]
+    splits = posterior[0, np.array(kept, int).reshape(-1, k - 1)] + TRACE
+    return splits / splits.sum(axis=1, keepdims=True)
+
+
+def best_score(
+    mixture: Mixture, sample: Sample, splits: Array, most_peaks: float = np.inf
+) -> float:
+    """Of the fits that these splits lead to."""
+    starts = mixture.from_posterior(sample, splits)
+    return min(_scores(mixture, sample, splits, starts, most_peaks), default=np.inf)
+
+
+def _scores(
+    mixture: Mixture, sample: Sample, splits: Array, starts: Array, most_peaks: float = np.inf
+) -> Iterator[float]:
+    states = iterate(mixture, sample, starts, 10 * SEARCH_TOL, ROUND_STEPS).state
+    if len(sample.y) > SEARCH_ROWS:
+        # What a rough fit loses of the log-likelihood grows with the rows.
+        states = iterate(
+            mixture, sample, mixture.refresh(sample, states), SEARCH_TOL, ROUND_STEPS
+        ).state
+    for state in states[:, None]:
+        if _extra_peaks(mixture, state) <= most_peaks:
+            yield _score(mixture, sample, state)
+    if not mixture.parametric:
+        yield best_score(mixture.as_fitted(is_normal=True), sample, splits)
 
 
 def with_likelihood(mixture: Mixture, sample: Sample, state: Array) -> tuple[Mixture, Array]:
