@@ -104,7 +104,16 @@ class Sample:
         """Add (..., n) values of rows up to (..., u) values of units."""
         if self.offsets is None:
             return values
-        return np.add.reduceat(values * self.repeats, self.offsets[:-1], axis=-1)
+        is_whole = (
+            self._has_no_repeats and values.dtype == float and values.shape[-1] == len(self.y)
+        )
+        return np.add.reduceat(
+            values if is_whole else values * self.repeats, self.offsets[:-1], axis=-1
+        )
+
+    @cached_property
+    def _has_no_repeats(self) -> bool:
+        return self.repeats is None or bool((self.repeats == 1).all())
 
     def expand(self, values: Array) -> Array:
         """Give each row its unit's value."""

@@ -52,14 +52,25 @@ def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Ar
     if which not in _GIVEN_RESPONSE:
         return estimates.of_design(X, Z, which)
 
-    posterior = record.posterior.copy() if new is None else _posterior(record, new, Z, given)
+    if new is None:
+        posterior, rows, W = record.posterior.copy(), record.problem.rows, record.problem.table.W
+        effects = (
+            None
+            if W is None or which == "posterior"
+            else estimates.effects(rows.sample)[rows.units]
+        )
+    else:
+        (posterior, effects), W = _given_responses(record, new, Z, given), new.effects()
     if which == "posterior":
         return posterior
     if new is not None:
         _warn_of_fitted_groups(record, new, given.groups, np.isnan(posterior[:, 0]))
     # Where no response has been seen, the posterior is the prior.
     shares = np.where(np.isnan(posterior), estimates.prior(Z, len(X)), posterior)
-    return (shares * estimates.components(X)).sum(axis=1)
+    lines = estimates.components(X)
+    if W is not None and effects is not None:
+        lines += (effects * W[:, None]).sum(axis=-1)
+    return (shares * lines).sum(axis=1)
 
 
 def prediction(record: Record, new: NewRows | None, scale: Any, use_t: bool) -> Prediction:
@@ -67,20 +78,27 @@ def prediction(record: Record, new: NewRows | None, scale: Any, use_t: bool) -> 
     if new is None:
         _refuse_without_rows(["scale"] * (scale is not None))
         table = record.problem.table
-        X, V, index = table.X, table.V, table.index
+        X, V, W, index = table.X, table.V, table.W, table.index
     else:
         if scale is not None and not record.design.schema.vnames:
             warn(MixtureWarning, "get_prediction ignores scale, because the model has none.")
-        X, V, index = new.X, new.scale(scale), new.index
-    return prediction_at(record.estimates, record.covariance, X, V, index, use_t)
+        X, V, W, index = new.X, new.scale(scale), new.effects(), new.index
+    return prediction_at(record.estimates, record.covariance, X, V, W, index, use_t)
 
 
-def _posterior(record: Record, new: NewRows, Z: Array | None, given: Given) -> Array:
-    """(n, k). A row that misses a value takes its group's posterior, or else NaN."""
+def _given_responses(
+    record: Record, new: NewRows, Z: Array | None, given: Given
+) -> tuple[Array, Array | None]:
+    """The posterior (n, k), and any random effects (n, k, q).
+
+    A row that misses a value takes its group's, or else NaN and effects of 0.
+    """
     y, side = new.censoring(new.response(given.endog), given.censored)
     groups, weights = new.grouping(given.groups)
     V, known = new.scale(given.scale), new.known(given.known, groups)
-    given_parts = [part for part in (y, new.X, weights, Z, V) if part is not None]
+    W = new.effects()
+    effects = None if W is None else np.zeros((len(y), new.k, W.shape[1]))
+    given_parts = [part for part in (y, new.X, weights, Z, V, W) if part is not None]
     complete = np.isfinite(np.column_stack(given_parts)).all(axis=1)
     complete &= groups is None or groups >= 0
     posterior, estimates = np.full((len(y), new.k), np.nan), record.estimates
@@ -88,9 +106,11 @@ def _posterior(record: Record, new: NewRows, Z: Array | None, given: Given) -> A
         seen, codes = (
             (None, None) if groups is None else np.unique(groups[complete], return_inverse=True)
         )
-        Z, V, side = (None if part is None else part[complete].T for part in (Z, V, side))
+        Z, V, W, side = (None if a is None else a[complete].T for a in (Z, V, W, side))
         X = record.design.columns_first(new.X[complete])
-        raw, places = distinct_rows(y[complete], X, weights[complete], Z, codes, V=V, side=side)
+        raw, places = distinct_rows(
+            y[complete], X, weights[complete], Z, codes, V=V, W=W, side=side
+        )
         if raw.Z is not None and codes is not None and not np.allclose(raw.Z[:, codes], Z):  # type: ignore[arg-type]
             raise DataError(
                 "The concomitant variables vary within groups. Make them constant in each."
@@ -99,9 +119,12 @@ def _posterior(record: Record, new: NewRows, Z: Array | None, given: Given) -> A
             complete = np.isin(groups, seen)
             places = np.searchsorted(seen, groups[complete])
         with np.errstate(all="ignore"):
-            posterior[complete] = estimates.classify(estimates.scaling.apply(raw))[places]
+            sample = estimates.scaling.apply(raw)
+        posterior[complete] = estimates.classify(sample)[places]
+        if effects is not None:
+            effects[complete] = estimates.effects(sample)[places]
     posterior[known >= 0] = np.eye(new.k)[known[known >= 0]]
-    return posterior
+    return posterior, effects
 
 
 def _refuse_without_rows(names: list[str]) -> None:

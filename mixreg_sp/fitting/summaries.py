@@ -42,6 +42,16 @@ def _model_facts(record: Record, yname: str | None) -> Facts:
         ("Components:", options.k),
         ("Error:", error),
     ]
+    effects = record.estimates.mixture.effects
+    if effects is not None:
+        facts.append(
+            (
+                "Random Intercept:"
+                if record.design.schema.wnames[0] == "Intercept"
+                else "Random Effects:",
+                "normal" if effects.parametric else "kde",
+            )
+        )
     if widths is not None:
         rule = options.bandwidth if isinstance(options.bandwidth, str) else "fixed"
         span = " to ".join(dict.fromkeys(f"{w:.3f}" for w in (widths.min(), widths.max())))
@@ -90,6 +100,11 @@ def _method_notes(record: Record) -> Iterator[str]:
         yield "A kernel density fitted no better than the normal one, so normal errors were used."
     if estimates.restrictions is not None:
         yield f"The fit is restricted by {', '.join(equations(design, *estimates.restrictions))}."
+    if schema.wnames:
+        yield (
+            "re_sd and re_corr are the standard deviations and correlations of the random effects. "
+            "Intercepts and slopes are means over the groups of a component."
+        )
     if schema.vnames:
         yield "Each sigma is the scale at the means of the scale model's variables."
     if schema.limits is not None:
@@ -118,9 +133,11 @@ def _notes(record: Record, use_t: bool, loo: LeaveOneOut | None) -> list[str]:
     if covariance.replicates is not None:
         intervals = f"Intervals are its percentiles; {covariance.n_failed} replicates failed."
     notes = [f"The covariance is {covariance.description}. {intervals}"]
-    if options.error == "kde" and not estimates.solution.is_normal:
+    if not estimates.mixture.parametric:
         floor = " The bandwidth has a small-sample floor." * (
-            options.bandwidth == "auto" and estimates.nobs < 20 * len(estimates.params)
+            estimates.density is not None
+            and options.bandwidth == "auto"
+            and estimates.nobs < 20 * len(estimates.params)
         )
         notes.append(
             f"AIC and BIC count {estimates.df_density:.1f} effective parameters for the density."

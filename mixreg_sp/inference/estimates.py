@@ -135,6 +135,14 @@ class Estimates:
         with np.errstate(all="ignore"):
             return self.mixture.posterior(sample, self.state)[0][0].T
 
+    def effects(self, sample: Sample) -> Array:
+        """(u, k, q): the posterior means of the random effects, in the user's units."""
+        with np.errstate(all="ignore"):
+            return (
+                self.mixture.group_effects(sample, self.state).T
+                @ self.scaling.effects_to_original.T
+            )
+
     def of_design(self, X: Array, Z: Array | None, which: str) -> Array:
         if which == "components":
             return self.components(X)

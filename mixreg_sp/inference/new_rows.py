@@ -48,6 +48,15 @@ class NewRows:
     def scale(self, given: Any) -> Array | None:
         return self.schema.new_covariates("scale", self.frame, given)
 
+    def effects(self) -> Array | None:
+        """The design of the random effects."""
+        terms = self.schema.effects
+        return (
+            None
+            if terms is None
+            else terms.new_matrix(columns.as_frame(self.frame, "re_formula", terms.variables))
+        )
+
     def censoring(self, y: Array, given: Any) -> tuple[Array, Array | None]:
         """The response within its limits, and the side on which each row is censored."""
         y, limits = self.schema.new_censoring(self.frame, y, given)

@@ -7,11 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.stats import qmc
 
 from ..core.arrays import Array
+from ..core.laws.parametric import Normal
 from ..inputs.options import check_between
 from .covariance import Covariance
 from .estimates import Estimates
+
+N_POINTS = 8192
 
 
 @dataclass(repr=False, eq=False)
@@ -31,6 +35,7 @@ class Prediction:
     _use_t: bool
     _estimates: Estimates
     _scales: Array | None = None  # rows by components, where they vary
+    _effects: Array | None = None  # the design of the random effects
 
     def __repr__(self) -> str:
         rows, k = self.predicted_mean.shape
@@ -52,7 +57,8 @@ class Prediction:
         Parameters
         ----------
         obs : bool
-            If True, for a new response, whose error has the fitted density.
+            If True, for a new response, whose error has the fitted density. With random
+            effects it is that of a new group.
         alpha : float
             One less the coverage.
 
@@ -80,6 +86,8 @@ class Prediction:
         widen = np.sqrt(np.maximum(estimates.sizes / df_resid, 1))[:, None]
         widen = widen * self._critical(df_resid, levels) / special.ndtri(levels)
         scales = estimates.params[design.scale_slots] if self._scales is None else self._scales
+        if self._effects is not None:
+            return _with_effects(estimates, self._effects, levels) * widen
         return errors * scales[..., None] * widen
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -113,11 +121,33 @@ class Prediction:
         return pd.DataFrame(values.reshape(len(values), len(header)), self._index, header)
 
 
+def _with_effects(estimates: Estimates, W: Array, levels: Array) -> Array:
+    """(n, k, 2): quantiles of an error plus a new group's random effects."""
+    mixture, at, scaling = estimates.mixture, estimates.at, estimates.scaling
+    effects, sigma = mixture.effects, estimates.params[estimates.design.scale_slots]
+    assert effects is not None
+    loadings = W @ scaling.effects_to_original @ effects.root(at.phi)[0]
+    if mixture.law == Normal() and effects.parametric:
+        return np.sqrt((loadings**2).sum(axis=1)[:, None] + sigma**2)[..., None] * special.ndtri(
+            levels
+        )
+    # The sum of three independent parts, at evenly spread points of the cube of their levels.
+    cube = (qmc.Sobol(3, scramble=False).random(N_POINTS) + 0.5 / N_POINTS).T
+    errors = sigma[:, None] * mixture.law.quantiles(at.eta, 0, cube[0])
+    first = effects.intercepts.quantiles(at.phi[:, effects.n_params :], cube[1])
+    parts = np.column_stack([loadings[:, 0], np.linalg.norm(loadings[:, 1:], axis=1)])
+    distinct, places = np.unique(np.nan_to_num(parts), axis=0, return_inverse=True)
+    others = np.array([first, special.ndtri(cube[2])])
+    limits = [np.quantile(errors + row @ others, levels, axis=1).T for row in distinct]
+    return np.reshape(limits, (-1, len(sigma), 2))[places.ravel()] + 0 * parts[:, :1, None]
+
+
 def prediction_at(
     estimates: Estimates,
     covariance: Covariance,
     X: Array,
     V: Array | None,
+    W: Array | None,
     index: pd.Index,
     use_t: bool,
 ) -> Prediction:
@@ -126,4 +156,4 @@ def prediction_at(
     se = estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
     df = covariance.df[slots].min(axis=1)
     scales = None if V is None else estimates.scales(V, len(X))
-    return Prediction(estimates.components(X), se, index, df, use_t, estimates, scales)
+    return Prediction(estimates.components(X), se, index, df, use_t, estimates, scales, W)

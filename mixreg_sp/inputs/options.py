@@ -162,7 +162,7 @@ class Options:
     @property
     def estimator(self) -> str:
         """The paper's name for these options, extended to the variants that it mentions."""
-        family = "KDEEM" if self.error == "kde" else "MLEEM"
+        family = "KDEEM" if "kde" in (self.error, self.re_density) else "MLEEM"
         if self.loss in ("huber", "tukey"):
             return f"{'KDEEM' if self.error == 'kde' else 'EM'}.{self.loss.title()}"
         if self.error != "kde":

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.effects.random_effects import RandomEffects
 from ..exceptions import SpecificationError
 from ..fitting.record import Record
 from ..inference.covariance import Covariance
@@ -16,6 +17,10 @@ from ..inputs.design import Design
 
 if TYPE_CHECKING:
     pass
+
+
+class NoRandomEffects(SpecificationError, AttributeError):
+    """So that ``hasattr(results, "cov_re")``, which tools for tables ask, is False."""
 
 
 class EstimateTables:
@@ -89,6 +94,28 @@ class EstimateTables:
     def proportions(self) -> pd.Series:
         """The proportion of each component; with concomitant variables, its average."""
         return self._by_component(self._estimates.proportions, "proportion")
+
+    def _effects(self) -> RandomEffects:
+        effects = self._estimates.mixture.effects
+        if effects is None:
+            raise NoRandomEffects("The model has no random effects. Pass groups= and re_formula=.")
+        return effects
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects, which the components share."""
+        matrix = self._effects().matrix(self._estimates.at.phi, self._estimates.scaling)[0]
+        return pd.DataFrame(matrix, self._design.schema.wnames, self._design.schema.wnames)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Groups by effects: their posterior means within each group's likeliest component."""
+        self._effects()
+        problem, estimates = self._record.problem, self._estimates
+        classes = estimates.classify(problem.rows.sample).argmax(axis=1)
+        means = estimates.effects(problem.rows.sample)[np.arange(len(classes)), classes]
+        index = pd.Index(problem.table.group_labels, name=self._design.schema.groups_name or None)
+        return pd.DataFrame(means, index, self._design.schema.wnames)
 
     @property
     def entropy(self) -> float:

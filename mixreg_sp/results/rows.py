@@ -68,6 +68,7 @@ class Predictions(EstimateTables):
             the response is seen, and after; and the lines weighted by that posterior.
             With groups, a row without a response takes the posterior of its group's other
             rows in ``exog``, so ``"conditional"`` forecasts later visits from earlier ones.
+            It adds the group's own random effects, if the model has any.
             Where there is no response to go by, ``"conditional"`` is the mean.
             ``"sigma"`` is each component's scale. All are of the response without censoring.
         endog, groups, concomitant, scale, censored, known : optional

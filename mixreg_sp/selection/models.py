@@ -35,6 +35,13 @@ if TYPE_CHECKING:
 _SEARCH_KEYWORDS = ("n_starts", "maxiter", "tol")
 _CONCLUDING_KEYWORDS = ("order", "cov_type", "cov_kwds")
 _NUMBERS = ["llf", "n_params", "bic", "moved", "score", "min_proportion"]
+_COMBINATIONS = (
+    ("concomitant",),
+    ("scale",),
+    ("concomitant", "scale"),
+    ("re_formula",),
+    ("concomitant", "re_formula"),
+)
 # A longer list is a column of data, and has no place in the text of a call.
 _LONGEST_LITERAL = 20
 
@@ -47,10 +54,11 @@ class ModelSelection:
     Attributes
     ----------
     table : DataFrame
-        A row for each candidate, the best first. ``concomitant`` and ``scale`` say whether it
-        has them, ``n_params`` counts a kernel density's effective parameters too, and the lowest
-        ``score`` wins. ``moved`` is the share of the rows that it classifies otherwise than the
-        best candidate of its k. A candidate that failed has no score, and ``note`` says why.
+        A row for each candidate, the best first. ``concomitant``, ``scale`` and, with groups,
+        ``re_formula`` say whether it has them. ``n_params`` counts a kernel density's effective
+        parameters too, and the lowest ``score`` wins. ``moved`` is the share of the rows that it
+        classifies otherwise than the best candidate of its k. A candidate that failed has no
+        score, and ``note`` says why.
     best : MixtureResults
         Its intervals do not count the selection.
     call : str
@@ -90,7 +98,7 @@ class ModelSelection:
 class _Candidate(NamedTuple):
     k: int
     error: str
-    covariates: tuple[str, ...]  # which of concomitant and scale it has
+    covariates: tuple[str, ...]  # one of `_COMBINATIONS`, or none
 
     def problem(self, base: Problem) -> Problem:
         return base.with_options(k=self.k, error=self.error, **candidates.UNUSED[self.error])
@@ -111,12 +119,15 @@ def select_model(
     error: str | Sequence[str] = ("normal", "t", "kde"),
     concomitant: Any = None,
     scale: Any = None,
+    re_formula: str | None = None,
     rng: int | np.random.Generator | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **kwargs: Any,
 ) -> ModelSelection:
     """Fit each error law with and without ``concomitant`` and ``scale``, and choose one model.
+
+    With groups, it also tries random effects in place of ``scale``.
 
     The score is that of `select_k`: BIC, plus a kernel density's effective parameters for each
     component after the first, or the BIC under normal errors if that is lower.
@@ -134,6 +145,8 @@ def select_model(
     concomitant, scale : optional
         The variables to try in the proportions and in the scales. By default, the formula's
         terms; with groups, the proportions get those that are constant within them.
+    re_formula : str, optional
+        The random effects to try if there are groups. By default, an intercept.
     rng, n_jobs, progress
         As in `MixtureOLS.fit`.
     **kwargs
@@ -164,15 +177,17 @@ def select_model(
     def build(covariates: dict[str, Any]) -> Problem:
         # The last law is the one that takes the most keywords.
         keywords = {**kwargs, **covariates, "error": laws[-1], "eval_env": scope}
+        if "re_formula" not in covariates:
+            keywords.pop("re_density", None)
         return candidates.first_problem(formula, data, sizes, keywords)
 
     plain = build({})
     candidates.check_limits(plain.design, sizes, how["order"])
     covariance_estimator(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
-    given = {"concomitant": concomitant, "scale": scale}
+    given = {"concomitant": concomitant, "scale": scale, "re_formula": re_formula}
     variables = _variables(plain, given)
     bases: dict[tuple[str, ...], Problem | str] = {(): plain}
-    for names in (("concomitant",), ("scale",), ("concomitant", "scale")):
+    for names in _COMBINATIONS:
         if not set(names) <= set(variables):
             continue
         try:
@@ -215,6 +230,8 @@ def select_model(
         **{n: variables[n] for n in winner.covariates},
     }
     keywords |= {n: v for n, v in kwargs.items() if n not in candidates.UNUSED[winner.error]}
+    if "re_formula" not in keywords:
+        keywords.pop("re_density", None)
     arguments = [_code("formula", formula), *["data"] * (data is not None), _arguments(keywords)]
     call = f"MixtureOLS.from_formula({', '.join(arguments)}).fit({_arguments(fit_keywords)})"
     best = MixtureResults(model_of(record.problem), record)
@@ -242,6 +259,8 @@ def _variables(plain: Problem, given: dict[str, Any]) -> dict[str, Any]:
         of_units = [term for term in terms if constant[columns[term]].all()] or terms
     defaults = {"concomitant": of_units, "scale": terms}
     variables = {name: "~ " + " + ".join(own) for name, own in defaults.items() if own}
+    if table.groups is not None:
+        variables["re_formula"] = "~ 1"
     return variables | {name: value for name, value in given.items() if value is not None}
 
 
@@ -279,18 +298,19 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Trial:
 def _table(tried: list[_Candidate], outcomes: list[_Trial], data: Table) -> pd.DataFrame:
     """The best first, and indexed by the position in ``tried``."""
     weights = data.counts * (1 if data.sampling_weights is None else data.sampling_weights)
+    extras = ["concomitant", "scale", *["re_formula"] * (data.groups is not None)]
     rows, best_classes = {}, dict[int, Array]()
     # Of two equal scores, the simpler law was tried first.
     scores = [outcome.numbers.get("score", np.nan) for outcome in outcomes]
     for position in np.argsort(scores, kind="stable"):
         (k, error, covariates), (note, numbers, _, classes) = tried[position], outcomes[position]
         row: dict[str, Any] = {"k": k, "error": error, "note": note, **numbers}
-        row.update({name: name in covariates for name in ("concomitant", "scale")})
+        row.update({name: name in covariates for name in extras})
         if classes is not None:
             best = best_classes.setdefault(k, classes)
             row["moved"] = share_moved(np.eye(k)[:, best], np.eye(k)[:, classes], weights)
         rows[position] = row
-    columns = ["k", "error", "concomitant", "scale", *_NUMBERS, "note"]
+    columns = ["k", "error", *extras, *_NUMBERS, "note"]
     return pd.DataFrame(rows.values(), list(rows), columns)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -25,14 +26,18 @@ class EffectsCovariance(Part):
     def n_params(self) -> int:
         return self.q * (self.q + 1) // 2
 
+    @cached_property
+    def is_lower(self) -> Array:
+        return np.tri(self.q, dtype=bool)
+
     def root(self, phi: Array) -> Array:
         """(S, q, q)"""
         root = np.zeros((len(phi), self.q, self.q), phi.dtype)
-        root[(slice(None), *np.tril_indices(self.q))] = phi[:, : self.n_params]
+        root[:, self.is_lower] = phi[:, : self.n_params]
         return root
 
     def packed(self, root: Array) -> Array:
-        return root[(slice(None), *np.tril_indices(self.q))]
+        return root[:, self.is_lower]
 
     def matrix(self, phi: Array, scaling: Scaling) -> Array:
         """(S, q, q), in the user's units."""
@@ -56,6 +61,12 @@ class EffectsCovariance(Part):
         # A fit on the boundary is singular, and must still be a valid start.
         root = params[0, : self.q, None] * np.linalg.cholesky(correlations + 1e-10 * np.eye(self.q))
         return self.packed(np.linalg.solve(scaling.effects_to_original, root)[None])
+
+    def effective_directions(self, phi: Array, sigma: float) -> Array:
+        """Orthonormal rows: the changes of L that change a singular covariance too."""
+        products = self.root(np.eye(self.n_params)) @ self.root(phi)[0].T
+        directions, sizes, _ = np.linalg.svd(self.packed(products + products.swapaxes(1, 2)))
+        return directions.T[sizes > NO_VARIANCE * sigma]
 
     def on_boundary(self, phi: Array, sigma: float, scaling: Scaling) -> Array:
         """Which parameters are at a limit, or undefined because another is, in a batch of one."""

@@ -22,10 +22,14 @@ SPACINGS = {1: (0.75, 0.45), 2: (1.125, 0.75)}
 GUESS_DF, GUESS_STEPS = 4.0, 3
 
 
+def _lower(q: int) -> list[tuple[int, int]]:
+    return [(a, b) for a in range(q) for b in range(a + 1)]
+
+
 def cholesky(matrix: Array) -> Array:
     """Of (q, q, ...) matrices."""
     root = np.zeros(matrix.shape)
-    for a, b in zip(*np.tril_indices(len(matrix)), strict=True):
+    for a, b in _lower(len(matrix)):
         rest = matrix[a, b] - (root[a, :b] * root[b, :b]).sum(axis=0)
         root[a, b] = np.sqrt(rest) if a == b else rest / root[b, b]
     return root
@@ -33,7 +37,7 @@ def cholesky(matrix: Array) -> Array:
 
 def _inverse_of_lower(lower: Array) -> Array:
     inverse = np.zeros(lower.shape)
-    for a, b in zip(*np.tril_indices(len(lower)), strict=True):
+    for a, b in _lower(len(lower)):
         inverse[a, b] = ((a == b) - (lower[a, b:a] * inverse[b:a, b]).sum(axis=0)) / lower[a, a]
     return inverse
 

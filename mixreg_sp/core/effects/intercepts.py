@@ -48,7 +48,7 @@ class NormalIntercepts:
 
 def _cells(u: Array) -> tuple[Array, Array]:
     """The grid point below each u in the flattened batch, and the share of the way to the next."""
-    position = np.clip(np.nan_to_num(np.arcsinh(u) - GRID[0]) / STEP, 0, len(GRID) - 1 - 1e-9)
+    position = np.fmin(np.fmax((np.arcsinh(u) - GRID[0]) / STEP, 0), len(GRID) - 1 - 1e-9)
     below = position.astype(np.intp)
     first = len(GRID) * np.arange(len(u)).reshape(-1, *[1] * (u.ndim - 1))
     return below + first, position - below

@@ -78,10 +78,7 @@ class RandomEffects(EffectsCovariance, Independent):
 
     def start(self, model: Model, sample: Sample, lines: Array, posterior: Array) -> Array:
         assert sample.W is not None
-        mass, r = (
-            sample.mass(posterior),
-            model.residuals(sample, lines, np.ones((1, 1, 1)) + 0 * lines[..., :1]),
-        )
+        mass, r = sample.mass(posterior), sample.y - lines[..., : len(sample.X)] @ sample.X
         variance = (mass * r * r).sum(axis=(1, 2)) / mass.sum(axis=(1, 2))
         constant = sample.W.mean(axis=1)
         shares = FIRST_INTERCEPT * np.outer(constant, constant) + FIRST_SLOPE * np.eye(self.q)
@@ -227,7 +224,7 @@ class RandomEffects(EffectsCovariance, Independent):
         )
 
     def update(self, model: Model, sums: EffectSums, at: Parameters) -> Parameters:
-        root, (a, b) = self.root(at.phi), np.tril_indices(self.q)
+        root, (a, b) = self.root(at.phi), self.is_lower.nonzero()
         lines = at.lines.copy()
         lines[..., : model.layout.p] += self._absorbed(model, sums, root, at.lines)
         slope = np.maximum(sums.psi_squared / (sums.rows + TINY), 1)[:, None, None]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..arrays import TINY, Array, add_up, rowdot
 from ..em import Statistics, em_step, m_step, statistics
@@ -42,12 +43,16 @@ class ByDifferences:
 
     def _free_directions(self) -> Array:
         """Rows: steps of about one unit in the parameters that are free to move."""
-        slots, law = self.mixture.param_slots, self.mixture.law
-        held = law.at_bound(self.mixture.split(self.state).eta)
-        directions = np.eye(len(slots))
-        if self.mixture.layout.restrictions is not None:
-            directions = self.mixture.layout.restrictions.free_directions(len(slots)).T
-        directions = np.delete(directions, len(directions) - len(held) + np.flatnonzero(held), 0)
+        mixture, slots, at = self.mixture, self.mixture.param_slots, self.mixture.split(self.state)
+        regular, restrictions = np.eye(mixture.n_regular), mixture.layout.restrictions
+        blocks = [regular if restrictions is None else restrictions.free_directions(len(regular)).T]
+        if mixture.effects is not None:
+            blocks.append(
+                mixture.effects.effective_directions(at.phi, np.exp(at.lines[..., -1].min()))
+            )
+        directions = block_diag(
+            *blocks, np.eye(mixture.law.n_params)[~mixture.law.at_bound(at.eta)]
+        )
         moves = np.zeros((len(directions), self.state.size))
         moves[:, slots] = directions
         return moves / np.linalg.norm(moves * self.metric, axis=1, keepdims=True)
