@@ -1,6 +1,7 @@
 """Each kind of formula and of table, through every entry point."""
 
 import io
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from mixreg_sp import MixtureOLS, MixtureResults, select_k, select_model
 
 from .helpers import doubts_ignored, lines
+from .marks import slow_case
 
 RATES = {year: 1.01 ** (year - 1900) for year in range(1900, 2030)}
 SCOPE = patsy.EvalEnvironment([{"np": np, "bent": lambda v: v**2, "rates": RATES, "CLOUD": 4}])
@@ -45,10 +47,16 @@ TABLES = {
     "polars": as_polars,
     "dict": lambda rows: rows.to_dict("list"),
 }
+# The default run has each formula and each table at least once.
+QUICK = dict(zip(FORMULAS, cycle(TABLES)))
+PAIRS = [
+    (kind, table) if QUICK[kind] == table else slow_case(kind, table)
+    for kind in FORMULAS
+    for table in TABLES
+]
 
 
-@pytest.mark.parametrize("table", TABLES)
-@pytest.mark.parametrize("kind", FORMULAS)
+@pytest.mark.parametrize(("kind", "table"), PAIRS)
 @doubts_ignored()
 def test_every_entry_point_takes_it(kind, table):
     rows = lines(120).sort_values("label", ignore_index=True)

@@ -14,6 +14,7 @@ from mixreg_sp import MixtureOLS, bootstrap_test
 from mixreg_sp.exceptions import MixtureWarning, SpecificationError
 
 from .helpers import assert_same_fit, doubts_ignored, fit, lines
+from .marks import slow_case
 
 FEATURES = {"scale": "~ x", "censored": ("floor", 5.8), "sampling_weights": "z", "known": "seen"}
 
@@ -106,6 +107,7 @@ def fan(n, seed):
     return pd.DataFrame({"x": x, "y": np.where(second, 4 - x, 1 + 2 * x) + error, "j": second * 1})
 
 
+@pytest.mark.calibration
 def test_the_slopes_of_a_fan():
     with doubts_ignored():
         slopes = np.array([fit(fan(600, i), scale="~ x").coefs.loc["x"] for i in range(6)])
@@ -179,7 +181,7 @@ def test_sampling_weights_give_the_averages_of_the_population(groups):
     assert loo.ccp == pytest.approx(100 * np.average(hits, weights=data["w"]))
 
 
-@pytest.mark.parametrize("start", ["warm", "search"])
+@pytest.mark.parametrize("start", ["warm", slow_case("search")])
 def test_leave_one_out_hides_the_label_of_the_row_that_it_leaves_out(start):
     data = table(40).assign(seen=lambda d: (d["label"] == "second") * 1)
     plainest = data.query("seen == 0")["x"].idxmin()

@@ -185,14 +185,20 @@ def test_the_results_are_their_own_wrapper(data):
     assert results.params.iloc[0] == results.coefs.iloc[0, 0]
 
 
-def test_help_and_editors_know_the_results(results):
-    wanted = {"summary", "posterior", "params", "bse", "reorder", "get_margeff"}
+MEMBERS = {"summary", "posterior", "params", "bse", "reorder", "get_margeff"}
+
+
+def test_help_knows_the_results(results):
     text = pydoc.plain(pydoc.render_doc(results))
-    assert all(f"|  {name}" in text for name in wanted)
+    assert all(f"|  {name}" in text for name in MEMBERS)
+
+
+@pytest.mark.calibration
+def test_editors_know_the_results():
     jedi = pytest.importorskip("jedi")
     code = "from mixreg_sp import MixtureOLS\nMixtureOLS.from_formula('y ~ x', {}).fit()."
     offered = jedi.Script(code, project=jedi.Project(ROOT)).complete()
-    assert {*wanted, "aic", "notes"} <= {completion.name for completion in offered}
+    assert {*MEMBERS, "aic", "notes"} <= {completion.name for completion in offered}
 
 
 def test_reprs(data, results):

@@ -51,6 +51,7 @@ def test_the_plot_marks_every_candidate(selection):
     assert np.allclose(sorted(gaps), selection.table["score"] - selection.table.loc[0, "score"])
 
 
+@pytest.mark.calibration
 def test_skewed_errors_get_the_kernel_and_no_further_component():
     rng = np.random.default_rng(0)
     data = simulated(False, False, 600).assign(y=lambda d: d["x"] + rng.gamma(2, size=600))

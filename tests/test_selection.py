@@ -12,16 +12,18 @@ from mixreg_sp.exceptions import DataWarning, SpecificationError, silenced, warn
 from mixreg_sp.simulation import CASES, Scenario, run_study
 
 from .helpers import doubts_ignored, fit, lines, panel
+from .marks import slow_case
 
 SKEWED_LINE = Scenario([[0, 1]], [1], [1], stats.gamma(2))
 
 
 @pytest.mark.parametrize("criterion", ["bic", "cv"])
-def test_chooses_the_true_k(data, criterion):
-    selection = select_k("y ~ x", data, range(1, 4), criterion=criterion, folds=3)
+@pytest.mark.parametrize("largest", [2, slow_case(3)])
+def test_chooses_the_true_k(data, results, criterion, largest):
+    selection = select_k("y ~ x", data, range(1, largest + 1), criterion=criterion, folds=3)
     table = selection.table
     assert selection.best_k == selection.best.model.k == 2
-    assert table.loc[2, "bic"] == fit(data).bic
+    assert table.loc[2, "bic"] == results.bic
     assert table.loc[2, "min_proportion"] == selection.best.proportions.min()
     assert table.loc[2, "llf"] > table.loc[2, "cv_llf"] > table.loc[1, "cv_llf"]
     assert (table["icl"] >= table["bic"]).all()
@@ -59,6 +61,7 @@ def test_a_k_without_room_for_the_known_labels_is_a_row_that_says_so(data):
     assert selection.table.loc[2, "llf"] > selection.table.loc[2, "cv_llf"] > -np.inf
 
 
+@pytest.mark.calibration
 def test_kernel_errors_do_not_add_components_to_absorb_skewness():
     table = SKEWED_LINE.draw(500, 0)
     with doubts_ignored():
@@ -138,18 +141,26 @@ def test_silence_stays_in_its_thread():
     assert [str(warning.message) for warning in caught] == ["another thread's"]
 
 
-def test_selection_with_groups():
+@pytest.mark.parametrize("sizes", [[1, 2], slow_case([1, 2, 3])], ids=str)
+def test_selection_with_groups(sizes):
     options = {"groups": "subject", "concomitant": "~ z", "error": "normal"}
-    assert select_k("y ~ x + x2", panel(), [1, 2, 3], criterion="cv", **options).best_k == 2
+    assert select_k("y ~ x + x2", panel(), sizes, criterion="cv", **options).best_k == 2
 
 
-@pytest.mark.parametrize("error", ["kde", "normal"])
+@pytest.mark.parametrize("error", [slow_case("kde"), "normal"])
 def test_bootstrap_test_rejects_one_line_for_two(error):
     with doubts_ignored():
         test = bootstrap_test(fit(lines(120), k=1, error=error), 19)
     assert (test.pvalue, test.n_failed) == (0.05, 0)
 
 
+def test_bootstrap_test_simulates_groups_and_kernel_errors():
+    with doubts_ignored():
+        test = bootstrap_test(fit(panel(), "y ~ x + x2", k=1, groups="subject"), 3)
+    assert (test.pvalue, test.n_failed, len(set(test.replicates))) == (0.25, 0, 3)
+
+
+@pytest.mark.calibration
 def test_bootstrap_test_keeps_a_true_k():
     results = fit(panel(), "y ~ x + x2", groups="subject", error="normal")
     test = bootstrap_test(results, 19)

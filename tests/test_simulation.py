@@ -13,7 +13,7 @@ from .helpers import ROOT, doubts_ignored
 sys.path.insert(0, str(ROOT / "data"))
 import make_simulated_horses as horses
 
-SMALL = {"cases": ["I"], "sizes": [100], "estimators": ["MLEEM"], "replicates": 30}
+SMALL = {"cases": ["I"], "sizes": [100], "estimators": ["MLEEM"], "replicates": 3}
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_the_papers_cases(case, variance):
 
 
 def test_summary_measures_and_matches_components():
-    study = run_study(["VI"], [300], ["MLEEM", "KDEEM"], 30)
+    study = run_study(["VI"], [300], ["MLEEM", "KDEEM"], 4)
     table = study.summary().set_index(["estimator", "parameter"])
     errors = study.replicates.query("estimator == 'KDEEM' and parameter == 'x[0]'")["estimate"] - 3
     row = table.loc["KDEEM", "x[0]"]
@@ -46,7 +46,14 @@ def test_summary_measures_and_matches_components():
     assert row["efficiency"] == pytest.approx(
         (table.loc[("MLEEM", "x[0]"), "rmse"] / row["rmse"]) ** 2
     )
-    assert row["efficiency"] > 1.5
+    assert table["rmse"].max() < 0.5
+
+
+@pytest.mark.calibration
+def test_the_kernel_fit_is_more_efficient_under_skewed_errors_and_covers():
+    study = run_study(["VI"], [300], ["MLEEM", "KDEEM"], 30)
+    table = study.summary().set_index(["estimator", "parameter"])
+    assert table.loc[("KDEEM", "x[0]"), "efficiency"] > 1.5
     assert table["rmse"].max() < 0.5
     assert table.loc["KDEEM", "coverage"].mean() > 0.88
 
@@ -60,13 +67,14 @@ def test_failures_are_counted_not_dropped():
 
 def test_a_study_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     whole = run_study(**SMALL)
-    run_study(**{**SMALL, "replicates": 25}, checkpoint=tmp_path)
+    monkeypatch.setattr(simulation, "REPLICATES_PER_TASK", 2)
+    run_study(**{**SMALL, "replicates": 2}, checkpoint=tmp_path)
     ran, run = [], simulation._run
     monkeypatch.setattr(simulation, "_run", lambda task: ran.append(task.replicates) or run(task))
     pd.testing.assert_frame_equal(
         run_study(**SMALL, checkpoint=tmp_path).replicates, whole.replicates
     )
-    assert ran == [range(25, 30)]
+    assert ran == [range(2, 3)]
     run_study(**SMALL, checkpoint=tmp_path, seed=1)
     assert len(ran) == 3
     monkeypatch.setattr(simulation, "__version__", "another")
@@ -83,6 +91,7 @@ def test_the_stored_horses_are_the_generators():
     ]
 
 
+@pytest.mark.calibration
 def test_intervals_cover_at_the_size_of_the_horse_data():
     covered, warned = [], []
     for seed in range(40):

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 from mixreg_sp import MixtureOLS, simulation
 
 from ..helpers import doubts_ignored, fit
+from ..marks import slow_case
 
 KERNELS = {
     "gaussian": stats.norm.pdf,
@@ -67,7 +68,7 @@ def test_error_pdf_is_a_positive_density(data, options):
     assert results.error_pdf(25.0) > 0
 
 
-@pytest.mark.parametrize("case", ["I", "III", "VI"])
+@pytest.mark.parametrize("case", [slow_case("I"), "III", slow_case("VI")])
 @pytest.mark.parametrize("bandwidth", ["auto", "sj"])
 @pytest.mark.parametrize("change", [{"refine": 2.0}, {"phase": 0.5}])
 def test_standard_errors_do_not_depend_on_the_grid(case, bandwidth, change):

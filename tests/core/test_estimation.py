@@ -9,6 +9,7 @@ from mixreg_sp.exceptions import ComponentWarning, ConvergenceWarning
 from mixreg_sp.simulation import CASES, ESTIMATORS, Scenario
 
 from ..helpers import assert_same_fit, doubts_ignored, fit, lines
+from ..marks import slow_case
 
 
 def assert_recovers(results, truth, errors=4):
@@ -54,7 +55,7 @@ def test_other_designs(coefs, proportions, n):
     assert_recovers(results, scenario.truth.drop("proportion[0]"))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *map(slow_case, range(1, 4))])
 @pytest.mark.parametrize("n", [800, 2000])
 def test_a_small_component_is_not_taken_for_a_skewed_tail(n, seed):
     error = stats.gamma(2, scale=0.7)

@@ -14,6 +14,7 @@ from mixreg_sp.exceptions import ComponentWarning
 from mixreg_sp.simulation import CASES
 
 from ..helpers import doubts_ignored, fit, lines
+from ..marks import slow_case
 
 
 @pytest.mark.parametrize(
@@ -21,8 +22,8 @@ from ..helpers import doubts_ignored, fit, lines
     [
         {},
         {"error": "normal"},
-        {"error": "t", "scale": "~ x"},
-        {"censored": (0.2, None), "error": "normal"},
+        slow_case({"error": "t", "scale": "~ x"}),
+        slow_case({"censored": (0.2, None), "error": "normal"}),
     ],
     ids=str,
 )

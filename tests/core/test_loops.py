@@ -127,21 +127,25 @@ def test_extrapolate():
 WITHOUT_COMPILER = """
 import sys
 sys.modules["mixreg_sp.core.loops.compiled"] = None
-from mixreg_sp import MixtureOLS
+from mixreg_sp import MixtureOLS, show_versions
 from mixreg_sp.core import loops
 from mixreg_sp.simulation import CASES
 assert loops.gather is loops.plain.gather
 results = MixtureOLS.from_formula("y ~ x", CASES["III"].draw(500, 0)).fit()
 print(*results.params, *results.bse)
+show_versions()
 """
 
 
-def test_users_can_see_which_loops_they_have(capsys):
+@pytest.fixture(scope="module")
+def without_compiler():
+    return subprocess.check_output([sys.executable, "-c", WITHOUT_COMPILER], text=True)
+
+
+def test_users_can_see_which_loops_they_have(capsys, without_compiler):
     show_versions()
     assert "loops: compiled\n" in capsys.readouterr().out
-    script = "import sys; sys.modules['mixreg_sp.core.loops.compiled'] = None; import mixreg_sp"
-    output = subprocess.check_output([sys.executable, "-c", f"{script}; mixreg_sp.show_versions()"])
-    assert b"loops: numpy, because" in output
+    assert "loops: numpy, because" in without_compiler
 
 
 @pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="this Python has a GIL")
@@ -150,8 +154,8 @@ def test_the_loops_leave_the_gil_off():
     assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"False"
 
 
-def test_a_fit_is_the_same_without_a_compiler():
-    output = subprocess.check_output([sys.executable, "-c", WITHOUT_COMPILER])
+def test_a_fit_is_the_same_without_a_compiler(without_compiler):
+    output = without_compiler.splitlines()[0]
     results = fit(CASES["III"].draw(500, 0))
     assert_allclose(np.array(output.split(), float), [*results.params, *results.bse], rtol=1e-5)
 

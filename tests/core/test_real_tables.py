@@ -12,6 +12,7 @@ from mixreg_sp.results import record_of
 from mixreg_sp.simulation import CASES, Scenario
 
 from ..helpers import ROOT, doubts_ignored, fit
+from ..marks import slow_case
 
 
 @pytest.fixture(autouse=True)
@@ -86,12 +87,10 @@ def test_rows_that_lie_exactly_on_a_line(error, noise):
 PARALLEL = Scenario([[0, 1], [3, 1]], [1, 1], [0.5, 0.5])
 
 
-def test_parallel_groups_are_not_swallowed_by_a_two_peaked_error():
-    tables = [PARALLEL.draw(500, seed) for seed in range(8)]
-    fits = [fit(table) for table in tables]
-    assert (
-        min(agreement(r.classes, t["component"]) for r, t in zip(fits, tables, strict=True)) > 0.85
-    )
+@pytest.mark.parametrize("seed", [0, *map(slow_case, range(1, 8))])
+def test_parallel_groups_are_not_swallowed_by_a_two_peaked_error(seed):
+    table = PARALLEL.draw(500, seed)
+    assert agreement(fit(table).classes, table["component"]) > 0.85
 
 
 def test_a_truly_two_peaked_error_keeps_its_peaks():
@@ -120,7 +119,7 @@ def test_a_row_far_from_every_line_belongs_to_the_nearer():
     assert fit(table).posterior.loc[0, 1] > 0.9
 
 
-@pytest.mark.parametrize("error", ["kde", "normal"])
+@pytest.mark.parametrize("error", [slow_case("kde"), "normal"])
 def test_eight_separate_lines_are_all_found(error):
     coefs = [[4 * j, (-1) ** j] for j in range(8)]
     table = Scenario(coefs, [0.3] * 8, np.arange(5, 13) / 68).draw(800, 1)
@@ -128,11 +127,14 @@ def test_eight_separate_lines_are_all_found(error):
     assert_allclose(intercepts, 4 * np.arange(8), atol=0.4)
 
 
-def test_every_start_is_counted_once():
-    model = MixtureOLS.from_formula("y ~ x", CASES["III"].draw(250, 2))
+@pytest.mark.parametrize("n_starts", [20, 100])
+def test_every_start_is_counted_once(data, n_starts):
+    def share(table):
+        return fit(table, fit_options={"n_starts": n_starts}).n_starts_at_optimum / n_starts
+
+    assert 0.5 < share(data) <= 1
     # The normal pilot takes many starts to a wrong split, from which the kernel fit cannot return.
-    assert 1 <= model.fit().n_starts_at_optimum < 20
-    assert 20 < model.fit(n_starts=100).n_starts_at_optimum < 100
+    assert 0.2 < share(CASES["III"].draw(250, 2)) < 1
 
 
 @pytest.mark.parametrize("seed", [2021020, 2021023, 2021031])

@@ -92,6 +92,7 @@ def test_remedies_for_arrays_run(name, named):
     assert tested(**pasted)["pvalue"] > 0.001
 
 
+@pytest.mark.calibration
 def test_size_under_skewed_errors_that_a_normal_fit_gets_wrong():
     tables = [diagnose(record(draw(300, seed, skewed=True), "y ~ z + x")) for seed in range(25)]
     pvalues = np.array([table["pvalue"] for table in tables])
@@ -172,6 +173,7 @@ def test_a_thin_component_does_not_blind_the_tests_of_the_other():
     assert (row["pvalue"] < 0.001, row["remedy"]) == (True, "I(viperin**2)")
 
 
+@pytest.mark.calibration
 def test_size_in_small_samples():
     pvalues = np.array([diagnose(record(draw(60, seed)))["pvalue"] for seed in range(25)])
     assert (pvalues[:, :3] < 0.05).mean() < 0.12
@@ -193,6 +195,10 @@ def test_few_groups_show_their_correlation_and_no_more():
     assert ['cov_type="cluster"' in message for message in misfits(found)] == [True]
     assert np.isnan(table.loc["curvature", "pvalue"])
     assert table.loc["curvature", "remedy"] == "not tested: too few groups for any power"
+
+
+@pytest.mark.calibration
+def test_size_within_few_groups():
     pvalues = [diagnose(few_subjects(0, seed))["pvalue"].iloc[-1] for seed in range(20)]
     assert np.mean(np.less(pvalues, 0.05)) <= 0.1
 

@@ -9,6 +9,7 @@ from mixreg_sp import exceptions
 from mixreg_sp.simulation import CASES, Scenario
 
 from ..helpers import birds, fit, lines, mirrored
+from ..marks import slow_case
 
 
 def doubted(category, message, table, **options):
@@ -34,8 +35,9 @@ def noted(message, table, **options):
     return results
 
 
-@pytest.mark.parametrize("error", ["kde", "normal"])
-class TestBothLaws:
+# A kernel fit to such a table takes seconds.
+@pytest.mark.parametrize("error", [slow_case("kde"), "normal"])
+class TestDegenerateTables:
     def test_mostly_zeros(self, data, error):
         doubted(
             exceptions.DataWarning,
@@ -59,11 +61,14 @@ class TestBothLaws:
         doubted(exceptions.DataWarning, "999999", data, error=error)
 
     def test_too_many_components(self, data, error):
-        doubted(exceptions.ComponentWarning, "k", data, k=4, error=error)
+        doubted(exceptions.ComponentWarning, "do not support k=4", data, k=4, error=error)
 
+
+@pytest.mark.parametrize("error", ["kde", "normal"])
+class TestBothLaws:
     def test_one_line_fitted_with_two(self, error):
         table = Scenario([[0, 1]], [1], [1]).draw(400, 0)
-        doubted(exceptions.ComponentWarning, "k", table, error=error)
+        doubted(exceptions.ComponentWarning, "do not support k=2", table, error=error)
 
     def test_category_that_a_component_never_sees(self, data, error):
         table = data.query("g != 'c' or label != 'second'")

@@ -58,6 +58,7 @@ def test_sandwich_is_the_derivative_of_the_estimator_in_the_weights(options):
     assert_allclose(results.bse, np.sqrt(counts @ influence**2), rtol=0.02)
 
 
+@pytest.mark.calibration
 def test_sandwich_is_the_derivative_of_the_public_fit():
     table = lines(60)
     with doubts_ignored():
@@ -87,6 +88,7 @@ def test_clusters_of_copies_count_once(data, error):
     assert_allclose(clustered.bse, fit(data, "y ~ x", PLAIN, **options).bse, rtol=0.01)
 
 
+@pytest.mark.calibration
 def test_jackknife_is_the_spread_of_fits_without_each_row():
     table = lines(70)
     results = fit(table, fit_options={"cov_type": "jackknife"}, error="normal")

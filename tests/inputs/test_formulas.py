@@ -21,6 +21,7 @@ from mixreg_sp.storage.current import dump_terms, load_terms
 from mixreg_sp.storage.values import decode, encode
 
 from ..helpers import doubts_ignored, lines
+from ..marks import slow_case
 from .build import build
 
 ROWS = np.arange(240)
@@ -215,7 +216,7 @@ def test_the_limit_itself_is_allowed():
     [
         ("y ~ x + C(a):C(b)", {"k": 1}),
         ("y ~ x + C(a)", {"common": ["x"]}),
-        ("y ~ x + bs(x, df=1100)", {}),
+        slow_case("y ~ x + bs(x, df=1100)", {}),
         ("y ~ te(cr(x, df=50), cr(z, df=50), constraints='center')", {}),
         ("y ~ C(c)", {"concomitant": "~ C(c)"}),
         ("y ~ C(c)", {"scale": "~ C(c)"}),

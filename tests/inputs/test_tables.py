@@ -18,8 +18,8 @@ from ..helpers import assert_same_fit, birds, fit, lines
 @pytest.mark.parametrize(
     ("a", "b", "c", "d"), [(1e-8, 0, 1, 0), (1, 0, 1e9, 0), (1e6, 1e9, 1e3, 1e9), (-2, 0, -1, 2000)]
 )
-def test_units_and_origins(data, error, a, b, c, d):
-    plain = fit(data, error=error)
+def test_units_and_origins(data, results, error, a, b, c, d):
+    plain = results if error == "kde" else fit(data, error=error)
     moved = fit(data.assign(y=a * data["y"] + b, x=c * data["x"] + d), error=error)
     matrix = np.diag([1, 1, 1, 1, abs(a), abs(a), 1.0])
     matrix[:4, :4] = np.kron(np.eye(2), [[a, -a * d / c], [0, a / c]])

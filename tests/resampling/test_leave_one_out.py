@@ -7,6 +7,7 @@ from mixreg_sp.exceptions import DataError, RefitWarning
 from mixreg_sp.simulation import CASES
 
 from ..helpers import birds, doubts_ignored, fit, lines, panel
+from ..marks import slow_case
 
 
 def overlapping(n):
@@ -25,7 +26,7 @@ def refitted(table, rows, labels, **options):
 @pytest.mark.parametrize(
     ("n", "options", "start", "tolerance"),
     [
-        (50, {}, "search", 1e-10),
+        slow_case(50, {}, "search", 1e-10),
         (60, {"error": "normal"}, "search", 1e-10),
         (260, {}, "warm", 1e-3),
     ],
@@ -95,7 +96,7 @@ def test_labels_as_name_series_or_array_lose_the_models_rows(data):
         results.loo(by_name.labels.to_numpy())
 
 
-@pytest.mark.parametrize("start", ["warm", "search"])
+@pytest.mark.parametrize("start", ["warm", slow_case("search")])
 def test_a_failed_refit_is_counted_and_reported(start):
     table = lines(60).assign(lone=lambda d: (d.index == 7) * 1.0)
     with doubts_ignored():

@@ -57,6 +57,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.calibration
 def test_ctrl_c_stops_the_workers():
     with subprocess.Popen(
         [sys.executable, "-c", INTERRUPTED], stdout=subprocess.PIPE, text=True
@@ -68,6 +69,7 @@ def test_ctrl_c_stops_the_workers():
 
 
 @pytest.mark.filterwarnings("default")
+@pytest.mark.calibration
 def test_a_dask_cluster_gives_the_same_results_and_survives_losing_a_worker(results, tmp_path):
     distributed = pytest.importorskip("distributed")
     expected = results.loo("label").posterior

@@ -70,6 +70,7 @@ def test_an_old_selection_holds_whole_results():
 
 
 @pytest.mark.parametrize("prepare", ["", WITHOUT_CORE_NAMES], ids=["no import", "core renamed"])
+@pytest.mark.calibration
 def test_old_predictions_open_in_a_fresh_process(prepare):
     command = [sys.executable, "-c", OPEN_PREDICTIONS.format(prepare=prepare), PATH]
     printed = subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout

@@ -19,6 +19,7 @@ from mixreg_sp.storage import current as storage
 from mixreg_sp.storage import values
 
 from ..helpers import ROOT, doubts_ignored, fit, mirrored, panel
+from ..marks import slow_case
 
 FORMULA = "y ~ center(x) + np.log(z) + C(g)"
 OTHER_PROCESS = """
@@ -30,7 +31,7 @@ pickle.dump((results.predict(new, "components"), str(results.summary())), sys.st
 """
 
 
-@pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.parametrize("remove_data", [slow_case(False), True])
 def test_another_process_predicts_the_same(data, tmp_path, remove_data):
     power = 2
 
