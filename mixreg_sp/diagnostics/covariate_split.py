@@ -18,8 +18,14 @@ from ..core.search.starts import bands_of_x
 MOST_COLUMNS = 12
 
 
-def with_membership(pilot: Mixture, sample: Sample) -> tuple[Mixture, Sample] | None:
-    """The same model with proportions that depend on the lines' own covariates, if it can be."""
+def membership_fit(
+    pilot: Mixture, sample: Sample, splits: Array, score: float
+) -> tuple[Candidates, int] | None:
+    """A quick fit with covariates in the proportions, and how many parameters those add.
+
+    It starts from these splits and from bands of x. ``score`` is the best without covariates.
+    None if the model has a logit already, or has no covariate to put in one.
+    """
     if sample.Z is not None or pilot.k == 1:
         return None
     weights = sample.counts[0] / sample.counts.sum()
@@ -33,20 +39,7 @@ def with_membership(pilot: Mixture, sample: Sample) -> tuple[Mixture, Sample] | 
     Z = np.vstack(
         [np.ones(sample.n_units), (directions[:, varies] / variances[varies] ** 0.5).T @ X]
     )
-    return replace(pilot, mixing=Logit(pilot.k, len(Z))), replace(sample, Z=Z)
-
-
-def membership_fit(
-    pilot: Mixture, sample: Sample, splits: Array, score: float
-) -> tuple[Candidates, int] | None:
-    """A quick fit with covariates in the proportions, and how many parameters those add.
-
-    It starts from these splits and from bands of x. ``score`` is the best without covariates.
-    """
-    wider = with_membership(pilot, sample)
-    if wider is None:
-        return None
-    mixture, sample = wider
+    mixture, sample = replace(pilot, mixing=Logit(pilot.k, len(Z))), replace(sample, Z=Z)
     state = mixture.from_posterior(sample, np.concatenate([splits, bands_of_x(sample, pilot.k)]))
     candidates = advance(mixture, sample, state, np.ones(len(state), int), FIRST_STEPS, 2)
     if candidates.score[0] > score + RIVAL_MARGIN:

@@ -121,14 +121,6 @@ def _levels(at: Residuals, x: Array, values: Array) -> Trend:
     return means, [np.full(m.shape[1], level) for m, level in zip(means, levels, strict=True)]
 
 
-def _curvature(at: Residuals, x: Array) -> Trend:
-    return _levels(at, x, at.completed)
-
-
-def _spread(at: Residuals, x: Array) -> Trend:
-    return _levels(at, x, np.abs(at.completed))
-
-
 def _membership(at: Residuals, x: Array) -> Trend:
     """Shares of units, as the proportions are. x must be constant within groups."""
     weights = at.sample.spread(at.sample.counts[0] / at.sample.total(np.ones(len(x))))
@@ -138,7 +130,7 @@ def _membership(at: Residuals, x: Array) -> Trend:
 
 
 TRENDS: dict[str, tuple[Callable[[Residuals, Array], Trend], str]] = {
-    "curvature": (_curvature, "Mean residual"),
-    "spread": (_spread, "Mean absolute residual"),
+    "curvature": (lambda at, x: _levels(at, x, at.completed), "Mean residual"),
+    "spread": (lambda at, x: _levels(at, x, np.abs(at.completed)), "Mean absolute residual"),
     "membership": (_membership, "Share in the component"),
 }

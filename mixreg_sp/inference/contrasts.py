@@ -32,9 +32,6 @@ class WaldTests:
     df: Array
     imposed: tuple[Array, Array] | None = None  # the restrictions of the fit
 
-    def _system(self, hypothesis: Any) -> tuple[Array, Array]:
-        return linear_system(self.design, hypothesis, "The hypothesis")
-
     def _left_open(self, matrix: Array, null: Array) -> tuple[Array, Array]:
         """Which rows say more than the fit's restrictions, and which contradict them."""
         if self.imposed is None:
@@ -55,7 +52,7 @@ class WaldTests:
         return R @ self.params[used], R @ self.cov[np.ix_(used, used)] @ R.T, df
 
     def t_test(self, hypothesis: Any, use_t: bool) -> ContrastResults:
-        matrix, null = self._system(hypothesis)
+        matrix, null = linear_system(self.design, hypothesis, "The hypothesis")
         effect, cov, df = self._effects(matrix)
         is_free = [self._left_open(row[None], np.zeros(1))[0][0] for row in matrix]
         sd = np.sqrt(np.where(is_free, np.diag(cov), 0))
@@ -77,7 +74,7 @@ class WaldTests:
 
     def _joint_test(self, hypothesis: Any, use_f: bool) -> ContrastResults | None:
         """Of what the fit's restrictions leave open. None if they decide the hypothesis."""
-        matrix, null = self._system(hypothesis)
+        matrix, null = linear_system(self.design, hypothesis, "The hypothesis")
         is_open, contradicts = self._left_open(matrix, null)
         if contradicts.any() or not is_open.any():
             return None
@@ -175,14 +172,11 @@ class WaldTests:
                 contrasts.append((coding[b] - coding[a]) @ self._select(slots))
         frame = self.t_test(np.array(contrasts), use_t).summary_frame(alpha=alpha)
         frame.index = pd.MultiIndex.from_tuples(names, names=["component", "contrast"])
+        # A contrast that the fit's restrictions fix has no p-value, and does not count as a test.
+        pvalues = frame.iloc[:, 3].to_numpy()
+        tested = ~np.isnan(pvalues)
         for method in methods:
-            # A contrast that the fit's restrictions fix has no test, and so takes no share.
-            pvalues = frame.iloc[:, 3].to_numpy()
-            tested, reject, adjusted = (
-                ~np.isnan(pvalues),
-                np.zeros(len(frame), bool),
-                pvalues.copy(),
-            )
+            reject, adjusted = np.zeros(len(frame), bool), pvalues.copy()
             if tested.any():
                 reject[tested], adjusted[tested] = multipletests(pvalues[tested], alpha, method)[:2]
             frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, reject

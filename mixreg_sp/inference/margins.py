@@ -182,9 +182,9 @@ def marginal_effects(
         pair for name in names for pair in _effects(variables, outcome, frame, weights, name, dummy)
     )
 
-    notes = ["A category's effect is the change from its reference level."] * (
-        list(effects) != names
-    )
+    notes = []
+    if list(effects) != names:
+        notes.append("A category's effect is the change from its reference level.")
     if at != "overall":
         notes.append(f"Numeric variables are held at their {at}; categories are averaged over.")
     notes += [f"{name} is held at {value}." for name, value in (atexog or {}).items()]

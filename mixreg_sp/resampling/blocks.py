@@ -35,14 +35,15 @@ class Blocks:
     @classmethod
     def of_units(cls, rows: Rows) -> Blocks:
         """Each group, or each row. One copy of a repeated row leaves, as in the long table."""
-        counts = rows.sample.counts[0]
-        leaving = counts / np.maximum(rows.sample.copies, 1)
-        return cls(
-            rows.units, sparse.diags(leaving, format="csr"), np.maximum(rows.sample.copies, 1)
-        )
+        copies = np.maximum(rows.sample.copies, 1)
+        return cls(rows.units, sparse.diags(rows.sample.counts[0] / copies, format="csr"), copies)
 
     @classmethod
-    def of_clusters(cls, table: Table, rows: Rows, codes: Array, name: str) -> Blocks:
+    def choose(cls, table: Table, rows: Rows, groups: Any, name: str) -> Blocks:
+        """The clusters that ``groups`` names, or else the units."""
+        if groups is None:
+            return cls.of_units(rows)
+        codes = table.codes(groups, name)
         size, units, amounts = int(codes.max()) + 1, rows.units, table.counts
         if size < 2:
             raise DataError(f"{name} has one value in every row. At least two groups are needed.")
@@ -58,12 +59,6 @@ class Blocks:
             amounts = amounts * rows.sample.sampling_weights[units]
         removed = sparse.csr_matrix((amounts, (blocks, units)), (size, rows.sample.n_units))
         return cls(codes, removed, np.ones(size))
-
-    @classmethod
-    def choose(cls, table: Table, rows: Rows, groups: Any, name: str) -> Blocks:
-        if groups is None:
-            return cls.of_units(rows)
-        return cls.of_clusters(table, rows, table.codes(groups, name), name)
 
     def __len__(self) -> int:
         return len(self.copies)
