@@ -68,7 +68,7 @@ class ThinComponentWarning(MixtureWarning):
 
 
 class IdentificationWarning(MixtureWarning):
-    """The data do not tell this split of the rows from others."""
+    """The data cannot distinguish this split of the rows from others."""
 
 
 class MisfitWarning(MixtureWarning):

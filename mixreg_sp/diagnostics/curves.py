@@ -16,9 +16,9 @@ from .residuals import Residuals
 
 Z = special.ndtri(0.975)
 NODES = 512
-# Multiples of the bandwidth that are tried in turn, until no peak is left that may be chance.
+# Multiples of the bandwidth that are tried in turn, until every visible peak is significant.
 WIDENINGS = np.geomspace(1, 2, 8)
-# A lower peak than this share of the highest is left alone.
+# Peaks below this share of the highest are ignored.
 VISIBLE = 0.1
 MOST_BINS, ROWS_PER_BIN = 10, 25
 
@@ -34,7 +34,7 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
 
 
 def quantiles(at: Residuals, levels: Array) -> Array:
-    """Of the standardised residuals of all components together."""
+    """Quantiles of the standardised residuals, pooled over the components."""
     return _quantiles(at.completed, at.mass, levels)
 
 
@@ -76,7 +76,7 @@ def _density(at: Residuals, components: Array, t: Array) -> Array:
 
 
 def _with_limits(kernels: Array, masses: Array, products: sparse.csr_array) -> Array:
-    """From each node's kernel and mass, and the units' summed products of two nodes' masses."""
+    """A binned kernel estimate and its limits. ``products`` are the bins' second moments."""
     estimate = masses @ kernels
     deviations = kernels - estimate
     variance = (deviations * (products @ deviations)).sum(axis=0)
@@ -115,14 +115,14 @@ def _binned(at: Residuals, x: Array, values: Array, weights: Array) -> Array:
 
 
 def _levels(at: Residuals, x: Array, values: Array) -> Trend:
-    """Of (k, n) values whose mean should not change with x."""
+    """Binned means of (k, n) values whose mean should not change with x."""
     means = [_binned(at, x, *pair) for pair in zip(values, at.mass, strict=True)]
     levels = (values * at.mass).sum(axis=1) / (at.mass.sum(axis=1) + TINY)
     return means, [np.full(m.shape[1], level) for m, level in zip(means, levels, strict=True)]
 
 
 def _membership(at: Residuals, x: Array) -> Trend:
-    """Shares of units, as the proportions are. x must be constant within groups."""
+    """Binned shares of units, not of rows. x must be constant within groups."""
     weights = at.sample.spread(at.sample.counts[0] / at.sample.total(np.ones(len(x))))
     prior = at.sample.expand(np.broadcast_to(at.prior, at.posterior.shape))
     means = [_binned(at, x, posterior, weights) for posterior in at.row_posterior]

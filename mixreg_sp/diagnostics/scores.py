@@ -1,9 +1,9 @@
 """Neyman's C(alpha) tests: whether some moments vanish, given that the model was estimated.
 
-Each moment is a posterior-weighted sum for each unit. What the scores of the estimated parameters
-explain of it is taken out, and its variance is that of the units. So a test needs neither the
+Each moment is a posterior-weighted sum for each unit. It is regressed on the scores of the fitted
+parameters, and its variance is estimated from the units' residuals. So a test needs neither the
 right error law nor independence within groups. That takes several units for each score, so a
-component with fewer is tested by least squares, which takes its errors as independent and alike.
+component with fewer is tested by least squares, which assumes i.i.d. errors.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ class Moments(NamedTuple):
 
     totals: Array
     covariance: Array
-    ceiling: float  # the statistic of so few units cannot exceed this
+    ceiling: float  # the largest statistic that this many units could give
 
     @classmethod
     def given(
@@ -53,7 +53,7 @@ class Moments(NamedTuple):
         counts = at.sample.counts[0]
         projector = _projector(scores, counts)
         left = values - (values * counts) @ projector.T @ scores
-        # A unit draws the regression towards itself, so its residual is too small (as in HC3).
+        # Leverage shrinks a unit's residual, so correct for it as HC3 does.
         leverage = np.einsum("ij,ij->j", projector, scores) * at.variances / counts
         variances = at.variances / np.maximum(1 - leverage, 0.01) ** 2
         ceiling = float((share * counts**2 / variances).sum())
@@ -74,7 +74,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list[Moments], n_columns: int) -> Moments:
-        """Independent parts as one. In each, and in the result, the moments go by column."""
+        """Stack independent parts. In each, and in the result, moments are ordered by column."""
         columns = [np.arange(len(p.totals)) * n_columns // len(p.totals) for p in parts]
         order = np.concatenate(columns).argsort(kind="stable")
         return cls(
@@ -103,7 +103,7 @@ def _projector(scores: Array, weights: Array) -> Array:
 class Scores:
     """The units' scores and moments under an error law of unknown shape.
 
-    They are those of the components with at least ``least`` units. A thinner one fits its units
+    Only components with at least ``least`` units are included. A smaller one fits its units
     almost exactly, and their leverage would swamp the variance of every moment.
     """
 
@@ -116,7 +116,7 @@ class Scores:
         return Moments.given(self.at, values, scores, self.at.posterior[self.members].sum(axis=0))
 
     def centred(self, values: Array) -> Array:
-        """(..., k, n) values less their mean under the error's density, or each one's own."""
+        """(..., k, n) values less their weighted mean, pooled if the density is shared."""
         mass, axes = self.at.mass, (-1,) if self.at.mixture.law.d > 1 else (-2, -1)
         total = mass.sum(axis=axes, keepdims=True) + TINY
         return values - (values * mass).sum(axis=axes, keepdims=True) / total
@@ -154,13 +154,13 @@ class Scores:
 
     @cached_property
     def scale_score(self) -> Array:
-        """(k, n): of a change of scale about the median. Far rows must not dominate it."""
+        """(k, n): the score for the scale about the median, clipped against outliers."""
         z, width = self._frame
         return self.centred(self.psi * width * np.clip(z, -3, 3))
 
     @cached_property
     def distance(self) -> Array:
-        """(k, n): much like the rank's distance from the median's, less its mean."""
+        """(k, n): a bounded distance of the residual from the median, centred."""
         return self.centred(np.abs(self.bounded))
 
     def by_component(self, values: Array, columns: Array) -> Array:
@@ -202,7 +202,7 @@ class Scores:
         return self.at.sample.total((legendre * self.at.row_posterior)[:, self.members].sum(axis=1))
 
     def within_groups(self) -> tuple[float, float, float]:
-        """The z, the p-value and the correlation of the products of two residuals of one group.
+        """Test for correlated residuals within groups: the z, the p-value and the correlation.
 
         The variance is that of independent rows, which holds for any number of groups. Estimation
         and uncertain classes only lower it.

@@ -76,7 +76,7 @@ class TermColumns:
             return []
         spans = {name: (i, i + 1) for i, name in enumerate(schema.znames)}
         spans = spans if schema.concomitant is None else schema.concomitant.slices
-        # Arrays are named by their places, so there a name in common means nothing.
+        # Columns of arrays are named by position, so equal names need not be one variable.
         shared = schema.term_columns if schema.has_names else {}
         own = {name: list(range(*span)) for name, span in spans.items() if name not in shared}
         terms = _terms(own, self.raw.expand(Z), np.arange(len(Z)))
@@ -101,7 +101,7 @@ class TermColumns:
 
     @cached_property
     def _plain(self) -> set[str]:
-        """The terms that have powers: the first single column made from each variable."""
+        """The terms whose powers are tested: the first one-column term of each variable."""
         formula, seen, plain = self.design.schema.design, set[str](), set()
         for term in self.terms:
             factor = None if formula is None else formula.factors.get(term.name)
@@ -114,7 +114,7 @@ class TermColumns:
         return plain
 
     def lacking(self, terms: list[Term], present: Array) -> Iterator[Term]:
-        """Each term's lowest power that is no combination of the rows of ``present``."""
+        """Each term's lowest power that is not in the span of the rows of ``present``."""
         inverse = np.linalg.pinv(present @ present.T, 1e-12, hermitian=True)
         for term in terms:
             for power in range(1, 1 + (HIGHEST_POWER if term.name in self._plain else 1)):
@@ -125,7 +125,7 @@ class TermColumns:
                     break
 
     def remedy(self, argument: str, terms: list[Term]) -> str:
-        """What adds these terms to ``"scale"``, ``"concomitant"`` or ``"exog"``, as code."""
+        """The code that adds these terms to ``"scale"``, ``"concomitant"`` or ``"exog"``."""
         schema, codes = self.design.schema, [term.code for term in terms]
         names, formula = {
             "exog": (schema.xnames, schema.design),

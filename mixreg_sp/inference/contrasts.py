@@ -33,7 +33,7 @@ class WaldTests:
     imposed: tuple[Array, Array] | None = None  # the restrictions of the fit
 
     def _left_open(self, matrix: Array, null: Array) -> tuple[Array, Array]:
-        """Which rows say more than the fit's restrictions, and which contradict them."""
+        """Which rows do not follow from the fit's restrictions, and which contradict them."""
         if self.imposed is None:
             return np.ones(len(null), bool), np.zeros(len(null), bool)
         imposed, values = self.imposed
@@ -47,7 +47,7 @@ class WaldTests:
         """The effects, their covariance and each one's df."""
         used = (matrix != 0).any(axis=0)
         R = matrix[:, used]
-        # A contrast is no better known than its least-known part.
+        # A contrast takes the smallest degrees of freedom among its parameters.
         df = np.where(R != 0, self.df[used], np.inf).min(axis=1)
         return R @ self.params[used], R @ self.cov[np.ix_(used, used)] @ R.T, df
 
@@ -73,7 +73,7 @@ class WaldTests:
         return test
 
     def _joint_test(self, hypothesis: Any, use_f: bool) -> ContrastResults | None:
-        """Of what the fit's restrictions leave open. None if they decide the hypothesis."""
+        """Test the rows that the fit's restrictions leave free. None if they decide the test."""
         matrix, null = linear_system(self.design, hypothesis, "The hypothesis")
         is_open, contradicts = self._left_open(matrix, null)
         if contradicts.any() or not is_open.any():
@@ -191,7 +191,7 @@ def _coding(schema: Schema, name: str, columns: list[int]) -> tuple[list[Any], A
     factor = None if schema.design is None else schema.design.factors.get(term)
     if factor is not None and factor.levels:
         levels, contrast = factor.levels, None
-        # Evaluating C(g, Sum) on any rows tells its contrast, and the levels can serve as rows.
+        # To find the contrast of a term such as C(g, Sum), evaluate it on its own levels.
         with suppress(DataError):
             rows = dict.fromkeys(factor.variables, pd.Series(levels))
             contrast = copy(factor).evaluate(rows, len(levels))[1]

@@ -108,7 +108,7 @@ class _Target:
     """The mixture's mean, or its k proportions, summed over weighted rows.
 
     A total is (m, 1 + size): each of the m values, and then its gradient in the parameters
-    and all k proportions. So a difference of totals has its gradient with it.
+    and all k proportions. So subtracting two totals subtracts their gradients too.
     """
 
     def __init__(self, design: Design, estimates: Estimates, which: str) -> None:
@@ -124,7 +124,7 @@ class _Target:
         shares = special.softmax(Z @ self.logits, axis=1) if Z.size else self.proportions
         weighted = weights[:, None] * shares
         total = np.zeros(self.shape)
-        # Both outcomes average, over the components, something that each one has.
+        # Both targets are averages over the components: of their lines, or of an indicator.
         held = [X @ self.coefs] if self.which == "mean" else np.eye(design.options.k)
         for row, values in zip(total, held, strict=True):
             gradient, average = row[1:], (shares * values).sum(axis=1)

@@ -12,7 +12,7 @@ from ..core.restrictions import Restrictions
 from ..exceptions import SpecificationError, listing
 from ..inputs.design import Design
 
-# What is left of a row, as a share of its length, if it is a combination of others.
+# A row depends linearly on others if its residual from them is below this share of its length.
 _DEPENDENT = 1e-10
 
 
@@ -29,7 +29,7 @@ def linear_system(design: Design, statement: Any, subject: str) -> tuple[Array, 
 
 
 def independent_rows(matrix: Array, values: Array) -> tuple[Array, Array]:
-    """Which equations say something new, and which contradict the earlier ones."""
+    """Which equations are independent of the earlier ones, and which contradict them."""
     is_new, contradicts = np.zeros((2, len(values)), bool)
     basis, along = np.empty((0, matrix.shape[1])), np.empty(0)
     for i, (row, value) in enumerate(zip(matrix, values, strict=True)):

@@ -104,7 +104,7 @@ class Variables:
             yield level, column.iloc[np.full(len(column), example)].reset_index(drop=True)
 
     def derivatives(self, name: str, frame: pd.DataFrame) -> Matrices | None:
-        """Of each column in this variable. None if it enters by steps, as in ``I(x > 0)``."""
+        """Each column's derivative in this variable. None at a jump, as in ``I(x > 0)``."""
         if self._coded_factors(name):
             return None
         try:
@@ -130,7 +130,7 @@ class Variables:
 
 
 def _shifted(column: pd.Series, amounts: Array) -> pd.Series:
-    """A time moves in days, which is how the model measures it."""
+    """The column plus these amounts. For times they are days, the model's unit."""
     if column.dtype.kind in "Mm":
         return column + pd.to_timedelta(amounts, unit="D")
     return pd.Series(columns.to_numbers(column, str(column.name)) + amounts)

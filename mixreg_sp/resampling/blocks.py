@@ -34,7 +34,7 @@ class Blocks:
 
     @classmethod
     def of_units(cls, rows: Rows) -> Blocks:
-        """Each group, or each row. One copy of a repeated row leaves, as in the long table."""
+        """A block for each group, or each row. Of a repeated row, only one copy is left out."""
         copies = np.maximum(rows.sample.copies, 1)
         return cls(rows.units, sparse.diags(rows.sample.counts[0] / copies, format="csr"), copies)
 
@@ -71,13 +71,13 @@ class Blocks:
         return np.random.default_rng(seed).permutation(size) % folds
 
     def folded(self, folds: int, seed: int) -> Blocks:
-        """Deal the blocks at random into folds. The copies of a row stay together."""
+        """Assign the blocks to folds at random. The copies of a row stay together."""
         fold = self._deal(len(self), folds, seed)
         merge = sparse.csr_matrix((self.copies, (fold, np.arange(len(self)))))
         return Blocks(fold[self.codes], (merge @ self.removed).tocsr(), np.ones(folds))
 
     def scattered(self, folds: int, seed: int) -> Blocks:
-        """Deal each copy on its own, so that the folds are independent. A row has no one code."""
+        """Assign each copy of a row separately, for independent folds. ``codes`` is empty."""
         pieces = np.ceil(self.copies).astype(int)
         if pieces.sum() > MAX_COPIES:
             raise SpecificationError(

@@ -42,7 +42,7 @@ def _thread_pools() -> Any:
 
 
 def _call(function: Callable[[Task], Result], task: Task) -> Result:
-    # BLAS adds in another order with more threads, and workers get fewer than the caller.
+    # BLAS rounds differently with more threads, so one thread keeps results reproducible.
     with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"), workers(1):
         return function(task)
 
@@ -96,7 +96,7 @@ def run_tasks(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Iterator[Result]:
-    """Yield ``function(task)`` in order. Tasks carry their own seeds, so workers cannot matter.
+    """Yield ``function(task)`` in order. Tasks carry their own seeds, so n_jobs changes none.
 
     ``n_jobs=None`` is one worker, or whatever ``joblib.parallel_config`` has set.
     """
