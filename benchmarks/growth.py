@@ -55,13 +55,24 @@ def finds_two(design: Design, error: str, share: float, seed: int, i: int) -> bo
 
 def study(design: Design, error: str, seed: int) -> dict[str, object]:
     name, fewer = f"growth {seed} {design[:3]} {error}", round(SELECTED * design.samples)
-    means = pd.DataFrame(replicate(name, partial(estimates, design, error, seed), design.samples)).mean()
+    means = pd.DataFrame(
+        replicate(name, partial(estimates, design, error, seed), design.samples)
+    ).mean()
     two = {
-        label: np.mean(replicate(f"{name} {label}", partial(finds_two, design, error, share, seed), fewer))
+        label: np.mean(
+            replicate(f"{name} {label}", partial(finds_two, design, error, share, seed), fewer)
+        )
         for label, share in (("spurious_class", 0.0), ("true_class_found", SHARE))
     }
     rmse = np.sqrt(means.pop("slope_mse"))
-    return {**design._asdict(), "fit": error, "slope_rmse": rmse, "selections": fewer, **two, **means}
+    return {
+        **design._asdict(),
+        "fit": error,
+        "slope_rmse": rmse,
+        "selections": fewer,
+        **two,
+        **means,
+    }
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ class GroupDesign(NamedTuple):
 
     gram: Array  # (q, q, u)
     coefs: Array  # (q, p, u)
-    within: Array  # (u, p, p): the Gram matrix of the residuals
+    residuals: Array  # (p, n)
 
 
 @dataclass(frozen=True)
@@ -196,7 +196,7 @@ class Sample:
         inverse = np.linalg.pinv(gram.T, 1e-12, hermitian=True)
         coefs = np.einsum("uab,bpu->apu", inverse, cross)
         left = self.X - (self.W[:, None] * self.expand(coefs)).sum(axis=0)
-        return GroupDesign(gram, coefs, self.total(left[:, None] * left).T)
+        return GroupDesign(gram, coefs, left)
 
     def with_counts(self, counts: Array) -> Sample:
         return replace(self, counts=np.atleast_2d(counts))

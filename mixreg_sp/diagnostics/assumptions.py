@@ -211,9 +211,29 @@ class Assumptions:
     def within_groups(self, cov_type: str) -> Verdict:
         """Whether the errors of one group are positively correlated. The effect is how much."""
         z, pvalue, correlation = self.scores.within_groups()
+        if self.covariates.raw.W is not None:
+            return self._random_slope() or Verdict(z, pvalue, "", correlation)
         # Every other covariance takes whole groups as its units.
         remedy = 'cov_type="cluster"' if cov_type == "nonrobust" else ""
         return Verdict(z, pvalue, remedy, correlation)
+
+    def _random_slope(self) -> Verdict | None:
+        """The clearest of the random slopes that the model lacks, with Bonferroni's correction."""
+        raw, found = self.covariates.raw, []
+        for term in self.covariates.terms:
+            # What each group's own effects cannot fit of this term.
+            left = replace(raw, X=term.bounded[:1]).by_group.residuals[0]
+            if len(term.values) == 1 and left @ left > 1e-8 * len(left):
+                found.append((self.scores.within_groups(left), term.name))
+        if not found:
+            return None
+        (z, pvalue, effect), name = min(found, key=lambda pair: pair[0][1])
+        present = self.covariates.design.schema.wnames
+        terms = [w for w in present if w != "Intercept"]
+        formula = " + ".join(["0"] * ("Intercept" not in present) + [*terms, name])
+        return Verdict(
+            z, min(pvalue * len(found), 1.0), f"re_formula='~ {formula}'", effect, (name,)
+        )
 
 
 def _columns(terms: list[Term]) -> Array:

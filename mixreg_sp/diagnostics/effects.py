@@ -10,35 +10,40 @@ import numpy as np
 from .. import exceptions as kinds
 from ..core.effects.random_effects import RandomEffects
 from ..core.laws.parametric import Normal
-from ..core.search.support import best_score, splits_without_one
+from ..core.search.support import STRONG_EVIDENCE, best_score, splits_without_one
 from ..exceptions import listing
 from .context import FitContext
 from .finding import Finding
 
 
 def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
-    """Without a random intercept, differences between groups come out as components."""
+    """Without random effects, differences between groups come out as components."""
     fit, at = ctx.fit, ctx.at
     sample, mixture = at.sample, at.mixture
     if sample.offsets is None or fit.sample.W is not None or sample.V is not None:
         return
     if mixture.k == 1 or sample.known is not None or not ctx.is_regular:
         return
-    if not np.ptp(sample.total(sample.y)) or np.diff(sample.offsets).max() < 2:
-        return
     # Both under normal laws, which are quick.
     normal, posterior = mixture.pilot(Normal()), at.posterior[None]
-    fewer = replace(normal.resized(mixture.k - 1), dependence=RandomEffects())
-    with_intercept = replace(sample, W=np.ones((1, len(sample.y))))
-    gain = best_score(normal, sample, posterior) - best_score(
-        fewer, with_intercept, splits_without_one(sample, posterior)
-    )
-    if gain > 0:
+    splits, ones = splits_without_one(sample, posterior), np.ones((1, len(sample.y)))
+    constant = {term.name for term in ctx.tests.covariates.unit_terms}
+    varying = [
+        t for t in ctx.tests.covariates.terms if len(t.values) == 1 and t.name not in constant
+    ]
+    designs = {"1": ones} | {term.name: np.vstack([ones, term.values]) for term in varying[:1]}
+    bar, scores = best_score(normal, sample, posterior), {}
+    for name, W in designs.items():
+        if np.diff(sample.offsets).max() > len(W):
+            fewer = replace(normal.resized(mixture.k - 1), dependence=RandomEffects(len(W)))
+            scores[name] = best_score(fewer, replace(sample, W=W), splits)
+    if min(scores.values(), default=np.inf) < bar - STRONG_EVIDENCE:
+        name = min(scores, key=scores.__getitem__)
         yield Finding(
             kinds.MisfitWarning,
-            f"A random intercept with k={mixture.k - 1} explains the data better than "
-            f"k={mixture.k} without one (by {gain:.0f} in BIC), so some components may be no more "
-            "than differences between groups. Add re_formula='~ 1', and choose k again.",
+            f"Random effects with k={mixture.k - 1} explain the data better than k={mixture.k} "
+            f"without them (by {bar - scores[name]:.0f} in BIC), so a component may be no more "
+            f"than differences between groups. Add re_formula='~ {name}', and choose k again.",
         )
 
 

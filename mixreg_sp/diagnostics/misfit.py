@@ -143,13 +143,20 @@ def _within_groups(ctx: FitContext) -> Iterator[Finding]:
     design_effect = 1 + (sizes @ sizes / sizes.sum() - 1) * verdict.effect
     if not (verdict.pvalue < CLEAR and design_effect >= DESIGN_EFFECT):
         return
+    if verdict.terms:
+        yield Finding(
+            kinds.MisfitWarning,
+            f"The slope in {listing(verdict.terms)} varies between the groups of a component "
+            f"({_p(verdict)}), which can pass for a further component. Use {verdict.remedy}.",
+        )
+        return
     cause = (
-        f"Errors within a group are correlated (by about {verdict.effect:.2f}; {_p(verdict)}), as "
-        "under a random effect, so the posterior is too sure and BIC favours too large a k. "
+        f"Errors within a group are correlated (by about {verdict.effect:.2f}; {_p(verdict)}), so "
+        "the posterior is too sure and BIC favours too large a k. Add a random intercept, as in "
+        "re_formula='~ 1'. "
     )
-    cause += "Add re_formula='~ 1'. " if ctx.fit.sample.W is None else "Add a term to re_formula. "
     if verdict.remedy:
-        advice = f"As it is, the intervals are too short: use fit({verdict.remedy})."
+        advice = f"Without one, the intervals are too short: use fit({verdict.remedy})."
         yield Finding(kinds.MisfitWarning, cause + advice)
     else:
-        yield Finding(kinds.Note, cause + "The standard errors allow for it.")
+        yield Finding(kinds.Note, cause + "The standard errors allow for the correlation.")

@@ -201,13 +201,13 @@ class Scores:
         legendre = np.array([u * (5 * square - 3), (35 * square - 30) * square + 3])
         return self.at.sample.total((legendre * self.at.row_posterior)[:, self.members].sum(axis=1))
 
-    def within_groups(self) -> tuple[float, float, float]:
+    def within_groups(self, column: Array | float = 1.0) -> tuple[float, float, float]:
         """Test for correlated residuals within groups: the z, the p-value and the correlation.
 
         The variance is that of independent rows, which holds for any number of groups. Estimation
-        and uncertain classes only lower it.
+        and uncertain classes only lower it. A ``column`` makes it a test for a random slope.
         """
-        at, values = self.at, self.centred(self.bounded)
+        at, values = self.at, self.centred(self.bounded) * column
         assert at.sample.offsets is not None
         # Copies of one row agree whatever the model, so each distinct row counts once.
         firsts, sizes = at.sample.offsets[:-1], np.diff(at.sample.offsets)

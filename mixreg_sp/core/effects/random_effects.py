@@ -209,7 +209,7 @@ class RandomEffects(EffectsCovariance, Independent):
         scores = sample.total(by_node * sample.W[:, None, None, None])
         m = design.coefs.reshape(-1, sample.n_units)
         shape = (*members.shape[:2], *design.coefs.shape[:2])
-        counts = np.broadcast_to(sample.counts, members[:, 0].shape)
+        within = (design.residuals * sample.weights[:, None]) @ design.residuals.T
         return EffectSums(
             members.sum(axis=(1, 2)),
             uu.sum(axis=(3, 4)).transpose(2, 0, 1),
@@ -219,7 +219,7 @@ class RandomEffects(EffectsCovariance, Independent):
             expected.mass.sum(axis=(1, 2)),
             ((m * members[:, :, None]) @ m.T).reshape(*shape, *shape[2:]),
             (m @ weighted.sum(axis=3).transpose(1, 2, 3, 0)).reshape(*shape, self.q),
-            np.tensordot(counts, design.within, 1),
+            np.broadcast_to(within, (len(members), *within.shape[1:])),
             self.intercepts.sums(nodes.u[0], nodes.weights * members[:, :, None]),
         )
 

@@ -23,7 +23,7 @@ BATCH_ELEMENTS = 20_000
 # The sums of so many units are found at once, each on its own.
 BLOCK = 8
 # The densities are probed along the directions that this many EM steps lead the parameters to.
-ROUNDS = 2
+ROUNDS = 3
 # A row that alone determines a coefficient has leverage 1, and must not divide by 0.
 MOST_LEVERAGE = 0.99
 
@@ -133,7 +133,7 @@ class OfFixedPoint(ByDifferences):
         blocks = [phi[0, mixture.dependence.n_params :]]
         if mixture.density is not None:
             blocks += [KernelState(eta).tuning.ravel(), KernelState(eta).root_masses.ravel()]
-        found = []
+        found = [basis[:0]]
         for block in filter(len, blocks):
             part = images * np.isin(places, block)
             _, sizes, directions = np.linalg.svd(part - part @ basis.T @ basis, full_matrices=False)
