@@ -36,14 +36,14 @@ def paper_fit(case: str, n: int, i: int) -> tuple[pd.DataFrame, pd.Series]:
     return table.loc[scenario.truth.index], scenario.truth
 
 
-def squared_error(case: str, i: int) -> float:
-    table, truth = paper_fit(case, 250, i)
+def squared_error(case: str, n: int, i: int) -> float:
+    table, truth = paper_fit(case, n, i)
     return ((table["estimate"] - truth)[:4] ** 2).mean()
 
 
-def scale_missed(case: str, i: int) -> float:
+def missed(case: str, kind: str, i: int) -> float:
     table, truth = paper_fit(case, 250, i)
-    return 1 - truth.between(table["conf_low"], table["conf_high"]).filter(like="sigma").mean()
+    return 1 - truth.between(table["conf_low"], table["conf_high"]).filter(like=kind).mean()
 
 
 def wrong(family: families.Family, n: int, i: int) -> float:
@@ -81,6 +81,13 @@ def rounded_slope_error(i: int) -> float:
     return (slopes.min() + 0.9) ** 2
 
 
+def line_captured(i: int) -> float:
+    rng, x = np.random.default_rng([SEED, i]), np.repeat(np.linspace(1.35, 3, 30), 5)
+    y = np.where(rng.random(150) < 0.6, 2, x) + 0.04 * rng.standard_t(4, 150)
+    table = pd.DataFrame({"x": np.append(x, [0] * 10), "y": np.append(y, [5] * 10)})
+    return fit(table).coefs.loc["x"].max() < 0.8
+
+
 def lines_missed(i: int) -> float:
     coefs = [[4 * j, (-1) ** j] for j in range(8)]
     table = Scenario(coefs, [0.3] * 8, np.arange(5, 13) / 68).draw(800, [SEED, i])
@@ -94,8 +101,8 @@ class Case(NamedTuple):
     samples: int
 
 
-def paper(case: str) -> Case:
-    return Case(f"squared error, case {case}", partial(squared_error, case), 100)
+def paper(case: str, n: int = 250) -> Case:
+    return Case(f"squared error, case {case}, n = {n:,}", partial(squared_error, case, n), 100)
 
 
 def family(draw: families.Family, n: int, samples: int) -> Case:
@@ -114,7 +121,7 @@ OUTLIER = Case("an outlier's probability of the far line", outlier_misplaced, 20
 RULES: dict[str, tuple[dict[str, Any], Case]] = {
     "narrow kernel in the E step": (
         {ADAPTIVE + "FACTORS": {Use.CLASSIFY: 1.0, Use.SCORE: 1.05}},
-        paper("V"),
+        paper("II", 1000),
     ),
     "smoother score for near-normal errors": ({ADAPTIVE + "NORMAL_BONUS": 0.0}, paper("I")),
     "bandwidth floor in small samples": ({ADAPTIVE + "FLOOR": 0.0}, HORSES),
@@ -127,7 +134,7 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
         OUTLIER,
     ),
     "lone rows at the nearest line": ({SEARCH + "finishing.FAR": np.inf}, OUTLIER),
-    "penalty on unequal scales": ({"core.penalty.PENALTY_ROWS": 0.0}, HORSES),
+    "penalty on unequal scales": ({"core.penalty.PENALTY_ROWS": 0.0}, paper("V", 60)),
     "bandwidth floor for rounding": (
         {"core.laws.kernel.LEAST_BANDWIDTH_IN_STEPS": 0.0},
         Case("squared error of a slope, whole numbers", rounded_slope_error, 20),
@@ -150,7 +157,7 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
     ),
     "more steps and rows for close finalists": (
         {SEARCH + "finalists._compared": lambda _, sample, part, pool: (pool, part)},
-        family(families.nearly_parallel, 5000, 60),
+        Case("a line through ten outliers", line_captured, 20),
     ),
     "starts from the fit with k - 1": (
         {SEARCH + "optima.OptimaFinder._nested_starts": lambda *_: []},
@@ -158,11 +165,11 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
     ),
     "fewer df under heavy tails": (
         {FREEDOM + "MOST_UNDERSTATED": 1.0},
-        Case("scales not covered, case V", partial(scale_missed, "V"), 100),
+        Case("scales not covered, case V", partial(missed, "V", "sigma"), 200),
     ),
     "fewer df under overlap": (
         {FREEDOM + "OVERLAP_FACTOR": 0.0},
-        Case("scales not covered, case VI", partial(scale_missed, "VI"), 100),
+        Case("proportion not covered, case VII", partial(missed, "VII", "proportion"), 200),
     ),
 }
 

@@ -94,7 +94,7 @@ def test_the_call_gives_the_best_fit():
 def test_a_candidate_that_fails_is_a_row_that_says_why():
     table = select_model("y ~ x + x2", panel(), [2], error="normal", groups="subject").table
     assert table["note"].str.contains("varies within groups").equals(table["concomitant"])
-    assert table["score"].isna().tolist() == [False, False, True, True]
+    assert table["score"].isna().tolist() == [False] * 3 + [True] * 3
     with pytest.raises(EstimationError, match="did not converge"):
         select_model("y ~ x", CASES["I"].draw(100, 0), error="normal", maxiter=1, tol=1e-14)
 

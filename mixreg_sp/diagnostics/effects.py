@@ -24,6 +24,8 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
         return
     if mixture.k == 1 or sample.known is not None or not ctx.is_regular:
         return
+    # Copies of one row agree whatever the model, so each distinct row counts once.
+    sample = replace(sample, repeats=np.ones(len(sample.y)))
     # Both under normal laws, which are quick.
     normal, posterior = mixture.pilot(Normal()), at.posterior[None]
     splits, ones = splits_without_one(sample, posterior), np.ones((1, len(sample.y)))
@@ -44,6 +46,8 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
             f"Random effects with k={mixture.k - 1} explain the data better than k={mixture.k} "
             f"without them (by {bar - scores[name]:.0f} in BIC), so a component may be no more "
             f"than differences between groups. Add re_formula='~ {name}', and choose k again.",
+            ' Without them, the intervals are too short unless cov_type="cluster".'
+            * (ctx.covariance.cov_type == "nonrobust"),
         )
 
 
