@@ -36,7 +36,7 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
     designs = {"1": ones} | {term.name: np.vstack([ones, term.values]) for term in varying[:1]}
     bar, scores = best_score(normal, sample, posterior), {}
     for name, W in designs.items():
-        if np.diff(sample.offsets).max() > len(W):
+        if sample.total(ones).max() > len(W):
             fewer = replace(normal.resized(mixture.k - 1), dependence=RandomEffects(len(W)))
             scores[name] = best_score(fewer, replace(sample, W=W), splits)
     if min(scores.values(), default=np.inf) < bar - STRONG_EVIDENCE:

@@ -237,7 +237,7 @@ class Jackknife(CovarianceEstimator):
             df = np.minimum(df, len(blocks) - 1)
         results = refit_without(
             fit,
-            self.rows,
+            self.rows.raw,
             blocks,
             _state_of,
             start="warm",

@@ -12,12 +12,16 @@ from scipy import sparse
 
 from ..core.arrays import Array
 from ..core.fit import Fit
+from ..core.sample import Sample
 from ..exceptions import DataError, SpecificationError
 from ..inputs.design import Rows
 from ..inputs.options import check_integer
 from ..inputs.table import Table
 from .parallel import run_tasks
 from .refits import Refit, SearchRefits, WarmRefits, batch_size
+
+# The refits that share a search leave out at most one in this many blocks.
+SHARED_SEARCHES = 10
 
 Result = TypeVar("Result")
 
@@ -110,7 +114,7 @@ def _refit_batch(
 
 def refit_without(
     fit: Fit,
-    rows: Rows,
+    raw: Sample,
     blocks: Blocks,
     digest: Callable[[Refit, Any], Result],
     *,
@@ -125,10 +129,13 @@ def refit_without(
     if start == "warm":
         refits, size = WarmRefits.of(fit, len(blocks)), batch_size(fit.mixture, fit.sample)
     else:
-        refits, size = SearchRefits.of(fit, rows.raw), 1 + (len(blocks) > 40) * 3
+        refits, size = SearchRefits.of(fit, raw), min(len(blocks) // SHARED_SEARCHES, 32) or 1
     extras = [None] * len(blocks) if extras is None else extras
-    tasks = [
-        (blocks.removed[i : i + size], extras[i : i + size]) for i in range(0, len(blocks), size)
-    ]
+    # Neighbouring blocks are alike, since the rows are sorted, so batches are interleaved.
+    count = -(-len(blocks) // size)
+    tasks = [(blocks.removed[i::count], extras[i::count]) for i in range(count)]
     work = partial(_refit_batch, refits, fit.sample.counts, digest)
-    return [result for batch in run_tasks(work, tasks, label, n_jobs, progress) for result in batch]
+    results: list[Result | None] = [None] * len(blocks)
+    for i, batch in enumerate(run_tasks(work, tasks, label, n_jobs, progress)):
+        results[i::count] = batch
+    return results

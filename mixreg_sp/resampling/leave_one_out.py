@@ -118,8 +118,8 @@ def _classify(by_label: Array, refit: Refit, held: tuple[Array, Array, bool]) ->
         return posterior.T @ label_map(agreement - posterior @ own)
     # Identical rows share one refit, but each leaves its own label out.
     maps = {
-        tuple(mine): label_map(agreement - np.outer(posterior[:, 0], mine))
-        for mine in np.unique(own, axis=0)
+        mine: label_map(agreement - np.outer(posterior[:, 0], mine))
+        for mine in set(map(tuple, own))
     }
     return np.array([posterior[:, 0] @ maps[tuple(mine)] for mine in own])
 
@@ -170,7 +170,7 @@ def leave_one_out(
     own = weighted if together else np.minimum(weighted, one_copy)
     results = refit_without(
         fit,
-        rows,
+        rows.raw,
         blocks,
         partial(_classify, by_label),
         extras=[(rows.units[members], own[members], together) for members in blocks.members],

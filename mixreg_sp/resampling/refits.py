@@ -21,6 +21,8 @@ from ..core.search.multistart import Settings
 # Elements in a batch: enough to hide numpy's overhead, few enough for the cache.
 BATCH_ELEMENTS = 40_000
 WARM_TOL = 1e-6
+# With fewer rows than this for each parameter of a line, a few more rows can change the optimum.
+AMPLE_ROWS = 10
 
 
 class Refit(NamedTuple):
@@ -93,7 +95,7 @@ class WarmRefits:
             preconditioner,
         )
 
-    def __call__(self, counts: Array) -> list[Refit | None]:
+    def __call__(self, counts: Array, new_grids: bool = False) -> list[Refit | None]:
         """One refit for each row of counts; None where it failed."""
         mixture, sample = self.mixture, self.sample.with_counts(counts)
         tol, maxiter = (
@@ -101,6 +103,8 @@ class WarmRefits:
             self.settings.maxiter,
         )
         state, converged = np.repeat(self.state, len(counts), axis=0), np.zeros(len(counts), bool)
+        if new_grids:
+            state = mixture.refresh(sample, state)
         if self.preconditioner is not None:
             run = iterate(mixture, sample, state, tol, min(maxiter, 15), self.preconditioner)
             converged = run.converged
@@ -126,7 +130,11 @@ class WarmRefits:
 
 @dataclass(frozen=True)
 class SearchRefits:
-    """Refits from nothing: each is what fitting the smaller table would give."""
+    """Refits from nothing: each is what fitting the smaller table would give.
+
+    A batch of refits shares one search, on the units that none of them leaves out. If that finds
+    one clear optimum, they all start from it. Otherwise each has a search of its own.
+    """
 
     mixture: Mixture
     raw: Sample
@@ -138,9 +146,23 @@ class SearchRefits:
         return cls(fit.model, raw, fit.settings, fit.restrictions)
 
     def __call__(self, counts: Array) -> list[Refit | None]:
-        return [self._one(row) for row in counts]
+        shared = self._search(counts.min(axis=0)) if len(counts) > 2 else None
+        refits: list[Refit | None] = [None] * len(counts)
+        if shared is not None and _is_clear(shared):
+            refits = WarmRefits.of(replace(shared, sample=shared.scaling.apply(self.raw)))(
+                counts, True
+            )
+        return [refit or self._one(row) for refit, row in zip(refits, counts, strict=True)]
 
-    def _one(self, counts: np.ndarray) -> Refit | None:
+    def _one(self, counts: Array) -> Refit | None:
+        if (fit := self._search(counts)) is None:
+            return None
+        posterior, loglike = _evaluated(
+            fit.mixture, fit.scaling, fit.scaling.apply(self.raw), fit.state
+        )
+        return Refit(posterior[0], loglike[0], None)
+
+    def _search(self, counts: Array) -> Fit | None:
         kept = self.raw.with_counts(counts).take(np.flatnonzero(counts > 0))
         if len(kept.y) <= self.mixture.layout.size or kept.n_units < self.mixture.k:
             return None
@@ -148,9 +170,11 @@ class SearchRefits:
             fit = Fit.search(self.mixture, kept, self.settings, self.restrictions)
         except (Degenerate, np.linalg.LinAlgError):
             return None
-        if not fit.solution.converged:
-            return None
-        posterior, loglike = _evaluated(
-            fit.mixture, fit.scaling, fit.scaling.apply(self.raw), fit.state
-        )
-        return Refit(posterior[0], loglike[0], None)
+        return fit if fit.solution.converged else None
+
+
+def _is_clear(fit: Fit) -> bool:
+    """Whether the search found an admissible optimum with ample rows, and none to rival it."""
+    solution, least = fit.solution, AMPLE_ROWS * (fit.mixture.layout.n_own + 1)
+    is_ample = (fit.mass.sum(axis=1) >= least).all() and fit.admissible.all()
+    return bool(is_ample and not solution.rivals and not solution.is_normal)

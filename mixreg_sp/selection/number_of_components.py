@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.fit import Fit
+from ..core.sample import Sample
 from ..diagnostics.components import unsupported
 from ..diagnostics.finding import Finding
 from ..exceptions import (
@@ -24,7 +26,6 @@ from ..exceptions import (
     warn,
 )
 from ..fitting.problem import Problem
-from ..fitting.record import Record
 from ..inputs.options import check_choice, seed_from
 from ..model import model_of
 from ..resampling.blocks import Blocks, refit_without
@@ -46,7 +47,11 @@ _FIT_KEYWORDS = ("n_starts", "maxiter", "tol", "order")
 CLEARLY = 2.0
 
 
-@stored_as("Selection")
+def _with_whole_table(selection: Selection) -> dict[str, Any]:
+    return {"table": selection.table, **vars(selection)}
+
+
+@stored_as("Selection", _with_whole_table)
 @dataclass(frozen=True, repr=False)
 class Selection:
     """What `select_k` found.
@@ -55,7 +60,8 @@ class Selection:
     ----------
     table : DataFrame
         A row for each k. ``cv_se`` is the standard error of the gap between ``cv_llf`` and
-        its highest value, and ``note`` says why a k failed. For kernel errors without groups,
+        its highest value. Unless they are the criterion, those two are computed when the table is
+        first read or the selection is saved. ``note`` says why a k failed. For kernel errors without groups,
         ``normal_score`` is the score under normal errors, and ``overlap`` is ``(k - 2) / (k - 1)``
         of the posterior's entropy, which has no part in the choice.
     best_k : int
@@ -72,6 +78,19 @@ class Selection:
     # Release 0.3.1 had another score, which the selections that it stored still describe.
     _has_old_score: bool = True
 
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        """The cross-validation takes most of the time, so it runs when `table` is first read."""
+        if name != "table" or "_pending" not in vars(self):
+            raise AttributeError(f"'Selection' object has no attribute {name!r}")
+        vars(self)["table"] = vars(self)["_pending"].whole_table()
+        del vars(self)["_pending"]
+        return self.table
+
+    @property
+    def _table_so_far(self) -> pd.DataFrame:
+        pending = vars(self).get("_pending")
+        return self.table if pending is None else pending.table.drop(columns=["cv_llf", "cv_se"])
+
     @property
     def best(self) -> MixtureResults:
         return self.results[self.best_k]
@@ -84,13 +103,13 @@ class Selection:
             rule += ", which is " + (
                 "the lower of bic + overlap and normal_score" if "overlap" in self.table else "bic"
             )
-        lines = [self.table.round(3).to_string(), f"best_k = {self.best_k}, by {rule}"]
+        lines = [self._table_so_far.round(3).to_string(), f"best_k = {self.best_k}, by {rule}"]
         if self.best.model.error == "kde":
             lines.append(candidates.KERNEL_LLF)
         return "\n".join([*lines, *self._edges()])
 
     def _edges(self) -> Iterator[str]:
-        tried = self.table.index
+        tried = self._table_so_far.index
         if self.best_k == tried.max():
             yield "The best k is at the upper edge of the range: try larger ones too."
         if self.best_k == tried.min() > 1:
@@ -117,12 +136,12 @@ def _held_out(refit: Refit, units: Array) -> Array:
     return refit.loglike[units]
 
 
-def _cross_validated(record: Record, blocks: Blocks) -> Array | None:
+def _cross_validated(blocks: Blocks, task: tuple[Fit, Sample]) -> Array | None:
     """Each unit's log-likelihood under the fit without its fold, or None if a fold failed."""
-    fit, held = record.fit, [row.indices for row in blocks.removed]
+    (fit, raw), held = task, [row.indices for row in blocks.removed]
     results = refit_without(
         fit,
-        record.problem.rows,
+        raw,
         blocks,
         _held_out,
         extras=held,
@@ -142,11 +161,36 @@ def _cross_validated(record: Record, blocks: Blocks) -> Array | None:
 class _Trial(NamedTuple):
     results: MixtureResults | None
     note: str  # why this k is not eligible
-    held_out: Array | None = None  # each unit's cross-validated log-likelihood
     normal_score: float = np.nan
 
 
-def _try_k(base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int) -> _Trial:
+class _CrossValidation(NamedTuple):
+    """A table that lacks only its cross-validation, and all that this needs."""
+
+    table: pd.DataFrame
+    fits: dict[int, tuple[Fit, Sample]]
+    blocks: Blocks
+    n_jobs: int | None
+    progress: bool | None
+
+    def whole_table(self) -> pd.DataFrame:
+        table, work = self.table.copy(), partial(_cross_validated, self.blocks)
+        found = run_tasks(
+            work, list(self.fits.values()), "Cross-validation", self.n_jobs, self.progress
+        )
+        loglikes = {
+            k: values for k, values in zip(self.fits, found, strict=True) if values is not None
+        }
+        table.loc[[k for k in self.fits if k not in loglikes], "note"] = _CV_FAILED
+        for k, loglike in loglikes.items():
+            counts = self.fits[k][0].sample.counts[0]
+            highest = max(loglikes.values(), key=counts.dot)
+            variance = np.cov(highest - loglike, aweights=counts, ddof=0)
+            table.loc[k, ["cv_llf", "cv_se"]] = loglike @ counts, np.sqrt(variance * counts.sum())
+        return table
+
+
+def _try_k(base: Problem, options: dict[str, Any], k: int) -> _Trial:
     try:
         with silenced():
             results = model_of(base.with_options(k=k)).fit(**options)
@@ -155,10 +199,8 @@ def _try_k(base: Problem, blocks: Blocks | None, options: dict[str, Any], k: int
     record = record_of(results)
     if note := candidates.failure(record.fit):
         return _Trial(results, note)
-    held_out = None if blocks is None else _cross_validated(record, blocks)
-    note = _CV_FAILED * (blocks is not None and held_out is None)
     normal_score = candidates.normal_score(record.problem, record.estimates.settings)
-    return _Trial(results, note, held_out, normal_score)
+    return _Trial(results, note, normal_score)
 
 
 def select_k(
@@ -187,7 +229,8 @@ def select_k(
         ``"cv"`` takes the smallest k whose cross-validated log-likelihood is within two
         standard errors of the highest. The others take the k of their lowest value.
     folds : int or None
-        The folds of the cross-validation, which keep groups whole. None skips it.
+        The folds of the cross-validation, which keep groups whole. None skips it. Unless it is
+        the criterion, it runs only when the selection's ``table`` is first read.
     rng, n_jobs, progress
         As in `MixtureOLS.fit`.
     **kwargs
@@ -214,10 +257,20 @@ def select_k(
     base = candidates.first_problem(formula, data, sizes, kwargs)
     candidates.check_limits(base.design, sizes, options.get("order", "size"))
     blocks = None if folds is None else Blocks.of_units(base.rows).folded(folds, options["rng"])
-    work = partial(_try_k, base, blocks, options)
+    work = partial(_try_k, base, options)
     outcomes = dict(zip(sizes, run_tasks(work, sizes, "Choosing k", n_jobs, progress), strict=True))
 
-    table = _table(outcomes, base)
+    table, pending = _table(outcomes, base), None
+    if blocks is not None:
+        records = {
+            size: record_of(results)
+            for size, (results, note, _) in outcomes.items()
+            if results and not note
+        }
+        fits = {size: (record.fit, record.problem.rows.raw) for size, record in records.items()}
+        pending = _CrossValidation(table, fits, blocks, n_jobs, progress)
+        if criterion == "cv":
+            table, pending = pending.whole_table(), None
     eligible = table[~table["note"].str.startswith("failed")].dropna(
         subset=criterion.replace("cv", "cv_llf")
     )
@@ -234,7 +287,11 @@ def select_k(
     for finding in record_of(fitted[best_k]).findings:
         finding.warn()
     _warn_of_exclusions(table, criterion, best_k)
-    return Selection(table, best_k, fitted, criterion, _has_old_score=False)
+    selection = Selection(table, best_k, fitted, criterion, _has_old_score=False)
+    if pending is not None:
+        del vars(selection)["table"]
+        vars(selection)["_pending"] = pending
+    return selection
 
 
 def _reconciled(best: MixtureResults, row: pd.Series) -> MixtureResults:
@@ -272,11 +329,8 @@ def _warn_of_exclusions(table: pd.DataFrame, criterion: str, best_k: int) -> Non
 
 
 def _table(outcomes: dict[int, _Trial], base: Problem) -> pd.DataFrame:
-    counts = base.rows.sample.counts[0]
-    held_outs = [outcome.held_out for outcome in outcomes.values() if outcome.held_out is not None]
-    highest = max(held_outs, key=lambda loglike: loglike @ counts, default=None)
     rows = []
-    for results, _, loglike, normal_score in outcomes.values():
+    for results, _, normal_score in outcomes.values():
         row = {"normal_score": normal_score}
         if results is not None:
             row.update({name: getattr(results, name) for name in _COLUMNS[:4]})
@@ -284,9 +338,6 @@ def _table(outcomes: dict[int, _Trial], base: Problem) -> pd.DataFrame:
             record, k = record_of(results), len(results.proportions)
             row["overlap"] = record.estimates.entropy * max(k - 2, 0) / max(k - 1, 1)
             row["score"] = candidates.score(record.design, record.fit, normal_score)
-        if loglike is not None and highest is not None:
-            variance = np.cov(highest - loglike, aweights=counts, ddof=0)
-            row.update(cv_llf=loglike @ counts, cv_se=np.sqrt(variance * counts.sum()))
         rows.append(row)
     table = pd.DataFrame(rows, pd.Index(list(outcomes), name="k"), _COLUMNS + _SCORE_COLUMNS, float)
     if base.design.options.error != "kde" or base.table.groups is not None:

@@ -13,7 +13,6 @@ kernel          centre, log spread, log bandwidth
 
 from __future__ import annotations
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,13 +72,6 @@ class Equations:
             means = multipliers(of_loss, density.d)
             a, b = means.mean_psi - means.mean_r, means.mean_psi_r - means.excess_variance
             self.nu = np.column_stack([a[0], b[0], self.nu])
-
-    def moved(self, state: Array, nu: Array) -> Equations:
-        """The same equations at other values of the unknowns."""
-        other = copy.copy(self)
-        other.state, other.nu = state, nu
-        other.lines, other.alpha, _, other.eta = self.mixture.split(state)
-        return other
 
     def penalty_score(self, log_scales: Array) -> Array:
         return self.mixture.penalty.score(self.mixture.layout, log_scales)

@@ -15,7 +15,7 @@ from .by_differences import MOST_LEVERAGE, OfFixedPoint, OfLikelihood
 from .chunk import Chunk
 from .equations import Equations
 from .jacobian import jacobian
-from .numerical import numerical_jacobian
+from .numerical import censored_jacobian
 
 
 def linearised(fit: Fit) -> Linearisation | OfLikelihood | OfFixedPoint:
@@ -40,7 +40,7 @@ class Linearisation:
 def inverse_jacobian(system: Equations, sample: Sample, size: int) -> Array:
     """The first rows of ``-A^-1``, with a column for every equation; NaN if A is singular."""
     if system.density is not None and sample.side is not None:
-        matrix = numerical_jacobian(system, sample)
+        matrix = censored_jacobian(system, sample)
     else:
         matrix = jacobian(system, sample)
     picks, restrictions = np.eye(len(matrix), size), system.mixture.layout.restrictions

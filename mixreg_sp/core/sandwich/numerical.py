@@ -1,46 +1,66 @@
-"""The Jacobian by differences, for a kernel density with censored rows.
+"""The censored units' share of the Jacobian under a kernel density, by differences.
 
 A censored row's terms depend on every node beyond its limit, so the sparse products of
-``jacobian.py`` do not apply.
+``louis.py`` do not apply.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..arrays import Array
-from ..expectation import Expectation
+from ..arrays import Array, add_up, pool
+from ..kernel_likelihood import R_SQUARED, coefficient_equation, multipliers, scale_equation
 from ..laws.kernel_state import KernelState
 from ..sample import Sample
-from .chunk import Chunk
 from .equations import STEP, Equations
+from .jacobian import jacobian
 
 # A node's mass is moved by this many rows.
 MASS_STEP = 1e-5
+# So many residuals are evaluated in one batch.
+BATCH_ELEMENTS = 50_000
 
 
-def _totals(system: Equations, sample: Sample, masses: Array) -> Array:
-    """Every equation, summed over the sample."""
-    mixture, density, layout = system.mixture, system.density, system.mixture.layout
-    assert density is not None
-    chunk, dense = Chunk(system, sample), np.zeros(system.n_dense)
-    for j, penalty in enumerate(system.penalty_score(system.lines[..., -1])[0]):
-        terms, slots = chunk.equations(j)
-        dense[slots] += terms @ chunk.mass[j]
-        dense[system.penalised_slots(j)] += penalty
-    logits = chunk.logit_score() @ sample.counts[0] - mixture.mixing.ridge * system.alpha[0]
-    dense[layout.size : mixture.n_regular] = logits
-    batch = (a[None] for a in (chunk.precision, chunk.posterior, chunk.mass))
-    at = Expectation(sample, chunk.r, next(batch), next(batch), next(batch), chunk.terms.points)
-    tuning = density.tuning_step(KernelState(system.eta).masses, system.eta, system.rounding)[0]
-    for j in range(density.d):
-        dense[system.nu_slots(j)[-3:]] = tuning[j]
-    grid = density.sums(at, system.eta).masses[0] - system.rows[:, None] * masses
-    return np.concatenate([dense, grid.ravel()])
+def censored_jacobian(system: Equations, sample: Sample) -> Array:
+    """As `jacobian`, which serves for the units that have no censored row."""
+    assert sample.side is not None
+    is_censored = sample.total(1.0 * (sample.side != 0)) > 0
+    censored = sample.take(np.flatnonzero(is_censored))
+    others = np.flatnonzero(~is_censored)
+    # The terms that belong to no row are needed even if no unit is left.
+    plain = sample.take(others) if len(others) else sample.take(slice(1)).with_counts(np.zeros(1))
+    return jacobian(system, replace(plain, side=None)) + _by_differences(system, censored)
 
 
-def numerical_jacobian(system: Equations, sample: Sample) -> Array:
-    """The derivative of the equations in the unknowns, both restricted to ``system.unknowns``."""
+def _totals(system: Equations, sample: Sample, states: Array, nu: Array) -> Array:
+    """(S, equations): the rows' terms in each, at a batch of states and of the multipliers."""
+    mixture, layout, at = system.mixture, system.mixture.layout, system.mixture.split(states)
+    expected = replace(mixture.expect(sample, at), n_columns=None)
+    sums, a, b = mixture.loss.sums(mixture.law, expected, at.eta), nu[..., :1], nu[..., 1:2]
+    of_lines = np.concatenate(
+        [coefficient_equation(sums, a, layout.p), scale_equation(sums, b, layout.p)], -1
+    )
+    surprise = expected.posterior - np.exp(mixture.mixing.log_prior(sample, at.alpha))
+    Z = np.broadcast_to(mixture.mixing.design(sample), (mixture.mixing.q, sample.n_units))
+    # Equation (4), whose terms are psi - a - r, and psi r - b - (r^2 - 1).
+    means, rows = multipliers(sums, len(a[0])), pool(sums.design[..., -1:], len(a[0]))
+    of_nu = np.zeros(nu.shape)
+    of_nu[..., :1] = rows * (means.mean_psi - a - means.mean_r)
+    of_nu[..., 1:2] = rows * (means.mean_psi_r - b + 1) - pool(
+        sums.moments[..., R_SQUARED, -1:], len(a[0])
+    )
+    parts = (
+        layout.tie(of_lines[..., None]),
+        (surprise[:, 1:] * sample.counts) @ Z.T,
+        of_nu,
+        mixture.law.sums(expected, at.eta)[0],
+    )
+    return np.hstack([part.reshape(len(states), -1) for part in parts])
+
+
+def _by_differences(system: Equations, sample: Sample) -> Array:
     size, density = system.mixture.n_regular, KernelState(system.eta[0])
     start = np.concatenate([system.state[0, :size], system.nu.ravel(), density.masses.ravel()])
     steps = np.concatenate(
@@ -52,13 +72,21 @@ def numerical_jacobian(system: Equations, sample: Sample) -> Array:
     )
 
     def totals(unknowns: Array) -> Array:
-        nu = unknowns[size : system.n_dense].reshape(system.nu.shape)
-        masses = unknowns[system.n_dense :].reshape(density.masses.shape)
-        moved = KernelState(system.eta.copy())
-        moved.tuning, moved.root_masses = nu[:, -3:], np.sqrt(masses / masses.sum(-1)[:, None])
-        state = np.concatenate([unknowns[:size], moved.eta.ravel()])[None]
-        return _totals(system.moved(state, nu), sample, masses)[system.unknowns]
+        count = len(unknowns)
+        nu = unknowns[:, size : system.n_dense].reshape(count, *system.nu.shape)
+        masses = unknowns[:, system.n_dense :].reshape(count, *density.masses.shape)
+        moved = KernelState(system.eta.repeat(count, axis=0))
+        moved.tuning, moved.root_masses = nu[..., -3:], np.sqrt(masses / masses.sum(-1)[..., None])
+        states = np.hstack([unknowns[:, :size], moved.eta.reshape(count, -1)])
+        return add_up((_totals(system, chunk, states, nu),) for chunk in sample.chunks())[0][
+            :, system.unknowns
+        ]
 
-    base, slots = totals(start), np.arange(len(start))
-    columns = [(totals(start + steps * (slots == i)) - base) / steps[i] for i in system.unknowns]
-    return np.transpose(columns)
+    batch = max(
+        BATCH_ELEMENTS // (system.mixture.k * (len(sample.chunks()[0].y) + density.n_nodes)), 1
+    )
+    base, columns = totals(start[None]), []
+    for which in np.split(system.unknowns, range(batch, len(system.unknowns), batch)):
+        moves = steps * (which[:, None] == np.arange(len(start)))
+        columns.append((totals(start + moves) - base) / steps[which, None])
+    return np.vstack(columns).T

@@ -9,12 +9,22 @@ import numpy as np
 
 from ..arrays import Array
 from ..dependence import INDEPENDENT
+from ..em import iterate
 from ..laws.parametric import Normal
 from ..mixture import Mixture
 from ..proportions import Proportions
 from ..sample import Sample
 from . import moves
-from .candidates import FIRST_STEPS, GROWTH, ROUND_STEPS, SEARCH_ROWS, Candidates, advance, rank
+from .candidates import (
+    FIRST_STEPS,
+    GROWTH,
+    ROUND_STEPS,
+    SEARCH_ROWS,
+    SEARCH_TOL,
+    Candidates,
+    advance,
+    rank,
+)
 from .finishing import Settings
 from .score import ROBUST_LAW
 from .starts import Starts, decorrelated, first_starts
@@ -49,12 +59,32 @@ def _as_starts(mixture: Mixture, candidates: Candidates) -> Starts:
     return Starts(mixture.split(candidates.state).lines, candidates.posterior, candidates.n_starts)
 
 
-def _first_round(mixture: Mixture, sample: Sample, starts: Starts, keep: int) -> Candidates:
+def _first_steps(mixture: Mixture, sample: Sample, starts: Starts) -> Array:
     lines, scales = starts.lines.copy(), slice(mixture.layout.p, None)
     if mixture.layout.equal_scale:
         lines[..., scales] = lines[..., scales].mean(axis=1, keepdims=True)
     state = mixture.from_lines(sample, lines, starts.posterior)
-    return advance(mixture, sample, state, starts.n_starts, FIRST_STEPS, keep)
+    return iterate(mixture, sample, state, SEARCH_TOL, FIRST_STEPS).state
+
+
+def _first_round(mixture: Mixture, sample: Sample, starts: Starts, keep: int) -> Candidates:
+    return rank(mixture, sample, _first_steps(mixture, sample, starts), starts.n_starts, keep)
+
+
+def _past_the_pilot(
+    mixture: Mixture, sample: Sample, starts: Starts, outlying: Starts
+) -> list[Starts]:
+    """The best equal-scale fits, and the starts that set a few rows apart, before and after them.
+
+    A rare component gains too little under a wrong law to be among the best.
+    """
+    equal, size = equal_scale_pilot(mixture), len(starts.lines)
+    state = _first_steps(equal, sample, Starts.joined([starts, outlying]))
+    found = [
+        rank(equal, sample, part, np.zeros(len(part), int), keep)
+        for part, keep in ((state[:size], 2), (state[size:], len(outlying.lines)))
+    ]
+    return [outlying, *(_as_starts(equal, candidates) for candidates in found)]
 
 
 def unguided_optima(mixture: Mixture, sample: Sample, settings: Settings) -> Candidates:
@@ -88,13 +118,10 @@ class OptimaFinder:
 
         pilots = _first_round(pilot, few, starts, 2 * keep)
         pilots = advance(pilot, sample, pilots.state, pilots.n_starts, ROUND_STEPS, keep)
-        equal, plain = equal_scale_pilot(mixture), decorrelated(few)
-        equals = _first_round(equal, plain, starts.uncounted(), 2)
-        # A rare component gains too little under a pilot's wrong law to be among its best.
-        rare = _first_round(equal, plain, outlying.on(units), len(outlying.lines))
-
-        best = [_as_starts(pilot, pilots), outlying, *nested]
-        best = [Starts.joined(best).on(units), _as_starts(equal, equals), _as_starts(equal, rare)]
+        best = [Starts.joined([_as_starts(pilot, pilots), *nested]).on(units)]
+        # Under the pilot's own law, no other optimum is to be expected.
+        if mixture.law != pilot.law or mixture.loss.is_robust or sample.W is not None:
+            best += _past_the_pilot(mixture, decorrelated(few), starts, outlying.on(units))
         candidates = _first_round(mixture, few, Starts.joined(best), 2 * keep)
         if few.n_units < sample.n_units:
             candidates = rank(
