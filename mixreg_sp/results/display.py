@@ -83,7 +83,7 @@ class Display(Predictions):
         -------
         Figure
         """
-        from .fitting import figures
+        from ..fitting import figures
 
         return figures.fit(self._record, x, ax)
 
@@ -99,7 +99,7 @@ class Display(Predictions):
         -------
         Figure
         """
-        from .fitting import figures
+        from ..fitting import figures
 
         return figures.density(self._record, ax)
 
@@ -115,7 +115,7 @@ class Display(Predictions):
         -------
         Figure
         """
-        from .fitting import figures
+        from ..fitting import figures
 
         return figures.residuals(self._record, ax)
 
@@ -131,6 +131,6 @@ class Display(Predictions):
         -------
         Figure
         """
-        from .fitting import figures
+        from ..fitting import figures
 
         return figures.diagnostics(self._record, fig)
