@@ -8,6 +8,7 @@ from .inference.prediction import Prediction
 from .model import MixtureOLS
 from .resampling.leave_one_out import LeaveOneOut
 from .results import MixtureResults
+from .results.coef_table import CoefTable
 from .selection import (
     BootstrapTest,
     ModelSelection,
@@ -21,6 +22,7 @@ from .storage.pickling import restore as restore
 
 __all__ = [
     "BootstrapTest",
+    "CoefTable",
     "LeaveOneOut",
     "MarginalEffects",
     "MixtureOLS",

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from ..core.arrays import Array
 from ..diagnostics import curves
 from ..diagnostics.assumptions import Assumptions
 from ..diagnostics.residuals import Residuals
-from ..exceptions import SpecificationError, listing, suggest
-from ..inference.new_rows import NewRows
-from ..inputs import columns
-from ..report import plots
+from ..exceptions import SpecificationError
+from ..inference.intervals import inference_table
+from ..report import fit_plots, plots
 from .diagnosis import MOST_ROWS, diagnose
 from .record import Record
 
@@ -23,56 +22,40 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-def _covariates(record: Record) -> pd.DataFrame:
-    """The fitted rows in the form that `predict` takes."""
-    schema, table = record.design.schema, record.problem.table
-    if schema.design is None or not set(schema.design.variables) <= set(table.frame.columns):
-        return pd.DataFrame(table.X, columns=schema.xnames)
-    return table.frame[schema.design.variables].iloc[table.rows].reset_index(drop=True)
+# By default, the plot of coefficients leaves out a term with more columns, such as fixed effects.
+MOST_COLUMNS = 20
 
 
-def fit(record: Record, x: str | None, ax: Axes | None) -> Figure:
-    schema, table, frame = record.design.schema, record.problem.table, _covariates(record)
-    factors = [] if schema.design is None else schema.design.factors.values()
-    coded = {name for factor in factors if factor.levels is not None for name in factor.variables}
-    numeric = [
-        c
-        for c in frame.columns
-        if c not in coded and columns.kind_of(frame[c]) in ("number", "time")
-    ]
-    varying = [name for name in numeric if frame[name].nunique() > 1]
-    if not varying or (x is not None and x not in varying):
-        raise SpecificationError(
-            f"x must be a numeric covariate.{suggest(x, varying)} "
-            f"The model has {listing(varying) or 'none'}."
-        )
-    x = varying[0] if x is None else x
-    transform = list(frame.columns) != schema.xnames or (
-        not set(frame) - set(table.frame) and bool(factors)
-    )
-    path = frame.iloc[np.zeros(200, int)].reset_index(drop=True)
-    for name in frame:
-        path[name] = frame[name].mean() if name in numeric else frame[name].mode().iloc[0]
-    low, high = frame[x].min(), frame[x].max()
-    path[x] = [low + (high - low) * share for share in np.linspace(0, 1, len(path))[:-1]] + [high]
-
-    def lines_at(rows: pd.DataFrame) -> Array:
-        return record.estimates.components(NewRows(record.design, rows, transform).X)
-
-    # With other covariates, move each point to where it would be with those held fixed.
-    posterior, y, label = record.posterior, table.y, schema.yname
-    if len(varying) > 1 or len(numeric) < frame.shape[1]:
-        held = path.iloc[np.zeros(len(frame), int)].reset_index(drop=True).assign(**{x: frame[x]})
-        shift = lines_at(held) - record.estimates.components(table.X)
-        # With its likeliest line: a blend of two shifts would leave it far from both.
-        y = y + shift[np.arange(len(y)), posterior.argmax(axis=1)]
-        label += " (other covariates held fixed)"
-    points = plots.Points(frame[x].to_numpy(), y, posterior, table.side)
-    return plots.fit(points, path[x], lines_at(path), (x, label), ax)
+def coefs(
+    record: Record,
+    terms: str | Sequence[str] | None,
+    names: list[str],
+    alpha: float,
+    use_t: bool,
+    ax: Axes | None,
+) -> Figure:
+    design = record.design
+    table = inference_table(record.estimates, record.covariance, alpha, use_t)
+    numbers = table[["estimate", "conf_low", "conf_high"]].to_numpy()
+    chosen = design.schema.term_columns
+    if terms is None:
+        chosen = {name: own for name, own in chosen.items() if len(own) <= MOST_COLUMNS} or chosen
+    else:
+        wanted = [terms] if isinstance(terms, str) else terms
+        chosen = {name: design.term(str(name), "terms") for name in wanted}
+    if not chosen:
+        raise SpecificationError("terms is empty. Name at least one, or leave it out.")
+    panels = {
+        name: [
+            fit_plots.Coefs(design.schema.xnames[i], numbers[np.unique(design.coef_slots[i])])
+            for i in own
+        ]
+        for name, own in chosen.items()
+    }
+    return fit_plots.coefs(panels, names, alpha, ax)
 
 
-def density(record: Record, ax: Axes | None) -> Figure:
+def density(record: Record, ax: Axes | None, names: list[str]) -> Figure:
     with np.errstate(all="ignore"):
         at = Residuals.of(record.fit, record.problem.rows.sample.spaced_units(MOST_ROWS))
         low, high = curves.quantiles(at, np.array([0.002, 0.998]))
@@ -80,23 +63,23 @@ def density(record: Record, ax: Axes | None) -> Figure:
         bands = [plots.Band(t, *band) for band in curves.densities(at, t)]
     fitted = record.estimates.error_pdf(t) if at.mixture.law.parametric else None
     sample = (at.completed.ravel(), at.mass.ravel()) if len(bands) == 1 else None
-    return plots.density(bands, fitted, sample, ax)
+    return plots.density(bands, fitted, sample, names, ax)
 
 
-def residuals(record: Record, ax: Axes | None) -> Figure:
+def residuals(record: Record, ax: Axes | None, names: list[str]) -> Figure:
     table, classes = record.problem.table, record.posterior.argmax(axis=1)
     fitted = record.estimates.components(table.X)[np.arange(len(classes)), classes]
     standardised = record.fit.residuals[classes, record.problem.rows.places]
     points = plots.Points(fitted, standardised, record.posterior, table.side)
-    return plots.residuals(points, record.design.schema.yname, ax)
+    return plots.residuals(points, record.design.schema.yname, names, ax)
 
 
-def diagnostics(record: Record, fig: Figure | None = None) -> Figure:
+def diagnostics(record: Record, fig: Figure | None, names: list[str]) -> Figure:
     """The residuals, the certainty of the classes, and a plot for each test of `diagnose`."""
     pvalues = diagnose(record)["pvalue"]
     fig, axes = plots.panel(fig)
     places = dict(zip(["curvature", "spread", "shape", "membership"], axes[1:], strict=False))
-    residuals(record, axes[0])
+    residuals(record, axes[0], names)
     with np.errstate(all="ignore"):
         tests = Assumptions.of(record.design, record.problem.rows, record.fit, MOST_ROWS)
         at = tests.at
@@ -110,7 +93,7 @@ def diagnostics(record: Record, fig: Figure | None = None) -> Figure:
         size = int(np.clip(at.n_effective_rows, 10, 500))
         levels = (np.arange(size) + 0.5) / size
         plots.normal_quantiles(special.ndtri(levels), curves.quantiles(at, levels), places["shape"])
-    plots.certainty(at.posterior, at.sample.counts[0], axes[5])
+    plots.certainty(at.posterior, at.sample.counts[0], names, axes[5])
     for name, ax in places.items():
         pvalue = "p < 0.001" if pvalues[name] < 0.001 else f"p = {pvalues[name]:.3f}"
         ax.set_title(name.capitalize() + f" ({pvalue})" * bool(np.isfinite(pvalues[name])))

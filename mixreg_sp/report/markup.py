@@ -6,13 +6,33 @@ import csv
 import html
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
 
+
+def _greek() -> dict[str, str]:
+    """pdflatex has Greek letters only in formulas, and no commands for those that look Latin."""
+    commands = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ":
+        name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA").lower()
+        commands[letter] = "\\" + (name.capitalize() if letter.isupper() else name)
+    return {**commands, "ς": r"\varsigma"}
+
+
+_FORMULAS = {
+    **_greek(),
+    **{"≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "−": "-", "∞": r"\infty"},
+    **{sign: f"{{}}_{i}" for i, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{sign: f"{{}}^{c}" for c, sign in zip("0456789+-", "⁰⁴⁵⁶⁷⁸⁹⁺⁻", strict=True)},
+}
 _LATEX = str.maketrans(
     {
+        **{sign: rf"\ensuremath{{{formula}}}" for sign, formula in _FORMULAS.items()},
+        '"': r'\texttt{"}',
+        "`": r"\textasciigrave{}",
         **{sign: "\\" + sign for sign in "#$%&_{}"},
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -30,7 +50,8 @@ _NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?%?")
 
 
 def latex(text: str) -> str:
-    return text.translate(_LATEX)
+    # Two hyphens would join into a dash.
+    return re.sub("-(?=-)", "-{}", unicodedata.normalize("NFC", text).translate(_LATEX))
 
 
 def csv_lines(rows: Sequence[Sequence[str]]) -> str:

@@ -51,16 +51,20 @@ class Band(NamedTuple):
     upper: Array
 
 
-def _text(name: object) -> str:
-    """A name from the data, which matplotlib must not read as mathematics."""
-    return str(name).replace("$", r"\$")
+def plain(name: object) -> str:
+    """A name from the data, which matplotlib must not read as mathematics.
+
+    It leaves a label that starts with an underscore out of a legend, so that gets a space first.
+    """
+    text = str(name).replace("$", r"\$")
+    return " " * text.startswith("_") + text
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
@@ -68,23 +72,27 @@ def _finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
     return figure.figure
 
 
-def _colour(j: int) -> str:
+def colour(j: int) -> str:
     return COLOURS[j % len(COLOURS)]
 
 
-def _scatter(ax: Axes, points: Points, labelled: bool) -> None:
+def marker(j: int) -> str:
+    return MARKERS[j % len(MARKERS)]
+
+
+def scatter(ax: Axes, points: Points, names: Sequence[str] = (), alpha: float = 0.75) -> None:
     """Each point's colour mixes the components' by its posterior; its shape is its class."""
     shown = slice(None, None, 1 + len(points.y) // MOST_POINTS)
     x, y, posterior = points.x[shown], points.y[shown], points.posterior[shown]
     side = np.zeros(len(y)) if points.side is None else points.side[shown]
-    palette = np.array([to_rgb(_colour(j)) for j in range(posterior.shape[1])])
+    palette = np.array([to_rgb(colour(j)) for j in range(posterior.shape[1])])
     colours, classes = np.clip(posterior @ palette, 0, 1), posterior.argmax(axis=1)
     size = 18 if len(y) < 2000 else 4
     for j in range(posterior.shape[1]):
-        mine, marker = (classes == j) & (side == 0), MARKERS[j % len(MARKERS)]
-        ax.scatter(x[mine], y[mine], size, colours[mine], marker=marker, alpha=0.75, linewidths=0)
-        if labelled:
-            ax.plot([], [], marker, color=palette[j], label=f"Component {j}")
+        mine = (classes == j) & (side == 0)
+        ax.scatter(x[mine], y[mine], size, colours[mine], marker=marker(j), alpha=alpha, lw=0)
+        if names:
+            ax.plot([], [], marker(j), color=palette[j], label=plain(names[j]))
     for beyond, arrow in ARROWS.items():
         mine = side == beyond
         if mine.any():
@@ -96,56 +104,46 @@ def _scatter(ax: Axes, points: Points, labelled: bool) -> None:
 
 def _band(ax: Axes, band: Band, j: int, label: str | None, drawn: bool = True) -> None:
     if drawn:
-        ax.plot(band.x, band.estimate, LINES[j % 3], color=_colour(j), lw=2, label=label)
+        ax.plot(band.x, band.estimate, LINES[j % 3], color=colour(j), lw=2, label=label)
     fill = None if drawn else label
-    ax.fill_between(band.x, band.lower, band.upper, color=_colour(j), alpha=0.2, lw=0, label=fill)
-
-
-def fit(
-    points: Points, path: pd.Series, lines: Array, names: tuple[str, str], ax: Axes | None
-) -> Figure:
-    """The points, and the (len(path), k) lines along a path of x."""
-    ax = _axes(ax)
-    _scatter(ax, points, labelled=False)
-    for j, line in enumerate(lines.T):
-        ax.plot(path, line, LINES[j % 4], color=_colour(j), lw=2, label=f"Component {j}")
-    return _finish(ax, *map(_text, names))
+    ax.fill_between(band.x, band.lower, band.upper, color=colour(j), alpha=0.2, lw=0, label=fill)
 
 
 def density(
     bands: Sequence[Band],
     fitted: Array | None,
     sample: tuple[Array, Array] | None,
+    names: Sequence[str],
     ax: Axes | None,
 ) -> Figure:
     """Estimates of each density, over a histogram of the residuals and weights in ``sample``.
 
     Where a parametric law was ``fitted``, its curves are drawn within the estimates' bands.
     """
-    ax, t = _axes(ax), bands[0].x
+    ax, t = axes(ax), bands[0].x
     if sample is not None:
         values, mass = sample
         weights = mass / mass.sum() * BINS / np.ptp(t)
         ax.hist(values, BINS, range=(t[0], t[-1]), weights=weights, color="0.88", label="Residuals")
     for j, band in enumerate(bands):
-        name = f"Component {j}" if len(bands) > 1 else "Estimate" if fitted is None else "Fitted"
+        name = plain(names[j]) if len(bands) > 1 else "Estimate" if fitted is None else "Fitted"
         if fitted is None:
             _band(ax, band, j, f"{name}, with 95% band")
         else:
-            ax.plot(t, fitted[j], LINES[j % 3], color=_colour(j), lw=2, label=name)
+            ax.plot(t, fitted[j], LINES[j % 3], color=colour(j), lw=2, label=name)
             _band(ax, band, j, None if j else "95% band of the residuals", drawn=False)
     ax.plot(t, np.exp(-t * t / 2) / np.sqrt(2 * np.pi), ":", color="black", label="Normal")
     # Room for the legend.
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
-    return _finish(ax, "Standardised error", "Density")
+    return finish(ax, "Standardised error", "Density")
 
 
-def residuals(points: Points, yname: str, ax: Axes | None) -> Figure:
+def residuals(points: Points, yname: str, names: Sequence[str], ax: Axes | None) -> Figure:
     """Standardised residuals against fitted values."""
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.axhline(0, color="0.6", lw=1)
-    _scatter(ax, points, labelled=True)
-    return _finish(ax, f"Fitted {_text(yname)}", "Standardised residual")
+    scatter(ax, points, names)
+    return finish(ax, f"Fitted {plain(yname)}", "Standardised residual")
 
 
 def panel(fig: Figure | None) -> tuple[Figure, Array]:
@@ -160,30 +158,30 @@ def trends(
     """Each component's means within bins, beside what the model expects of them."""
     for j, (band, level) in enumerate(zip(bands, expected, strict=True)):
         errors = [band.estimate - band.lower, band.upper - band.estimate]
-        style = MARKERS[j % len(MARKERS)] + "-"
-        ax.errorbar(band.x, band.estimate, errors, fmt=style, color=_colour(j), lw=1, ms=5)
+        style = marker(j) + "-"
+        ax.errorbar(band.x, band.estimate, errors, fmt=style, color=colour(j), lw=1, ms=5)
         ax.plot(band.x, level, ":", color="black", label=None if j else "Model")
-    return _finish(ax, *map(_text, labels))
+    return finish(ax, *map(plain, labels))
 
 
 def normal_quantiles(normal: Array, observed: Array, ax: Axes) -> Figure:
     ax.plot(normal, observed, "o", color=COLOURS[0], ms=3)
     ax.plot(normal, normal, ":", color="black", label="Normal")
-    return _finish(ax, "Normal quantile", "Standardised residual")
+    return finish(ax, "Normal quantile", "Standardised residual")
 
 
-def certainty(posterior: Array, weights: Array, ax: Axes) -> Figure:
+def certainty(posterior: Array, weights: Array, names: Sequence[str], ax: Axes) -> Figure:
     """How sure the class of each unit is, from the (k, u) posterior."""
     k, classes, top = len(posterior), posterior.argmax(axis=0), np.minimum(posterior.max(axis=0), 1)
     ax.hist(
         [top[classes == j] for j in range(k)],
         np.linspace(min(1 / k, 0.5), 1, 21).tolist(),
         weights=[weights[classes == j] / weights.sum() for j in range(k)],
-        color=[_colour(j) for j in range(k)],
-        label=[f"Component {j}" for j in range(k)],
+        color=[colour(j) for j in range(k)],
+        label=[plain(name) for name in names],
         stacked=True,
     )
-    return _finish(ax, "Probability of the likeliest component", "Share")
+    return finish(ax, "Probability of the likeliest component", "Share")
 
 
 def held_out(
@@ -201,25 +199,25 @@ def held_out(
         raise SpecificationError(
             f"label={label!r} is not among {listing(names)}.{suggest(label, names)}"
         )
-    ax, probability = _axes(ax), posterior[label].to_numpy()
+    ax, probability = axes(ax), posterior[label].to_numpy()
     number = np.arange(1, len(probability) + 1)
     known = labels.notna().to_numpy()
     right = predicted.to_numpy() == labels.to_numpy()
-    for chosen, marker, colour, text in [
+    for chosen, shape, shade, text in [
         (known & right, "o", COLOURS[0], "Correct"),
         (known & ~right, "^", VERMILION, "Misclassified"),
         (~known, ".", "0.6", "No label"),
     ]:
         if chosen.any():
             ax.plot(
-                number[chosen], probability[chosen], marker, color=colour, ms=6, ls="", label=text
+                number[chosen], probability[chosen], shape, color=shade, ms=6, ls="", label=text
             )
     ax.set(ylim=(-0.05, 1.05), title=title)
-    return _finish(ax, "Row", f"Held-out probability of {_text(label)}")
+    return finish(ax, "Row", f"Held-out probability of {plain(label)}")
 
 
 def criteria(table: pd.DataFrame, best_k: int, ax: Axes | None) -> Figure:
-    ax = _axes(ax)
+    ax = axes(ax)
     curves = {
         "BIC": table["bic"],
         "AIC": table["aic"],
@@ -231,4 +229,4 @@ def criteria(table: pd.DataFrame, best_k: int, ax: Axes | None) -> Figure:
             ax.plot(table.index, values, LINES[j], marker=MARKERS[j], color=COLOURS[j], label=name)
     ax.axvline(best_k, color="0.8", lw=8, alpha=0.5, zorder=0, label=f"Chosen: k = {best_k}")
     ax.set_xticks(table.index)
-    return _finish(ax, "Components", "Criterion (lower is better)")
+    return finish(ax, "Components", "Criterion (lower is better)")

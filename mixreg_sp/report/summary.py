@@ -15,6 +15,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from ..exceptions import SpecificationError
 from .markup import Document, TextTable, latex
+from .undetermined import NOT_DETERMINED, undetermined
 
 WIDTH = 78
 TITLE = "Mixture Regression Results"
@@ -68,9 +69,20 @@ def wrapped_notes(notes: list[str]) -> list[str]:
     return ["Notes:", *lines] if notes else []
 
 
-def _sections(contents: Contents, xname: Sequence[str] | None) -> dict[str, pd.DataFrame]:
+def _notes(contents: Contents) -> list[str]:
+    table = contents.estimates
+    # A missing standard error has a warning of its own.
+    vague = table.index[undetermined(table) & table["std_error"].notna()]
+    note = f"The data do not determine {', '.join(vague)}: almost any value lies in the interval."
+    return [*contents.notes, *[note] * bool(len(vague))]
+
+
+def _sections(
+    contents: Contents, xname: Sequence[str] | None, names: Sequence[str] | None
+) -> dict[str, pd.DataFrame]:
     """The estimates under each title, indexed by what to call them there."""
-    table, xnames = contents.estimates, contents.xnames
+    table, xnames = contents.estimates.copy(), contents.xnames
+    table.loc[undetermined(table), ["conf_low", "conf_high"]] = np.nan
     renamed = xnames if xname is None else [str(name) for name in xname]
     if len(renamed) != len(xnames):
         raise SpecificationError(
@@ -79,21 +91,26 @@ def _sections(contents: Contents, xname: Sequence[str] | None) -> dict[str, pd.D
     kind, component = table["kind"], table["component"].fillna(-1)
     coefs = table.set_index(table["term"].replace(dict(zip(xnames, renamed, strict=True))))
     k = int((kind == "proportion").sum())
+    # The numbers stay, since the notes and the parameters' names use them.
+    called = [str(j) if names is None else f"{j} ({names[j]})" for j in range(k)]
     sections = {
-        f"Component {j}": coefs[((kind == "coef") & (component == j)).to_numpy()] for j in range(k)
+        f"Component {called[j]}": coefs[((kind == "coef") & (component == j)).to_numpy()]
+        for j in range(k)
     }
     sections["Common to all components"] = coefs[((kind == "coef") & (component < 0)).to_numpy()]
     slopes = table[kind == "log_sigma"]
     for j, rows in slopes.groupby(component[slopes.index]):
-        whose = "all components" if j == -1 else f"component {j}"
+        whose = "all components" if j == -1 else f"component {called[j]}"
         sections[f"Scale model: slopes of the log scale of {whose}"] = rows.set_index("term")
     for j in range(1, k):
         logits = table[(kind == "logit") & (component == j)]
-        sections[f"Concomitant model: log odds of component {j} against 0"] = logits.set_index(
-            "term"
-        )
+        title = f"Concomitant model: log odds of component {called[j]} against {called[0]}"
+        sections[title] = logits.set_index("term")
+    is_random = kind.isin(["re_sd", "re_corr"])
+    sections["Random effects"] = table[is_random]
     average = "average " * bool((kind == "logit").any())
-    sections[f"Scales and {average}proportions"] = table[~kind.isin(["coef", "log_sigma", "logit"])]
+    is_shown = is_random | kind.isin(["coef", "log_sigma", "logit"])
+    sections[f"Scales and {average}proportions"] = table[~is_shown]
     return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
 
 
@@ -107,7 +124,8 @@ def _estimate_tables(sections: dict[str, pd.DataFrame], header: list[str]) -> li
         size = abs(row[2])
         statistic = format(row[2], ".3f" if size < 100 else ".1f" if size < 1e5 else ".1e")
         test = ["", ""] if np.isnan(row[2]) else [statistic, f"{row[3]:.3f}"]
-        return [str(name), *map(_number, row[:2]), *test, *map(_number, row[4:])]
+        limits = ["", NOT_DETERMINED] if np.isnan(row[4:]).any() else map(_number, row[4:])
+        return [str(name), *map(_number, row[:2]), *test, *limits]
 
     bodies = {
         t: [cells(*pair) for pair in zip(s.index, s.to_numpy(), strict=True)]
@@ -157,10 +175,16 @@ class _NotedSummary(Document, summary.Summary):
 class MixtureSummary(_NotedSummary):
     """A header, a table for each component, the scales and proportions, and notes."""
 
-    def __init__(self, contents: Contents, xname: Sequence[str] | None, title: str | None) -> None:
+    def __init__(
+        self,
+        contents: Contents,
+        xname: Sequence[str] | None,
+        title: str | None,
+        names: Sequence[str] | None,
+    ) -> None:
         header = _columns(contents.alpha, contents.use_t)
-        estimates = _estimate_tables(_sections(contents, xname), header)
-        super().__init__([_header(_facts(contents), title or TITLE), *estimates], contents.notes)
+        estimates = _estimate_tables(_sections(contents, xname, names), header)
+        super().__init__([_header(_facts(contents), title or TITLE), *estimates], _notes(contents))
 
 
 class EffectsSummary(_NotedSummary):
@@ -183,7 +207,7 @@ class MixtureSummary2(Document, summary2.Summary):
         self.add_title(title or TITLE)
         self.add_df(pd.DataFrame(_facts(contents)), index=False, header=False, align="l")
         self.add_df(contents.estimates[_NUMBERS].set_axis(names, axis=1), float_format=float_format)
-        self.extra_txt = _numbered(contents.notes)
+        self.extra_txt = _numbered(_notes(contents))
 
     def _parts(self) -> tuple[list[SimpleTable], list[str]]:
         pairs = enumerate(zip(self.tables, self.settings, strict=False))

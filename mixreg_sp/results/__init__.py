@@ -12,9 +12,13 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.iolib.openfile import get_file_obj
 
 from ..core.arrays import Array
+from ..exceptions import SpecificationError
+from ..fitting.likelihood_ratio import likelihood_ratio
 from ..fitting.numbering import renumbered
+from ..fitting.other_covariance import with_covariance
 from ..fitting.problem import Problem
 from ..fitting.record import Record
+from ..inputs.options import check_flag
 from ..storage import current as storage
 from ..storage import leaks, migration
 from ..storage.pickling import added_attributes, checked_pickle, stored_as
@@ -133,6 +137,63 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
         MixtureResults
         """
         return type(self)(self.model, renumbered(self._record, order), self.use_t)
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "sandwich",
+        use_t: bool | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **cov_kwds: Any,
+    ) -> MixtureResults:
+        """The same estimates with other standard errors. These results stay as they are.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in `MixtureOLS.fit`. Of statsmodels' names, ``"HC3"`` is ``"sandwich"``, ``"HC0"``
+            is that with ``use_correction=False``, and ``"HC1"`` multiplies the latter by n over
+            n less the coefficients.
+        use_t : bool, optional
+            The t or the normal distribution. By default, as in these results.
+        n_jobs, progress : optional
+            As in `MixtureOLS.fit`.
+        **cov_kwds
+            What ``cov_kwds`` holds there, such as ``groups="village"``.
+
+        Returns
+        -------
+        MixtureResults
+        """
+        use_t = self.use_t if use_t is None else check_flag("use_t", use_t)
+        record = with_covariance(self._record, cov_type, cov_kwds, n_jobs, progress)
+        return type(self)(self.model, record, use_t)
+
+    def compare_lr_test(self, restricted: MixtureResults) -> tuple[float, float, float]:
+        """The likelihood ratio test of a smaller model against this one.
+
+        It takes the error law as true. Both fits must have normal errors or both t errors, with
+        the same k, rows and random effects, and without sampling weights or clusters. Otherwise
+        it raises an error that names the right test.
+
+        Parameters
+        ----------
+        restricted : MixtureResults
+            A special case of this model: it has fewer terms, more common ones, equal scales
+            or restrictions.
+
+        Returns
+        -------
+        tuple of float
+            The statistic, its p-value and its degrees of freedom, as in statsmodels.
+        """
+        if not isinstance(restricted, MixtureResults):
+            raise SpecificationError(
+                f"restricted must be the results of MixtureOLS.fit, not {type(restricted).__name__}"
+                ". Fit the smaller model with MixtureOLS, and pass what fit() returns."
+            )
+        return likelihood_ratio(self._record, restricted._record)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a file that this and every later release opens.

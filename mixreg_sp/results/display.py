@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..fitting import summaries
+from ..fitting import coef_table, summaries
+from ..inputs.options import check_flag, check_integer
+from ..report.names import Names, component_names
 from ..report.summary import MixtureSummary, MixtureSummary2
 from ..resampling.leave_one_out import LeaveOneOut
+from .coef_table import CoefTable
 from .rows import Predictions
 
 if TYPE_CHECKING:
@@ -16,6 +19,9 @@ if TYPE_CHECKING:
 
 
 class Display(Predictions):
+    def _names(self, names: Names) -> list[str]:
+        return component_names(names, self._design.options.k)
+
     def summary(
         self,
         yname: str | None = None,
@@ -24,6 +30,7 @@ class Display(Predictions):
         alpha: float = 0.05,
         *,
         labels: Any = None,
+        names: Names = None,
     ) -> MixtureSummary:
         """The fit's tables and notes.
 
@@ -35,15 +42,17 @@ class Display(Predictions):
             One less the coverage of the intervals.
         labels : optional
             What `loo` takes, or what it has returned. Adds the leave-one-out CCP.
+        names : list or dict of str, optional
+            What to call the components, beside their numbers.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
+        called = None if names is None else self._names(names)
         loo = labels if labels is None or isinstance(labels, LeaveOneOut) else self.loo(labels)
-        return MixtureSummary(
-            summaries.contents(self._record, alpha, self.use_t, yname, loo), xname, title
-        )
+        contents = summaries.contents(self._record, alpha, self.use_t, yname, loo)
+        return MixtureSummary(contents, xname, title, called)
 
     def summary2(
         self,
@@ -69,15 +78,92 @@ class Display(Predictions):
         contents = summaries.contents(self._record, alpha, self.use_t, yname, None)
         return MixtureSummary2(contents, title, float_format)
 
-    def plot_fit(self, x: str | None = None, ax: Axes | None = None) -> Figure:
+    def coef_table(
+        self, names: Names = None, *, intervals: bool = False, alpha: float = 0.05, digits: int = 3
+    ) -> CoefTable:
+        """The components side by side, as a table for a paper.
+
+        Parameters
+        ----------
+        names : list or dict of str, optional
+            What to call the components.
+        intervals : bool
+            Show confidence intervals in place of standard errors.
+        alpha : float
+            One less the coverage of the intervals.
+        digits : int
+            How many significant digits to show.
+
+        Returns
+        -------
+        CoefTable
+        """
+        record, intervals = self._record, check_flag("intervals", intervals)
+        return CoefTable(
+            self._names(names),
+            coef_table.sections(record, alpha, self.use_t, intervals),
+            list(coef_table.notes(record, alpha, intervals)),
+            check_integer("digits", digits),
+            intervals,
+        )
+
+    def plot_fit(
+        self,
+        x: str | None = None,
+        ax: Axes | None = None,
+        *,
+        names: Names = None,
+        alpha: float | None = 0.05,
+        paths: bool = True,
+    ) -> Figure:
         """The response against the covariate ``x``, coloured by posterior, with each line.
+
+        Other covariates are held at their means or commonest levels, and each point keeps its
+        distance from its likeliest line.
 
         Parameters
         ----------
         x : str, optional
-            A numeric covariate, by default the first.
+            A covariate, by default the first numeric one. For a category, each component's mean
+            is drawn at each level.
         ax : Axes, optional
             Where to draw. By default, in a new figure.
+        names : list or dict of str, optional
+            What to call the components.
+        alpha : float or None
+            One less the coverage of the lines' pointwise bands. None draws no bands.
+        paths : bool
+            Where ``x`` varies within groups, join each group's points, for up to 300 groups.
+
+        Returns
+        -------
+        Figure
+        """
+        from ..fitting import fit_figure
+
+        called, paths = self._names(names), check_flag("paths", paths)
+        return fit_figure.fit(self._record, x, ax, called, alpha, self.use_t, paths)
+
+    def plot_coefs(
+        self,
+        terms: str | Sequence[str] | None = None,
+        ax: Axes | None = None,
+        *,
+        names: Names = None,
+        alpha: float = 0.05,
+    ) -> Figure:
+        """The coefficients with their confidence intervals, by term and component.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms, or single columns of the design. By default, all terms of up to 20 columns.
+        ax : Axes, optional
+            Draw all terms here, on one scale. By default each has its own, in a new figure.
+        names : list or dict of str, optional
+            What to call the components.
+        alpha : float
+            One less the coverage of the intervals.
 
         Returns
         -------
@@ -85,15 +171,17 @@ class Display(Predictions):
         """
         from ..fitting import figures
 
-        return figures.fit(self._record, x, ax)
+        return figures.coefs(self._record, terms, self._names(names), alpha, self.use_t, ax)
 
-    def plot_density(self, ax: Axes | None = None) -> Figure:
+    def plot_density(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
         """The fitted error density against the normal.
 
         Parameters
         ----------
         ax : Axes, optional
             Where to draw. By default, in a new figure.
+        names : list or dict of str, optional
+            What to call the components.
 
         Returns
         -------
@@ -101,15 +189,17 @@ class Display(Predictions):
         """
         from ..fitting import figures
 
-        return figures.density(self._record, ax)
+        return figures.density(self._record, ax, self._names(names))
 
-    def plot_residuals(self, ax: Axes | None = None) -> Figure:
+    def plot_residuals(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
         """Each row's standardised residual in its likeliest component, against its fitted value.
 
         Parameters
         ----------
         ax : Axes, optional
             Where to draw. By default, in a new figure.
+        names : list or dict of str, optional
+            What to call the components.
 
         Returns
         -------
@@ -117,15 +207,17 @@ class Display(Predictions):
         """
         from ..fitting import figures
 
-        return figures.residuals(self._record, ax)
+        return figures.residuals(self._record, ax, self._names(names))
 
-    def plot_diagnostics(self, fig: Figure | None = None) -> Figure:
+    def plot_diagnostics(self, fig: Figure | None = None, *, names: Names = None) -> Figure:
         """The residuals, the certainty of the classes, and a plot for each test of `diagnose`.
 
         Parameters
         ----------
         fig : Figure, optional
             Where to draw. By default, in a new figure.
+        names : list or dict of str, optional
+            What to call the components.
 
         Returns
         -------
@@ -133,4 +225,4 @@ class Display(Predictions):
         """
         from ..fitting import figures
 
-        return figures.diagnostics(self._record, fig)
+        return figures.diagnostics(self._record, fig, self._names(names))

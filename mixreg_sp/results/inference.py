@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,6 @@ from ..inference.intervals import inference_table
 from ..inference.margins import MarginalEffects, marginal_effects
 from ..inputs.options import check_choice
 from .estimates import EstimateTables
-
-if TYPE_CHECKING:
-    pass
 
 
 class Inference(EstimateTables):

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.fit import Fit
+from ..fitting.classes import Members, classification_table, group_index
 from ..fitting.predict import Given, predict, prediction
+from ..fitting.profile import profile
 from ..inference.new_rows import NewRows
 from ..inference.prediction import Prediction
+from ..report.names import Names
 from ..resampling.leave_one_out import LeaveOneOut, leave_one_out
 from .estimates import EstimateTables, labelled
-
-if TYPE_CHECKING:
-    pass
 
 
 class Predictions(EstimateTables):
@@ -30,9 +30,73 @@ class Predictions(EstimateTables):
 
     @property
     def classes(self) -> pd.Series:
-        """Each row's likeliest component."""
+        """Each row's likeliest component. To count groups, see `classification_table`."""
         classes = self._by_row(self._record.posterior.argmax(axis=1))
         return classes.rename("component") if isinstance(classes, pd.Series) else classes
+
+    @property
+    def group_posterior(self) -> pd.DataFrame:
+        """Classification probabilities, groups by components, indexed by the groups' identifiers.
+
+        Without ``groups``, each row is its own group.
+        """
+        members = Members.of(self._record)
+        return pd.DataFrame(members.posterior, group_index(self._record, members), self._components)
+
+    def classification_table(self, names: Names = None) -> pd.DataFrame:
+        """How many are assigned to each component, and how surely. It counts groups, if any.
+
+        Parameters
+        ----------
+        names : list or dict of str, optional
+            What to call the components.
+
+        Returns
+        -------
+        DataFrame
+            For each component, the ``count`` and ``share`` of those for whom it is the likeliest,
+            and their ``mean_posterior``. ``odds`` is the odds of that mean over the odds of the
+            component's proportion: 1 is no better than chance. Sampling weights weight all
+            but ``count``.
+        """
+        return classification_table(self._record, names)
+
+    def profile(self, columns: Any, names: Names = None, *, groups: Any = None) -> pd.DataFrame:
+        """Each component's mean of some variables, such as age or a later outcome.
+
+        The means allow for uncertain classes, and their standard errors count the fit's own
+        uncertainty. They assume that, within a component, a variable is linear in the model's
+        covariates and otherwise unrelated to the response. The model's own variables need no such
+        assumption. It warns below an entropy of 0.6.
+
+        Parameters
+        ----------
+        columns : str, list of str, Series, DataFrame or dict
+            Columns of the model's table, in the model or not, or other values on its rows.
+            Text and categoricals give the share of each level. A missing value is left out for
+            that variable alone. With groups, a variable has one value in each, on any of its
+            fitted rows.
+        names : list or dict of str, optional
+            What to call the components, in place of their numbers.
+        groups : str, Series or array, optional
+            Clusters for the standard errors. A fit with clustered standard errors needs them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variable or level, with ``mean[0]``, ``std_err[0]`` and so on.
+            ``statistic`` and ``pvalue`` are Wald's F test of equal means, or his chi-square
+            test if ``use_t`` is False.
+
+        Examples
+        --------
+        >>> from mixreg_sp import MixtureOLS, datasets
+        >>> birds = datasets.load_penguins().query("species != 'Gentoo'")
+        >>> results = MixtureOLS.from_formula("bill_length_mm ~ body_mass_g", birds).fit()
+        >>> results.profile(["flipper_length_mm", "sex"]).index.tolist()
+        ['flipper_length_mm', 'sex[female]', 'sex[male]']
+        """
+        return profile(self._record, columns, groups, names, self.use_t)
 
     @property
     def fittedvalues(self) -> pd.Series:

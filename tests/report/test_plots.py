@@ -7,8 +7,6 @@ from scipy import signal, stats
 
 from mixreg_sp import MixtureOLS, select_k
 from mixreg_sp.exceptions import SpecificationError
-from mixreg_sp.fitting import figures
-from mixreg_sp.results import record_of
 from mixreg_sp.simulation import CASES
 
 from ..helpers import ROOT, birds, doubts_ignored, fit
@@ -21,10 +19,11 @@ def _close_figures():
 
 
 def test_each_plot_draws_on_the_given_axes_and_returns_its_figure(data, results):
-    figure, axes = plt.subplots(1, 5)
+    figure, axes = plt.subplots(1, 6)
     selection = select_k("y ~ x", data, [1, 2], error="normal", folds=2)
     plots = [
         results.plot_fit,
+        results.plot_coefs,
         results.plot_density,
         results.plot_residuals,
         results.loo("label", folds=3).plot,
@@ -47,8 +46,65 @@ def test_lines_are_the_fitted_ones(data, formula):
     held = pd.DataFrame({"x": x, "z": data["z"].mean(), "g": data["g"].mode()[0]})
     assert_allclose(y, results.predict(held, "components")[1])
     assert sum(len(points.get_offsets()) for points in ax.collections) == 240
-    with pytest.raises(SpecificationError, match="numeric covariate"):
-        results.plot_fit("g")
+    with pytest.raises(SpecificationError, match="x must be a covariate"):
+        results.plot_fit("label")
+
+
+def test_bands_are_the_intervals_of_the_lines(results):
+    ax = results.plot_fit(alpha=0.2).axes[0]
+    x = ax.lines[0].get_xdata()
+    limits = results.get_prediction({"x": x}).conf_int(alpha=0.2)
+    for j, band in enumerate(ax.patches):
+        assert_allclose(band.get_xy()[:400, 1], [*limits[:, j, 0], *limits[::-1, j, 1]])
+    assert len(ax.patches) == 2
+    assert not results.plot_fit(alpha=None).axes[0].patches
+
+
+@doubts_ignored()
+def test_a_category_has_each_components_mean_at_each_level(data):
+    data["g"] = pd.Categorical(data["g"], ["c", "unused", "a", "b"])
+    results = fit(data, "y ~ x + g", error="normal")
+    ax = results.plot_fit("g").axes[0]
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["c", "a", "b"]
+    expected = results.get_prediction(pd.DataFrame({"g": list("cab"), "x": data["x"].mean()}))
+    assert_allclose(ax.lines[1].get_ydata(), expected.predicted_mean[:, 1])
+    assert_allclose(np.array(ax.collections[-1].get_segments())[..., 1], expected.conf_int()[:, 1])
+    places = ax.collections[0].get_offsets()[:, 0].round()
+    assert_allclose(places, data["g"].astype(str).map("cab".index)[results.classes == 0])
+    assert fit(data, "y ~ g", error="normal").plot_fit().axes[0].get_xlabel() == "g"
+
+
+@doubts_ignored()
+def test_paths_join_the_rows_of_each_group_in_the_order_of_x(data):
+    data["id"] = data.groupby("label").cumcount() // 3 * 2 + (data["label"] == "first")
+    results = fit(data, groups="id", error="normal")
+    x, y = results.plot_fit().axes[0].lines[3].get_data()
+    drawn = pd.DataFrame({"x": x, "y": y, "path": np.isnan(y).cumsum()}).dropna()
+    expected = data[results.classes == 1].sort_values(["id", "x"])
+    assert_allclose(drawn[["x", "y"]], expected[["x", "y"]])
+    assert_allclose(drawn["path"], pd.factorize(expected["id"])[0])
+    assert len(results.plot_fit(paths=False).axes[0].lines) == 2
+
+
+@doubts_ignored()
+def test_coefficients_are_drawn_with_their_intervals(data):
+    results = fit(data, "y ~ z + x", common=["z"], error="normal")
+    figure, limits = results.plot_coefs(names=["Up", "Down"], alpha=0.1), results.conf_int(0.1)
+    for ax, names in zip(figure.axes[1:], [["z"], ["x[0]", "x[1]"]], strict=True):
+        assert_allclose([line.get_xdata() for line in ax.lines[1::2]], limits.loc[names])
+        assert_allclose([line.get_xdata()[0] for line in ax.lines[2::2]], results.params[names])
+    assert [text.get_text() for text in figure.legends[0].texts] == ["Up", "Down", "Common to all"]
+    assert len(results.plot_coefs("x").axes) == 1
+    with pytest.raises(SpecificationError, match="terms names 'w'"):
+        results.plot_coefs(["w"])
+
+
+@pytest.mark.parametrize("plot", ["plot_fit", "plot_residuals", "plot_density"])
+@doubts_ignored()
+def test_legends_take_the_users_names(data, plot):
+    results = fit(data, error="t", equal_shape=False, fit_options={"n_starts": 2})
+    legend = getattr(results, plot)(names={1: "_cost in $"}).axes[0].get_legend()
+    assert {"Component 0", r"_cost in \$"} <= {text.get_text().strip() for text in legend.texts}
 
 
 def peaks(results):
@@ -91,16 +147,16 @@ def test_residuals_under_varying_scales_and_censoring():
     intercept, slope, sigma, fan = results.params
     expected = (table["y"] - intercept - slope * x) / (sigma * np.exp(fan * (x - x.mean())))
     assert_allclose(seen.get_offsets()[:, 1], expected[table["y"] > 0.5])
-    normal, observed = figures.diagnostics(record_of(results)).axes[3].lines[0].get_data()
+    normal, observed = results.plot_diagnostics().axes[3].lines[0].get_data()
     assert_allclose(observed[25:-25], normal[25:-25], atol=0.15)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + g", "y ~ 1"])
 def test_the_panel_draws_on_the_given_figure(data, formula):
     with doubts_ignored():
-        record = record_of(fit(data, formula, error="normal"))
+        results = fit(data, formula, error="normal")
     figure = plt.figure()
-    assert figures.diagnostics(record, figure) is figure
+    assert results.plot_diagnostics(figure) is figure
     assert [ax.has_data() for ax in figure.axes] == [True] * 6
 
 

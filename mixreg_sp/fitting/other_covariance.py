@@ -1,0 +1,67 @@
+"""`MixtureResults.get_robustcov_results`: the same estimates under another covariance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..diagnostics.checks import examine
+from ..diagnostics.table import cluster_notes
+from ..inference.covariance import ESTIMATORS, Covariance, covariance_estimator
+from ..inputs.options import check_choice
+from ..resampling.blocks import Blocks
+from ..resampling.parallel import check_workers, one_large_fit
+from .record import Record
+
+# statsmodels' names for our sandwich, and whether each has its corrections.
+CORRECTED = {"HC0": False, "HC1": False, "HC3": True}
+
+
+def is_clustered(record: Record) -> bool:
+    """Whether the fit's standard errors allow for clusters other than the model's own groups."""
+    units = Blocks.of_units(record.problem.rows).copies.sum()
+    return not np.isclose(record.covariance.n_blocks, units, rtol=1e-12)
+
+
+def with_covariance(
+    record: Record,
+    cov_type: str,
+    cov_kwds: dict[str, Any],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Record:
+    """It warns of any doubt that the new covariance raises."""
+    check_workers(n_jobs, progress)
+    design, table, rows, fit = record.design, record.problem.table, record.problem.rows, record.fit
+    name = check_choice("cov_type", cov_type, [*ESTIMATORS, *CORRECTED])
+    if name in CORRECTED:
+        name, cov_kwds = "sandwich", {"use_correction": CORRECTED[name], **cov_kwds}
+    estimator = covariance_estimator(name, cov_kwds, design, table, rows)
+    with np.errstate(all="ignore"), one_large_fit(n_jobs, progress):
+        covariance = estimator.estimate(fit, n_jobs, progress)
+        if cov_type == "HC1":
+            covariance = _hc1(record, covariance)
+        before, after = (
+            examine(design, table, rows, fit, one) for one in (record.covariance, covariance)
+        )
+    # Only what the covariance changes: some findings need the search, which stored fits lack.
+    kept = [found for found in record.findings if found in after or found not in before]
+    new = [found for found in after if found not in before]
+    for found in new:
+        found.warn()
+    notes = [note for note in cluster_notes(table, cov_kwds) if note not in kept]
+    return replace(record, covariance=covariance, findings=[*kept, *new, *notes])
+
+
+def _hc1(record: Record, plain: Covariance) -> Covariance:
+    estimates, layout = record.estimates, record.design.mixture.layout
+    n_coefs = layout.n_coefs - (len(estimates.params) - estimates.n_free)
+    factor = estimates.nobs / (estimates.nobs - n_coefs)
+    return replace(
+        plain,
+        description=f"{plain.description}, times n over n less the coefficients (HC1)",
+        matrix=factor * plain.matrix,
+        whitened=factor * plain.whitened,
+    )

@@ -1,0 +1,278 @@
+"""`MixtureResults.profile`: the table of means by component. `inference.profile` estimates them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core.arrays import TINY, Array
+from ..diagnostics.context import CLEAR
+from ..exceptions import (
+    CovarianceWarning,
+    DataWarning,
+    IdentificationWarning,
+    MisfitWarning,
+    SpecificationError,
+    ThinComponentWarning,
+    warn,
+)
+from ..inference.profile import RANK_TOLERANCE, RegressedMeans, WeightedMeans, through_the_fit
+from ..inputs.rows import MANY_MISSING
+from ..report.names import Names, component_names
+from ..resampling.blocks import Blocks
+from .classes import Members
+from .other_covariance import is_clustered
+from .profile_variables import Variable, read_variables
+from .record import Record
+
+# Below this, the means rest on the shape of the error law more than on the rows' classes.
+LEAST_ENTROPY = 0.6
+# Above this, a posterior that ignores a covariate draws its means together by only a few per cent.
+SURE_ENTROPY = 0.9
+# A component's mean needs about two observations.
+LEAST_SEEN = 1.5
+
+
+def profile(record: Record, given: Any, groups: Any, names: Names, use_t: bool) -> pd.DataFrame:
+    k, members = record.design.options.k, Members.of(record)
+    labels = component_names(names, k, "{}")
+    variables, clusters = read_variables(record, members, given), _clusters(record, members, groups)
+    own, common = _covariates(record, members)
+    with np.errstate(all="ignore"):
+        estimators = [_estimator(record, members, v, own, common) for v in variables]
+        slopes, of_fit = through_the_fit(record.fit, estimators, members.units)
+        of_fit *= members.weights[:, None]
+        rows = []
+        for variable, estimator, slope in zip(variables, estimators, slopes, strict=True):
+            influence = estimator.influence() + np.tensordot(of_fit, slope, (1, 2))
+            rows.append(_rows(members, clusters, variable, estimator.means, influence, use_t))
+    header = [f"{figure}[{label}]" for label in labels for figure in ("mean", "std_err")]
+    index = pd.Index([name for variable in variables for name in variable.row_names])
+    table = pd.DataFrame(
+        np.vstack(rows), index.rename("variable"), [*header, "statistic", "pvalue"]
+    )
+
+    _warn_of_fit(record, of_fit)
+    if any(isinstance(estimator, RegressedMeans) for estimator in estimators):
+        _warn_of_thin(record, members, own.shape[1])
+    for variable, estimator, part in zip(variables, estimators, rows, strict=True):
+        _warn_of_missing(record, members, variable, bool(estimator.averaged.all()))
+        _warn_of_variable(record, members, variable, part)
+    return table
+
+
+def _clusters(record: Record, members: Members, groups: Any) -> Array | None:
+    if groups is not None:
+        problem = record.problem
+        return Blocks.choose(problem.table, problem.rows, groups, "groups").codes[members.rows]
+    if is_clustered(record):
+        raise SpecificationError(
+            "The fit's standard errors are clustered, but results do not keep the clusters. "
+            "Pass them again, as in profile(columns, groups='village')."
+        )
+    return None
+
+
+def _covariates(record: Record, members: Members) -> tuple[Array, Array]:
+    """Those with slopes in each component, a constant first, and those with common slopes."""
+    table, n_own = record.problem.table, record.design.mixture.layout.n_own
+    X = table.X[:, record.design.column_order]
+    own = np.hstack([part for part in (X[:, :n_own], table.Z, table.V) if part is not None])
+    common = X[:, n_own:]
+    if table.groups is not None:
+        # Longer groups are classified more surely, and may differ in the variable too.
+        sizes = np.bincount(table.groups, table.counts)[:, None]
+        sums = (_totals(part * table.counts[:, None], table.groups) for part in (own, common))
+        own, common = (total / sizes for total in sums)
+        own = np.hstack([own, sizes])
+    weights = members.copies * members.weights
+    ones = np.ones((len(weights), 1))
+    return np.hstack([ones, _whitened(own, weights)]), _whitened(common, weights)
+
+
+def _totals(values: Array, codes: Array) -> Array:
+    """The sums along the first axis within each code."""
+    totals = np.zeros((codes.max() + 1, *values.shape[1:]))
+    np.add.at(totals, codes, values)
+    return totals
+
+
+def _whitened(X: Array, weights: Array) -> Array:
+    """Centred, uncorrelated columns with the same span, less any constant."""
+    shares = weights / weights.sum()
+    X = X[:, np.ptp(X, axis=0) > 1e-12 * np.abs(X).max(axis=0)]
+    X = X - shares @ X
+    X = X / np.sqrt(shares @ X**2)
+    variances, directions = np.linalg.eigh((X.T * shares) @ X)
+    kept = variances > RANK_TOLERANCE
+    return X @ (directions[:, kept] / np.sqrt(variances[kept]))
+
+
+def _estimator(
+    record: Record, members: Members, variable: Variable, own: Array, common: Array
+) -> WeightedMeans:
+    table = record.problem.table
+    one_copy = members.weights * np.minimum(members.copies, 1)
+    weights = members.weights * members.copies
+    given = variable.values, members.posterior, weights, one_copy
+    if _follows_response(record, variable) or any(
+        _follows(record, members, variable, part) for part in (table.X, table.Z, table.V)
+    ):
+        return WeightedMeans(*given)
+    return RegressedMeans(*given, own, common)
+
+
+def _follows_response(record: Record, variable: Variable) -> bool:
+    """Whether it is the response in other units or in bands, or a group's mean response."""
+    table = record.problem.table
+    y, numbers = table.y, variable.numbers
+    if table.groups is not None:
+        y = np.bincount(table.groups, table.counts * y) / np.bincount(table.groups, table.counts)
+    elif table.side is not None:
+        numbers = np.where(table.side == 0, numbers, np.nan)
+    return _is_monotone(numbers, y, variable.levels is not None)
+
+
+def _follows(record: Record, members: Members, variable: Variable, matrix: Array | None) -> bool:
+    """Whether one column of a design determines the variable, as ``np.log(age)`` does ``age``."""
+    return any(
+        _is_monotone(variable.numbers, column[members.rows], variable.levels is not None)
+        for column in _member_columns(record, members, matrix)
+    )
+
+
+def _member_columns(record: Record, members: Members, matrix: Array | None) -> Iterator[Array]:
+    groups = record.problem.table.groups
+    for column in () if matrix is None else matrix.T:
+        if groups is None or (column == column[members.rows][groups]).all():
+            yield column
+
+
+def _is_monotone(numbers: Array, x: Array, is_category: bool) -> bool:
+    seen = np.flatnonzero(~np.isnan(numbers))
+    # A few rows settle most cases without a long sort.
+    for rows in (seen[:100], seen):
+        order = rows[x[rows].argsort()]
+        steps = np.diff(pd.factorize(numbers[order])[0] if is_category else numbers[order])
+        if steps[np.diff(x[order]) == 0].any() or ((steps > 0).any() and (steps < 0).any()):
+            return False
+    return True
+
+
+def _rows(
+    members: Members,
+    clusters: Array | None,
+    variable: Variable,
+    means: Array,
+    influence: Array,
+    use_t: bool,
+) -> Array:
+    """For each level: the mean and its standard error in each component, and their test."""
+    seen, copies, k = variable.seen, members.copies, len(means)
+    held = members.posterior[seen] * copies[seen, None]
+    if clusters is not None:
+        influence = _totals(influence * copies[:, None, None], clusters)
+        copies, held = np.ones(len(influence)), np.minimum(_totals(held, clusters[seen]), 1)
+        influence *= np.sqrt(len(copies) / (len(copies) - 1))
+    sizes = held.sum(axis=0)
+    is_constant = np.ptp(variable.values[seen], axis=0) == 0
+    influence[..., is_constant] = 0
+    covariances = np.einsum("i,ijl,iml->ljm", copies, influence, influence, optimize=True)
+    means = np.where(sizes[:, None] < LEAST_SEEN, np.nan, means)
+    errors = np.where(np.isnan(means), np.nan, np.sqrt(np.einsum("ljj->jl", covariances)))
+
+    statistics = np.array([_wald(m, c) for m, c in zip(means.T, covariances, strict=True)])
+    statistics[is_constant] = np.nan
+    if use_t:
+        statistics /= k - 1
+        pvalues = special.fdtrc(k - 1, max(sizes.min() - 1, 1), statistics)
+    else:
+        pvalues = special.chdtrc(k - 1, statistics)
+    if np.isin(variable.values[seen], (0, 1)).all():
+        # The regression can overshoot where a level is rare.
+        means = np.clip(means, 0, 1)
+        means /= 1 if variable.levels is None else means.sum(axis=1, keepdims=True)
+    by_component = np.stack([means, errors], axis=1).reshape(2 * k, -1)
+    return np.column_stack([*by_component, statistics, pvalues])
+
+
+def _wald(means: Array, covariance: Array) -> float:
+    """The chi-square statistic for equal means."""
+    contrasts = np.diff(np.eye(len(means)), axis=0)
+    gaps, variance = contrasts @ means, contrasts @ covariance @ contrasts.T
+    if not len(gaps) or not np.isfinite(gaps @ variance).all():
+        return np.nan
+    # A variable that separates the components perfectly has gaps without variance.
+    floor = max(1e-14 * np.trace(variance), 1e-28 * (means @ means), TINY)
+    return float(gaps @ np.linalg.solve(variance + floor * np.eye(len(gaps)), gaps))
+
+
+def _warn_of_fit(record: Record, influence: Array) -> None:
+    if record.entropy < LEAST_ENTROPY:
+        warn(
+            IdentificationWarning,
+            f"The components overlap much (entropy {np.floor(100 * record.entropy) / 100:.2f}, "
+            f"under {LEAST_ENTROPY}), so the means of profile may be biased and their intervals "
+            "too short. Check that another error law agrees, or put the variable in "
+            "concomitant= if it comes before the response.",
+        )
+    if not np.isfinite(influence).all():
+        warn(
+            CovarianceWarning,
+            "The covariance of the fit is singular, so profile has no standard errors. Use a "
+            "smaller k or fewer terms.",
+        )
+
+
+def _kind(record: Record) -> str:
+    return "rows" if record.problem.table.groups is None else "groups"
+
+
+def _warn_of_thin(record: Record, members: Members, n_slopes: int) -> None:
+    """Where the classes are sure, the regression has no part in the means."""
+    sizes = members.copies @ members.posterior
+    if record.entropy < SURE_ENTROPY and sizes.min() < 2 * n_slopes:
+        warn(
+            ThinComponentWarning,
+            f"Component {sizes.argmin()} has about {sizes.min():.0f} {_kind(record)}, few for the "
+            f"{n_slopes} coefficients by which profile allows for uncertain classes, so its means "
+            "and standard errors are rough. Use fewer terms, or list some in common=.",
+        )
+
+
+def _warn_of_missing(record: Record, members: Members, variable: Variable, is_filled: bool) -> None:
+    absent, name = 1 - members.copies[variable.seen].sum() / members.copies.sum(), variable.name
+    if absent > MANY_MISSING:
+        meaning = "assume that those are like others with the same covariates and response"
+        warn(
+            DataWarning,
+            f"{name!r} is missing in {absent:.0%} of the {_kind(record)}, and its means "
+            f"{meaning if is_filled else 'describe only the rest'}. To see whether the components "
+            f"differ in what is missing, profile data[{name!r}].isna().",
+        )
+
+
+def _warn_of_variable(record: Record, members: Members, variable: Variable, rows: Array) -> None:
+    table, name, kind = record.problem.table, variable.name, _kind(record)
+    for j in np.flatnonzero(np.isnan(rows[0, :-2:2])):
+        warn(
+            ThinComponentWarning,
+            f"Component {j} has under two {kind} or clusters with a value of {name!r}, so its "
+            "mean is NaN. Fill in the missing values, or use a smaller k.",
+        )
+    if (
+        rows[:, -1].min() < CLEAR
+        and record.entropy < SURE_ENTROPY
+        and any(_follows(record, members, variable, part) for part in (table.X, table.V))
+        and not _follows(record, members, variable, table.Z)
+    ):
+        warn(
+            MisfitWarning,
+            f"The components differ in the covariate {name!r}, but the model gives them the same "
+            "proportions at all its values, so the true gaps are larger than these. Fit again "
+            "with it in concomitant=.",
+        )
