@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal
 from mixreg_sp import MixtureOLS
 from mixreg_sp import exceptions as kinds
 from mixreg_sp.inference.profile import RegressedMeans
+from mixreg_sp.simulation import Scenario
 
 from .helpers import doubts_ignored, fit
 
@@ -84,7 +85,9 @@ def test_influences_and_slopes_are_those_of_the_estimate():
 
 @doubts_ignored()
 def test_standard_errors_count_the_fit_as_a_jackknife_of_both_steps_does():
-    data = crossing(600, 0.55).assign(fold=np.arange(600) % 12)
+    # Between parallel lines, a shift of the fit moves many rows from one to the other.
+    data = Scenario([[0, 1], [2.8, 1]], [1, 1], [0.6, 0.4]).draw(1200, 0)
+    data["fold"] = np.arange(1200) % 12
     results = normal(data)
     refits = [
         MixtureOLS.from_formula("y ~ x", data[data["fold"] != fold], error="normal")

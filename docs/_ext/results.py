@@ -97,9 +97,23 @@ def features() -> pd.DataFrame:
 def percentages(name: str) -> pd.DataFrame:
     """A stored table of rates."""
     table = read(name).rename(columns=lambda column: column.replace("_", " ").capitalize())
-    rates = table.select_dtypes(float)
+    # A column of nothing but 100% is read as whole numbers.
+    rates = table.select_dtypes("number").drop(columns="Replicates")
     table[rates.columns] = rates.map("{:.0%}".format, na_action="ignore").fillna("")
     return table.rename(columns={"Kde": "Kernel errors", "Normal": "Normal errors"})
+
+
+def profile() -> pd.DataFrame:
+    cells = read("simulation_profile")
+    columns = {
+        "Design": cells["design"],
+        "Entropy": cells["entropy"].map("{:.2f}".format),
+        "Bias": cells["bias_of_gap"].map("{:+.1%}".format),
+        "Bias within classes": cells["bias_within_classes"].map("{:+.0%}".format),
+        "Coverage": cells[["coverage_large", "coverage_small"]].apply(span, axis=1),
+        "False rejections": cells["false_rejections"].map("{:.0%}".format),
+    }
+    return pd.DataFrame(columns)
 
 
 def ablation() -> pd.DataFrame:
@@ -136,6 +150,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     **{table.__name__: table for table in (small_samples, horse_ccp, features, ablation, speed)},
     "diagnostics": lambda: percentages("simulation_diagnostics"),
     "families": families,
+    "profile": profile,
     "choosing_k": lambda: percentages("simulation_choosing_k"),
     "test_size": lambda: percentages("simulation_test_size"),
 }

@@ -33,9 +33,9 @@ def check_weights(ctx: FitContext) -> Iterator[Finding]:
     if (weights != weights.round()).any():
         sign = "has fractions"
     elif groups is not None and _are_weights_of_groups(weights, groups):
-        sign = "is constant within each group, where it cannot move the proportions"
+        sign = "is constant within each group, as survey weights are"
     elif ctx.at.sample.duplication > MOST_COPIES:
-        sign = "is large on rows that are all distinct"
+        sign = "has large values, though a continuous response rarely repeats"
     else:
         return
     name = ctx.design.schema.weights_name

@@ -32,7 +32,7 @@ def findings(ctx: FitContext) -> Iterator[Finding]:
     if n_values <= min(10, raw.nobs[0] / 3):
         message = (
             f"The response {name!r} takes only {n_values} distinct values, but the model is "
-            "for a continuous one, and components may follow the ties. Use a model for counts "
+            "for a continuous one, and the components may just be those values. Use a model for counts "
             "or ordered categories."
         )
     else:
@@ -100,7 +100,7 @@ def _piles(ctx: FitContext, values: Array, counts: Array, rows: Array) -> str:
     return (
         f"Rows of the response {ctx.design.schema.yname!r} are piled up: {piles}. If values "
         f"beyond were recorded as that, pass {_censored(ctx, {end: values[end] for end in ends})}"
-        ". If the ties are real, model those rows apart."
+        ". If they really are equal, analyse those rows separately."
     )
 
 
@@ -142,8 +142,8 @@ def _spike(ctx: FitContext, values: Array, counts: Array) -> str:
         return ""
     return (
         f"{share:.0%} of the response {ctx.design.schema.yname!r} is tied at "
-        f"{values[top] + 0.0:g}, which a continuous error cannot describe. Model those rows "
-        "apart, and fit the rest."
+        f"{values[top] + 0.0:g}, which a continuous error cannot describe. Analyse those rows "
+        "separately, and fit the rest."
     )
 
 

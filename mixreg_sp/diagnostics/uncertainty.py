@@ -33,7 +33,7 @@ def convergence(fit: Fit) -> Iterator[Finding]:
     if not fit.solution.converged:
         steps, limit = fit.solution.iterations, fit.settings.maxiter
         cause = (
-            f"within maxiter={limit} steps" if steps >= limit else f"and broke off at step {steps}"
+            f"within maxiter={limit} steps" if steps >= limit else f"and stopped at step {steps}"
         )
         yield Finding(
             kinds.ConvergenceWarning,
@@ -79,8 +79,8 @@ def _censored_tail(ctx: FitContext) -> Iterator[Finding]:
             yield Finding(
                 kinds.IdentificationWarning,
                 f"The errors have a long {name} tail, and censoring hides its end. The scales "
-                "are then too small, and their intervals and those of the intercepts cover too "
-                "rarely. Rely on the slopes, and read each scale as a lower bound.",
+                "are then too small, and the intervals of scales and intercepts miss the truth too "
+                "often. Rely on the slopes, and read each scale as a lower bound.",
             )
 
 
@@ -103,7 +103,7 @@ def _covariance(ctx: FitContext) -> Iterator[Finding]:
         yield Finding(
             kinds.CovarianceWarning,
             f"There are only {covariance.n_blocks:g} groups or clusters for {size} parameters, "
-            "so standard errors are rough and joint tests may be singular.",
+            "so standard errors are rough and tests of several parameters at once may fail.",
         )
     for remark, is_grave in law.remarks(fit.mixture.split(fit.state).eta):
         yield Finding(kinds.CovarianceWarning if is_grave else kinds.Note, remark)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from . import plots
-from .plots import Points, colour, marker, plain
+from .plots import Points, colour, marker, plain, withStroke
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,8 +40,9 @@ def along_number(
     ax = plots.axes(ax)
     plots.scatter(ax, points)
     for j, (line, name) in enumerate(zip(curves.lines.T, curves.names, strict=True)):
-        style = plots.LINES[j % 4]
-        ax.plot(curves.x, line, style, color=colour(j), lw=2, label=plain(name), zorder=3)
+        # A white edge keeps a line visible among its own points.
+        style: dict[str, Any] = {"lw": 2, "path_effects": [withStroke(linewidth=4, foreground="w")]}
+        ax.plot(curves.x, line, plots.LINES[j % 4], color=colour(j), label=plain(name), **style)
     _paths(ax, points, groups)
     seen = ax.get_ylim()
     if curves.limits is not None:
@@ -74,10 +75,7 @@ def by_category(
     ticks = [plain(level) for level in curves.x]
     tilt: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, ticks)) > 50 else {}
     ax.set_xticks(places, ticks, **tilt)
-    figure = plots.finish(ax, *map(plain, labels))
-    # Without a frame, the legend's marks would pass for estimates.
-    ax.legend()
-    return figure
+    return plots.finish(ax, plain(labels[0]), plain(labels[1]), framed=True)
 
 
 def _paths(ax: Axes, points: Points, groups: Array | None) -> None:
@@ -127,7 +125,7 @@ def coefs(
         handles, labels = panel.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
     panels[-1, 0].set_xlabel(label)
-    where: dict[str, Any] = {"loc": "outside upper center", "ncols": min(len(legend), 4)}
+    where: dict[str, Any] = {"loc": "outside lower center", "ncols": min(len(legend), 4)}
     figure.legend(legend.values(), legend.keys(), frameon=False, **where)
     return figure
 

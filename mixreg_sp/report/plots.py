@@ -14,6 +14,7 @@ from ..exceptions import SpecificationError, listing, suggest
 try:
     import matplotlib.pyplot as plt
     from matplotlib.colors import to_rgb
+    from matplotlib.patheffects import withStroke as withStroke
 except ImportError as error:
     raise ImportError(
         "Plots need matplotlib. Install it, or mixreg_sp's 'plot' extra: pip install matplotlib"
@@ -64,10 +65,11 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
+def finish(ax: Axes, xlabel: str, ylabel: str, *, framed: bool = False) -> Figure:
+    """A legend needs a frame where its marks could pass for data."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        ax.legend(frameon=framed)
     figure: Any = ax.figure
     return figure.figure
 
@@ -87,7 +89,7 @@ def scatter(ax: Axes, points: Points, names: Sequence[str] = (), alpha: float = 
     side = np.zeros(len(y)) if points.side is None else points.side[shown]
     palette = np.array([to_rgb(colour(j)) for j in range(posterior.shape[1])])
     colours, classes = np.clip(posterior @ palette, 0, 1), posterior.argmax(axis=1)
-    size = 18 if len(y) < 2000 else 4
+    size = 18 if len(y) < 1000 else 8 if len(y) < 2000 else 4
     for j in range(posterior.shape[1]):
         mine = (classes == j) & (side == 0)
         ax.scatter(x[mine], y[mine], size, colours[mine], marker=marker(j), alpha=alpha, lw=0)
@@ -143,7 +145,7 @@ def residuals(points: Points, yname: str, names: Sequence[str], ax: Axes | None)
     ax = axes(ax)
     ax.axhline(0, color="0.6", lw=1)
     scatter(ax, points, names)
-    return finish(ax, f"Fitted {plain(yname)}", "Standardised residual")
+    return finish(ax, f"Fitted {plain(yname)}", "Standardised residual", framed=True)
 
 
 def panel(fig: Figure | None) -> tuple[Figure, Array]:
@@ -213,7 +215,7 @@ def held_out(
                 number[chosen], probability[chosen], shape, color=shade, ms=6, ls="", label=text
             )
     ax.set(ylim=(-0.05, 1.05), title=title)
-    return finish(ax, "Row", f"Held-out probability of {plain(label)}")
+    return finish(ax, "Row", f"Held-out probability of {plain(label)}", framed=True)
 
 
 def criteria(table: pd.DataFrame, best_k: int, ax: Axes | None) -> Figure:
