@@ -38,7 +38,8 @@ def findings(ctx: FitContext) -> Iterator[Finding]:
             kinds.MisfitWarning,
             "Membership depends on the number of rows in a group, as when one component drops out "
             f"sooner, which biases a proportion by about {shift:.2f}. Count each group's observed "
-            f'rows in a column n_rows, and let the proportions depend on it: concomitant="~ {terms}".',
+            "rows in a column n_rows, and let the proportions depend on it: "
+            f'concomitant="~ {terms}".',
         )
     if sample.known is not None and (shift := _bias(ctx, 1.0 * (sample.known >= 0))):
         yield Finding(

@@ -32,8 +32,8 @@ def findings(ctx: FitContext) -> Iterator[Finding]:
     if n_values <= min(10, raw.nobs[0] / 3):
         message = (
             f"The response {name!r} takes only {n_values} distinct values, but the model is "
-            "for a continuous one, and the components may just be those values. Use a model for counts "
-            "or ordered categories."
+            "for a continuous one, and the components may just be those values. Use a model "
+            "for counts or ordered categories."
         )
     else:
         # The weight of one row is no pile, unless rounding can have made its copies.

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PATHS = 300
+CROWD = 500
 # An interval may widen the axis by this share of the rows' range. The rest is cut off.
 MOST_MARGIN = 0.25
 
@@ -39,9 +40,10 @@ def along_number(
 ) -> Figure:
     ax = plots.axes(ax)
     plots.scatter(ax, points)
+    # A white edge keeps a line visible in a crowd of its own points, but would hide a few.
+    edge = [withStroke(linewidth=4, foreground="white")] * (len(points.y) > CROWD)
+    style: dict[str, Any] = {"lw": 2, "path_effects": edge}
     for j, (line, name) in enumerate(zip(curves.lines.T, curves.names, strict=True)):
-        # A white edge keeps a line visible among its own points.
-        style: dict[str, Any] = {"lw": 2, "path_effects": [withStroke(linewidth=4, foreground="w")]}
         ax.plot(curves.x, line, plots.LINES[j % 4], color=colour(j), label=plain(name), **style)
     _paths(ax, points, groups)
     seen = ax.get_ylim()
