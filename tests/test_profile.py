@@ -147,6 +147,13 @@ def test_groups_are_counted_once(panel):
     assert_allclose(table["odds"], sure / (1 - sure) / (shares / (1 - shares)))
 
 
+def test_groups_from_an_array_are_not_passed_off_as_numbered_from_zero(panel):
+    data, results = panel
+    table = normal(data, groups=data["id"].to_numpy()).group_posterior
+    ids = data.loc[table.index, "id"] if table.index.name == "first_row" else table.index
+    assert_allclose(table, results.group_posterior.loc[ids])
+
+
 def test_a_groups_value_may_stand_on_one_of_its_rows(panel):
     data, results = panel
     once = data["later"].mask(data["id"].duplicated())
@@ -183,6 +190,10 @@ def test_it_warns_of_a_covariate_that_belongs_in_the_logit():
         results = normal(data)
     with pytest.warns(kinds.MisfitWarning, match="concomitant="):
         results.profile("x")
+    with doubts_ignored():
+        mended = normal(data, concomitant="~ bs(x, df=4)")
+    expected = data.groupby("second")["x"].mean().sort_values()
+    assert_allclose(mended.profile("x")[MEANS].iloc[0].sort_values(), expected, atol=0.03)
 
 
 def test_a_clustered_fit_needs_its_clusters():

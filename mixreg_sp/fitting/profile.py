@@ -256,8 +256,20 @@ def _warn_of_missing(record: Record, members: Members, variable: Variable, is_fi
         )
 
 
+def _logit_lacks(record: Record, members: Members, variable: Variable) -> bool:
+    """Whether the variable is a covariate of the lines or scales, but not of the proportions."""
+    table, schema = record.problem.table, record.design.schema
+    parts = (schema.design, table.X), (schema.scale, table.V), (schema.concomitant, table.Z)
+    in_lines, in_scales, in_logit = (
+        (terms is not None and variable.name in terms.variables)
+        or _follows(record, members, variable, matrix)
+        for terms, matrix in parts
+    )
+    return (in_lines or in_scales) and not in_logit
+
+
 def _warn_of_variable(record: Record, members: Members, variable: Variable, rows: Array) -> None:
-    table, name, kind = record.problem.table, variable.name, _kind(record)
+    name, kind = variable.name, _kind(record)
     for j in np.flatnonzero(np.isnan(rows[0, :-2:2])):
         warn(
             ThinComponentWarning,
@@ -267,8 +279,7 @@ def _warn_of_variable(record: Record, members: Members, variable: Variable, rows
     if (
         rows[:, -1].min() < CLEAR
         and record.entropy < SURE_ENTROPY
-        and any(_follows(record, members, variable, part) for part in (table.X, table.V))
-        and not _follows(record, members, variable, table.Z)
+        and _logit_lacks(record, members, variable)
     ):
         warn(
             MisfitWarning,

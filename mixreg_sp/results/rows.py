@@ -38,7 +38,8 @@ class Predictions(EstimateTables):
     def group_posterior(self) -> pd.DataFrame:
         """Classification probabilities, groups by components, indexed by the groups' identifiers.
 
-        Without ``groups``, each row is its own group.
+        Without ``groups``, each row is its own group. Where the model has not kept the identifiers,
+        the index is ``first_row``, the label of each group's first row.
         """
         members = Members.of(self._record)
         return pd.DataFrame(members.posterior, group_index(self._record, members), self._components)
