@@ -30,7 +30,7 @@ DESIGNS = [
     Design("lognormal", "normal", 0.15, 50),
 ]
 # Choosing k takes several fits, so it gets this share of the samples.
-SELECTED = 0.2
+SELECTED = 0.15
 
 
 def estimates(design: Design, error: str, seed: int, i: int) -> dict[str, float]:

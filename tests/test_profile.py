@@ -150,8 +150,7 @@ def test_groups_are_counted_once(panel):
 def test_groups_from_an_array_are_not_passed_off_as_numbered_from_zero(panel):
     data, results = panel
     table = normal(data, groups=data["id"].to_numpy()).group_posterior
-    ids = data.loc[table.index, "id"] if table.index.name == "first_row" else table.index
-    assert_allclose(table, results.group_posterior.loc[ids])
+    assert_allclose(table, results.group_posterior.loc[table.index])
 
 
 def test_a_groups_value_may_stand_on_one_of_its_rows(panel):

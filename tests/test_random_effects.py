@@ -132,6 +132,59 @@ def test_units_and_order_do_not_matter(table, kernel):
     assert_allclose(results.posterior.loc[table.index], kernel.posterior, atol=1e-4)
 
 
+@pytest.mark.calibration
+def test_the_origin_of_time_does_not_matter():
+    table = panel(0, "gamma", "gamma", slope_sd=0.3, subjects=80)
+    table["time"] -= table["time"].min()
+    table["y"] += 2 * table["time"] * table["rises"]
+    near, far = (
+        model(table.eval(f"time = time + {origin}"), "~ time").fit(n_starts=4)
+        for origin in (0, 2010)
+    )
+    assert_allclose(far.coefs.loc["time"], near.coefs.loc["time"], atol=1e-4)
+    assert far.notes == near.notes
+
+
+@pytest.mark.calibration
+def test_the_kernel_takes_no_variance_from_the_intercepts():
+    table = panel(0, share=0, subjects=1500).groupby("id").head(2)
+    table["y"] += 1.5 * np.random.default_rng(0).normal(size=len(table))
+    normal, kernel = (model(table, k=1, error=error).fit() for error in ("normal", "kde"))
+    assert abs(kernel.params - normal.params).iloc[-1] < 0.5 * normal.bse.iloc[-1]
+
+
+def test_skewed_classes_are_not_taken_for_random_effects():
+    rng, subject, time = np.random.default_rng(1), np.arange(600) // 5, np.arange(600) % 5
+    table = {
+        "id": subject,
+        "time": time,
+        "y": 0.4 * (subject % 3) * time + rng.lognormal(size=600) / 2,
+    }
+    assert not any("re_formula" in note for note in model(table, None, k=3).fit().notes)
+
+
+def test_arrays_name_their_columns(table):
+    X = np.column_stack([np.ones(len(table)), table["time"]])
+    options = {"groups": table["id"].to_numpy(), "error": "normal"}
+    with doubts_ignored():
+        plain = MixtureOLS(table["y"].to_numpy(), X, re_formula="~ x1", **options).fit()
+        named = model(table, "~ time", error="normal").fit()
+    assert_allclose(plain.cov_re, named.cov_re, atol=1e-6)
+    assert_allclose(
+        plain.get_prediction(X[:3]).conf_int(True),
+        named.get_prediction(table[:3]).conf_int(True),
+        atol=1e-5,
+    )
+
+
+def test_it_is_described_and_tabulated(table, kernel):
+    assert kernel.group_posterior.index.equals(kernel.random_effects.index)
+    assert f"{kernel.params['re_sd.Intercept']:.3f}" in kernel.coef_table().as_text()
+    means = kernel.profile(table["rises"].astype(float)).iloc[0]
+    assert_allclose(means[["mean[0]", "mean[1]"]], [0, 1], atol=0.1)
+    assert kernel.plot_fit().axes and kernel.plot_coefs().axes  # noqa: PT018
+
+
 def test_forecasts_use_a_new_groups_effects(kernel):
     new = pd.DataFrame({"id": [900] * 4 + [901], "time": [0, 1, 2, 3, 3]})
     new["y"] = [2.5, 2.4, 2.6, np.nan, np.nan]
@@ -263,5 +316,7 @@ def test_refusals_of_data_and_tests(table, kernel):
         MixtureOLS.from_formula("y ~ time", table, re_formula="~ 1")
     with pytest.raises(DataError, match="No group has more rows"):
         model(table.drop_duplicates("id"))
+    with pytest.raises(DataError, match="exactly"):
+        model(table.assign(y=table["id"] % 7))
     with pytest.raises(SpecificationError, match="re_formula="):
         bootstrap_test(kernel)

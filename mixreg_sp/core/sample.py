@@ -176,18 +176,14 @@ class Sample:
         """X'v for each (..., n) vector."""
         return (values.reshape(-1, len(self.y)) @ self.X.T).reshape(*values.shape[:-1], -1)
 
-    @cached_property
-    def _tilings(self) -> dict[int, Sample]:
-        return {}
-
     def tiled(self, times: int) -> Sample:
         """Copies of the rows, one after another and without groups, to carry a row's nodes."""
-        if times not in self._tilings:
-            y, X = np.tile(self.y, times), np.tile(self.X, times)
-            side = None if self.side is None else np.tile(self.side, times)
-            sample = Sample(y, X, np.ones((1, len(y))), side=side, step=self.step)
-            self._tilings[times] = replace(sample, duplication=self.duplication)
-        return self._tilings[times]
+        y, X = np.tile(self.y, times), np.tile(self.X, times)
+        side, counts = (
+            None if self.side is None else np.tile(self.side, times),
+            np.ones((1, len(y))),
+        )
+        return Sample(y, X, counts, side=side, step=self.step, duplication=self.duplication)
 
     @cached_property
     def by_group(self) -> GroupDesign:

@@ -92,9 +92,15 @@ class Whitening:
 
 def _rotation(W: Array, shares: Array) -> Array:
     Whitening.learn(W, shares, len(W), "W")
-    root = np.linalg.qr((W[::-1] * np.sqrt(shares)).T, mode="r")
+    shift = np.eye(len(W))
+    if (W[0] == 1).all():
+        # Far from the data, an intercept is in effect a slope. So the one whose density may be
+        # estimated is that at 0, or at the nearest observed value.
+        shift[1:, 0] = -np.clip(0, W[1:].min(axis=1), W[1:].max(axis=1))
+    # From the last column back, so that this intercept depends on the core's first effect alone.
+    root = np.linalg.qr(((shift @ W)[::-1] * np.sqrt(shares)).T, mode="r")
     root *= np.sign(np.diag(root))[:, None]
-    return linalg.solve_triangular(root, np.eye(len(W))).T[::-1, ::-1].copy()
+    return linalg.solve_triangular(root, np.eye(len(W))).T[::-1, ::-1] @ shift
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,7 @@ class Scaling:
     line: Array
     y_scale: float
     v: Whitening | None = None
-    w: Array | None = None  # upper triangular: ``w @ W`` has orthonormal rows
+    w: Array | None = None  # ``w @ W`` has orthonormal rows
 
     @classmethod
     def learn(cls, raw: Sample, n_own: int) -> Scaling:
@@ -125,7 +131,7 @@ class Scaling:
 
     @property
     def effects_to_original(self) -> Array:
-        """Lower triangular, so that the user's first effect depends on the core's first alone."""
+        """Left-multiplies the random effects."""
         assert self.w is not None
         return self.y_scale * self.w.T
 

@@ -10,7 +10,14 @@ import numpy as np
 from .. import exceptions as kinds
 from ..core.effects.random_effects import RandomEffects
 from ..core.laws.parametric import Normal
-from ..core.search.support import STRONG_EVIDENCE, best_score, splits_without_one
+from ..core.mixture import Mixture
+from ..core.search.support import (
+    STRONG_EVIDENCE,
+    best_score,
+    score_of,
+    splits_without_one,
+    with_likelihood,
+)
 from ..exceptions import listing
 from .context import FitContext
 from .finding import Finding
@@ -26,26 +33,39 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
         return
     # Copies of one row agree whatever the model, so each distinct row counts once.
     sample = replace(sample, repeats=np.ones(len(sample.y)))
-    # Both under normal laws, which are quick.
-    normal, posterior = mixture.pilot(Normal()), at.posterior[None]
-    splits, ones = splits_without_one(sample, posterior), np.ones((1, len(sample.y)))
+    posterior, ones = at.posterior[None], np.ones((1, len(sample.y)))
     constant = {term.name for term in ctx.tests.covariates.unit_terms}
     varying = [
         t for t in ctx.tests.covariates.terms if len(t.values) == 1 and t.name not in constant
     ]
     designs = {"1": ones} | {term.name: np.vstack([ones, term.values]) for term in varying[:1]}
-    bar, scores = best_score(normal, sample, posterior), {}
-    for name, W in designs.items():
-        if sample.total(ones).max() > len(W):
-            fewer = replace(normal.resized(mixture.k - 1), dependence=RandomEffects(len(W)))
-            scores[name] = best_score(fewer, replace(sample, W=W), splits)
-    if min(scores.values(), default=np.inf) < bar - STRONG_EVIDENCE:
-        name = min(scores, key=scores.__getitem__)
+
+    def with_effects(name: str, error: str) -> float:
+        W, fewer = designs[name], mixture.resized(mixture.k - 1)
+        law = Mixture.build(fewer.layout, error=error, dependence=RandomEffects(len(W)))
+        model, rows = replace(law, mixing=fewer.mixing), replace(sample, W=W)
+        return best_score(model, rows, splits_without_one(sample, posterior))
+
+    # First under normal errors, which are quick, and only then under the fit's own law.
+    scores = {
+        name: with_effects(name, "normal")
+        for name, W in designs.items()
+        if sample.total(ones).max() > len(W)
+    }
+    bar = best_score(mixture.pilot(Normal()), sample, posterior)
+    if min(scores.values(), default=np.inf) > bar - STRONG_EVIDENCE:
+        return
+    name = min(scores, key=scores.__getitem__)
+    own, state = with_likelihood(mixture, sample, at.state)
+    bar = min(bar, score_of(own, sample, state))
+    if scores[name] > bar - STRONG_EVIDENCE:
+        scores[name] = with_effects(name, "t" if own.parametric else "kde")
+    if scores[name] < bar - STRONG_EVIDENCE:
         yield Finding(
             kinds.MisfitWarning,
             f"Random effects with k={mixture.k - 1} explain the data better than k={mixture.k} "
-            f"without them (by {bar - scores[name]:.0f} in BIC), so a component may be no more "
-            f"than differences between groups. Add re_formula='~ {name}', and choose k again.",
+            f"without them (by {bar - scores[name]:.0f} in the score), so a component may be no "
+            f"more than differences between groups. Add re_formula='~ {name}', and choose k again.",
             ' Without them, the intervals are too short unless cov_type="cluster".'
             * (ctx.covariance.cov_type == "nonrobust"),
         )
@@ -61,7 +81,7 @@ def at_boundary(ctx: FitContext) -> Iterator[Finding]:
         yield Finding(
             kinds.Note,
             f"The variance of the random effect {listing(zero)} is 0, so it has no standard "
-            "error. The other estimates are those of the model without it.",
+            "error. You can leave it out of re_formula.",
         )
     elif any(one.kind == "re_corr" for one in held):
         yield Finding(

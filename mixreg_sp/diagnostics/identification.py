@@ -57,8 +57,8 @@ def _covariates(ctx: FitContext) -> Iterator[Finding]:
             " and ",
             int(b),
             f" cannot be told apart (p = {pvalues[a, b]:.2f}). "
-            "With parallel lines, Theorem 1 of Ma et al. does not separate two components "
-            "from one with a two-peaked error. Check that error='normal' agrees.",
+            "With parallel lines, the data cannot tell two components "
+            "from one line with a two-peaked error. Check that error='normal' agrees.",
         )
 
 
@@ -115,13 +115,14 @@ def _overlap(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
     j = int(certainty.argmin())
     if certainty[j] < HEAVY_OVERLAP:
         other = "normal" if kernel else "kde"
+        remedy = "groups= or " * (ctx.table.groups is None) + "concomitant="
         yield Finding(
             kinds.IdentificationWarning,
             "Component ",
             j,
             f" overlaps the rest heavily: its rows belong to it with an average "
             f"probability of {certainty[j]:.2f}. The data can then hardly tell it from a skewed "
-            "error, and the intervals may be too short. Add groups= or concomitant=, "
+            f"error, and the intervals may be too short. Add {remedy}, "
             f"or check that error={other!r} agrees.",
         )
 

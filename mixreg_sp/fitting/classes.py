@@ -39,6 +39,9 @@ def group_index(record: Record, members: Members) -> pd.Index:
     table, name = record.problem.table, record.design.schema.groups_name
     if table.groups is None:
         return table.index
+    if table.group_labels is not None:
+        return table.group_labels
+    # Tables that earlier releases stored have only the codes.
     if name:
         return pd.Index(table.extra(name, "groups").iloc[members.rows], name=name)
     return table.index[members.rows].to_flat_index().rename("first_row")

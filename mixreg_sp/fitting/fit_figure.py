@@ -84,7 +84,7 @@ def fit(
     x = covariates.chosen(x)
     column, along = covariates.frame[x], covariates.along(x)
     X = covariates.held(x, along)
-    lines = prediction_at(estimates, record.covariance, X, None, along.index, use_t)
+    lines = prediction_at(estimates, record.covariance, X, None, None, along.index, use_t)
     limits = None if alpha is None else lines.conf_int(alpha=alpha)
 
     # With other covariates, move each point to where it would be with those held fixed.

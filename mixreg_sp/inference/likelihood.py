@@ -46,7 +46,7 @@ def checked_params(design: Design, params: Any, name: str) -> Array:
         )
     if (q := len(design.schema.wnames)) > 1:
         correlations = squareform([value for one, value in pairs if one.link == CORRELATION])
-        if np.linalg.eigvalsh(correlations + np.eye(q))[0] < -1e-11:
+        if np.linalg.eigvalsh(correlations + np.eye(q))[0] < -1e-14:
             raise SpecificationError(f"In {name}, the re_corr are not those of any covariance.")
     return values
 

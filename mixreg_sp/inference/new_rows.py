@@ -50,12 +50,12 @@ class NewRows:
 
     def effects(self) -> Array | None:
         """The design of the random effects."""
-        terms = self.schema.effects
-        return (
-            None
-            if terms is None
-            else terms.new_matrix(columns.as_frame(self.frame, "re_formula", terms.variables))
-        )
+        terms, frame = self.schema.effects, self.frame
+        if terms is None:
+            return None
+        if frame.columns.empty:
+            frame = pd.DataFrame(self.X, frame.index, self.schema.xnames)
+        return terms.new_matrix(columns.as_frame(frame, "re_formula", terms.variables))
 
     def censoring(self, y: Array, given: Any) -> tuple[Array, Array | None]:
         """The response within its limits, and the side on which each row is censored."""

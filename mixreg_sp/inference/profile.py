@@ -16,7 +16,7 @@ from scipy import linalg
 
 from ..core.arrays import TINY, Array
 from ..core.fit import Fit
-from ..core.sandwich.influence import MOST_LEVERAGE, Linearisation
+from ..core.sandwich.influence import MOST_LEVERAGE, linearised
 
 STEP = 1e-5
 # A direction of the regression with less than this share of the largest variance is left out.
@@ -157,5 +157,5 @@ def through_the_fit(
         change = (above - below).T[units] / (2 * steps[slot])
         for own, estimator in zip(slopes, estimators, strict=True):
             own.append(estimator.slope(change))
-    influence = np.hstack(list(Linearisation(fit).influences(True)))
+    influence = np.hstack(list(linearised(fit).influences(True)))
     return [np.stack(own, axis=-1) for own in slopes], influence.T[units]

@@ -55,7 +55,8 @@ def checked_restrictions(design: Design, constraints: Any) -> Restrictions:
     if len(others):
         raise SpecificationError(
             f"constraints can restrict only the lines' coefficients, and names {listing(others)}. "
-            "For one scale in all components, pass equal_scale=True."
+            + "For one scale in all components, pass equal_scale=True."
+            * any(name.startswith("sigma") for name in others)
         )
     is_new, contradicts = independent_rows(matrix, values)
     if contradicts.any():

@@ -25,7 +25,8 @@ def _termlist(text: str, argument: str) -> list[patsy.Term]:
     description = parse(text, argument)
     terms = description.rhs_termlist
     if description.lhs_termlist or not terms:
-        raise SpecificationError(f"{argument}={text!r} must have the form '~ z1 + z2'.")
+        form = "'~ 1' or '~ time'" if argument == "re_formula" else "'~ z1 + z2'"
+        raise SpecificationError(f"{argument}={text!r} must have the form {form}.")
     # Each component has a scale of its own, which is the intercept whatever the formula says.
     return list(dict.fromkeys([patsy.INTERCEPT, *terms])) if argument == "scale" else terms
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.dependence import INDEPENDENT, Independent
@@ -21,7 +23,7 @@ def dependence_of(options: Options, schema: Schema) -> Independent:
             raise SpecificationError("re_density needs random effects. Pass re_formula='~ 1'.")
         return INDEPENDENT
     if schema.groups_name is None:
-        raise SpecificationError("re_formula needs groups=, which says whose the effects are.")
+        raise SpecificationError("re_formula needs groups=, the column that names each subject.")
     for name, is_used in (
         ("scale=", bool(schema.vnames)),
         (f"bandwidth={options.bandwidth!r}", options.bandwidth != "auto"),
@@ -54,4 +56,17 @@ def refuse_too_few_visits(schema: Schema, raw: Sample) -> None:
         raise DataError(
             f"No group has more rows than re_formula has effects ({listing(schema.wnames)}), so "
             "the effects cannot be told from the errors. Use fewer effects, or check groups=."
+        )
+    *X, y = replace(
+        raw, X=np.vstack([raw.X, raw.y - raw.y.mean() * (raw.W[0] == 1).all()])
+    ).by_group.residuals
+    within = (
+        np.array([x for x, whole in zip(X, raw.X, strict=True) if x @ x > 1e-18 * whole @ whole])
+        .reshape(-1, len(y))
+        .T
+    )
+    if np.std(y - within @ np.linalg.lstsq(within, y, rcond=None)[0]) <= 1e-9 * raw.y.std():
+        raise DataError(
+            f"Within groups, the formula and re_formula fit {schema.yname!r} exactly, so there is "
+            "no error to model. If it is constant in each group, use one row for each."
         )

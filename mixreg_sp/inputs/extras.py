@@ -174,7 +174,10 @@ class Extras:
         matrices = {name: covariates.matrix() for name, covariates in self.covariates.items()}
         Z, V, groups = matrices.get("concomitant"), matrices.get("scale"), None
         if self.groups is not None:
-            groups, kept["group_labels"] = self.groups.codes.astype(np.intp), self.groups.categories
+            groups, ids = self.groups.codes.astype(np.intp), self.groups.categories.tolist()
+            kept["group_labels"] = pd.Index(
+                ids, name=self._column_name("groups"), tupleize_cols=False
+            )
         weights, rows = kept.pop("weights", None), mask.kept(mask.positions)
         table = Table(
             y,

@@ -135,6 +135,8 @@ def from_arrays(
         )
     index = indexes[0] if indexes else response.index
     frame = columns.as_frame(exog) if isinstance(exog, pd.DataFrame) else pd.DataFrame(index=index)
+    if extras.get("re_formula") is not None and not isinstance(exog, pd.DataFrame):
+        frame = pd.DataFrame(X, index, xnames)
 
     mask = RowMask(frame)
     for name, absent in zip([yname, *xnames], [np.isnan(y), *np.isnan(X).T], strict=True):

@@ -114,8 +114,7 @@ class EstimateTables:
         problem, estimates = self._record.problem, self._estimates
         classes = estimates.classify(problem.rows.sample).argmax(axis=1)
         means = estimates.effects(problem.rows.sample)[np.arange(len(classes)), classes]
-        index = pd.Index(problem.table.group_labels, name=self._design.schema.groups_name or None)
-        return pd.DataFrame(means, index, self._design.schema.wnames)
+        return pd.DataFrame(means, problem.table.group_labels, self._design.schema.wnames)
 
     @property
     def entropy(self) -> float:

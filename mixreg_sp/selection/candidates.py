@@ -22,7 +22,7 @@ from ..inputs.options import check_integer
 from ..model import MixtureOLS, problem_of
 
 UNCONVERGED = "failed: did not converge"
-KERNEL_LLF = "A kernel fit's llf is no maximum, and can fall as the model grows: compare the score."
+KERNEL_LLF = "A kernel fit does not maximise llf, so a larger model can have a lower one."
 # The keywords that a law has no use for, with the values that say so.
 _NO_KERNEL = {"kernel": "gaussian", "bandwidth": "auto"}
 UNUSED: dict[str, dict[str, Any]] = {

@@ -61,9 +61,9 @@ class Selection:
     table : DataFrame
         A row for each k. ``cv_se`` is the standard error of the gap between ``cv_llf`` and
         its highest value. Unless they are the criterion, those two are computed when the table is
-        first read or the selection is saved. ``note`` says why a k failed. For kernel errors without groups,
-        ``normal_score`` is the score under normal errors, and ``overlap`` is ``(k - 2) / (k - 1)``
-        of the posterior's entropy, which has no part in the choice.
+        first read or the selection is saved. ``note`` says why a k failed. For kernel errors
+        without groups, ``normal_score`` is the score under normal errors, and ``overlap`` is
+        ``(k - 2) / (k - 1)`` of the posterior's entropy, which has no part in the choice.
     best_k : int
     best : MixtureResults
     results : dict

@@ -59,8 +59,9 @@ class EffectsCovariance(Part):
         correlations, (a, b) = np.eye(self.q), np.triu_indices(self.q, 1)
         correlations[a, b] = correlations[b, a] = params[0, self.q :]
         # A fit on the boundary is singular, and must still be a valid start.
-        root = params[0, : self.q, None] * np.linalg.cholesky(correlations + 1e-10 * np.eye(self.q))
-        return self.packed(np.linalg.solve(scaling.effects_to_original, root)[None])
+        root = params[0, : self.q, None] * np.linalg.cholesky(correlations + 1e-13 * np.eye(self.q))
+        lower = np.linalg.qr(np.linalg.solve(scaling.effects_to_original, root).T)[1].T
+        return self.packed((lower * np.sign(np.diag(lower)))[None])
 
     def effective_directions(self, phi: Array, sigma: float) -> Array:
         """Orthonormal rows: the changes of L that change a singular covariance too."""
@@ -70,10 +71,11 @@ class EffectsCovariance(Part):
 
     def on_boundary(self, phi: Array, sigma: float, scaling: Scaling) -> Array:
         """Which parameters are at a limit, or undefined because another is, in a batch of one."""
-        to_user = scaling.effects_to_original
-        root = to_user @ self.root(phi)[0]
-        root /= np.linalg.norm(to_user, axis=1, keepdims=True) * sigma
-        is_zero = np.linalg.norm(root, axis=1) < NO_VARIANCE
-        rest = np.linalg.svd(root[~is_zero], compute_uv=False) if not is_zero.all() else np.ones(1)
-        a, b = np.triu_indices(self.q, 1)
-        return np.append(is_zero, is_zero[a] | is_zero[b] | (rest[-1] < NO_VARIANCE))
+        root, to_user = self.root(phi)[0] / sigma, scaling.effects_to_original
+        # What each effect adds to the response: its standard deviation times its column's size.
+        sizes = np.linalg.norm(to_user @ root, axis=1) * np.linalg.norm(
+            np.linalg.inv(to_user), axis=0
+        )
+        is_zero, (a, b) = sizes < NO_VARIANCE, np.triu_indices(self.q, 1)
+        n_flat = (np.linalg.svd(root, compute_uv=False) < NO_VARIANCE).sum()
+        return np.append(is_zero, is_zero[a] | is_zero[b] | (n_flat > is_zero.sum()))

@@ -9,26 +9,53 @@ import numpy as np
 
 from ..arrays import TINY, Array
 from ..laws.adaptive import FLOOR, FLOOR_CAP, REFERENCE_SCALE, AdaptiveDensity
-from ..laws.kernel_estimate import Use
+from ..laws.bandwidth import SheatherJones
+from ..laws.grid import Cells
+from ..laws.kernel_estimate import Nodes, Use
 from ..laws.kernel_state import KernelState
-
-# Of the normal reference bandwidth. A plug-in rule would feed on itself: the posterior moves the
-# residuals to the density's peaks, and sharper peaks ask for a narrower kernel.
-BANDWIDTH = 0.6 * 1.06
 
 
 @dataclass(frozen=True)
 class PosteriorDensity(AdaptiveDensity):
     def next_bandwidth(self, masses: Array, eta: Array) -> Array:
-        return BANDWIDTH * REFERENCE_SCALE * KernelState(eta).nobs ** -0.2
+        """One Sheather-Jones step from the normal reference.
+
+        Solving that equation would not end: the posterior moves the residuals to the density's
+        peaks, and sharper peaks ask for a narrower kernel.
+        """
+        state = KernelState(eta)
+        scale = REFERENCE_SCALE / state.step
+        first = 1.06 * scale * state.nobs**-0.2
+        return state.step * SheatherJones(masses, state.nobs, scale, first).bandwidth
 
     def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
+        """One for all uses. A narrower E step would fit the noise best with no random effects."""
         state = KernelState(eta)
         floor = np.minimum(FLOOR * self.n_fitted / state.nobs, FLOOR_CAP)
         return np.hypot(np.exp(state.log_bandwidth), floor)
 
+    def kernel_sum(self, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
+        """Shrunk back to the residuals' own mean and variance.
+
+        Otherwise the kernel's variance would be taken from that of the random effects.
+        """
+        state, smoothed, z = KernelState(eta), super().kernel_sum(eta, nodes, bandwidths), nodes.z
+        both = np.array([state.masses * nodes.shares.sum(axis=0), smoothed])
+        both /= both.sum(axis=-1, keepdims=True)
+        means = (both * z).sum(axis=-1, keepdims=True)
+        variances = (both * (z - means) ** 2).sum(axis=-1, keepdims=True)
+        stretch = np.sqrt(variances[1] / variances[0])
+        source = means[1] + stretch * (z - means[0])
+        cells = Cells(self.warp(source) / state.step - state.origin, self.d, state.n_nodes)
+        slope = stretch * np.sqrt((1 + z * z) / (1 + source * source))
+        return np.maximum(cells.interpolate(smoothed), 0) * slope * nodes.shares.sum(axis=0)
+
+    def discounted(self, smoothed: Array, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
+        """A group's other rows decide its component, so a lone row needs no discount."""
+        return smoothed
+
     def update(self, sums: Any, eta: Array) -> Array:
-        """The residuals would follow a density that moved with its frame, so bin it afresh."""
+        """Bins the masses again in the new frame, so that the density itself stays in place."""
         old, new = KernelState(eta), KernelState(super().update(sums, eta))
         points = old.centre + np.exp(old.log_spread) * self.nodes(eta).z
         new.root_masses = np.sqrt(self.locate(points, new.eta).cells.bin(new.masses) + TINY)

@@ -61,7 +61,7 @@ def _density(masses: Array, u: Array) -> Array:
 
 
 def _tail(u: Array) -> Array:
-    """The t(3) density with variance 1. One more group is spread as this."""
+    """The t(3) density with variance 1, which is added with the weight of one group."""
     return (2 / np.pi) / (1 + u * u) ** 2
 
 

@@ -236,10 +236,9 @@ class RandomEffects(EffectsCovariance, Independent):
         return at._replace(lines=lines, phi=phi)
 
     def _absorbed(self, model: Model, sums: EffectSums, root: Array, lines: Array) -> Array:
-        """The step of the lines that takes up what the effects can trade with them exactly.
+        """A step of the lines: the regression of the effects on the terms that they can imitate.
 
-        That is the regression of the effects on the terms that lie in the span of w in every
-        group, such as a treatment beside a random intercept.
+        Those lie in the span of w in every group, such as a treatment beside a random intercept.
         """
         spread, directions = np.linalg.eigh(np.nan_to_num(sums.within / sums.rows[:, None, None]))
         outside = (directions * (spread > NEGLIGIBLE)[:, None]) @ directions.swapaxes(1, 2)

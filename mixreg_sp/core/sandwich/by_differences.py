@@ -74,13 +74,21 @@ class OfLikelihood(ByDifferences):
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         self.moves = WIDE_STEP * self._free_directions()
-        a, b = np.triu_indices(len(self.moves))
-        steps = self.moves[a] + (a != b)[:, None] * self.moves[b]
 
         def loglike(states: Array) -> Array:
             return rowdot(self._loglikes(states) - centre, fit.sample.counts)
 
         centre = self._loglikes(self.state)
+        # Beside large random effects, a step of the errors' size can be lost in rounding.
+        at = self.mixture.split(self.state)
+        most = np.abs(at.phi).max(initial=0) / np.exp(at.lines[..., -1].min())
+        if most > 10:
+            bends = np.abs(self._at(loglike, self.moves) + self._at(loglike, -self.moves))
+            self.moves *= np.clip(
+                WIDE_STEP * np.sqrt(fit.sample.n_units / (bends + TINY)), 1, most
+            )[:, None]
+        a, b = np.triu_indices(len(self.moves))
+        steps = self.moves[a] + (a != b)[:, None] * self.moves[b]
         curvature = self._at(loglike, steps) + self._at(loglike, -steps)
         own, hessian = curvature[a == b], np.empty((len(self.moves),) * 2)
         hessian[a, b] = hessian[b, a] = np.where(

@@ -77,6 +77,8 @@ def _by_differences(system: Equations, sample: Sample) -> Array:
         masses = unknowns[:, system.n_dense :].reshape(count, *density.masses.shape)
         moved = KernelState(system.eta.repeat(count, axis=0))
         moved.tuning, moved.root_masses = nu[..., -3:], np.sqrt(masses / masses.sum(-1)[..., None])
+        # As in louis.py, a change of the spread stretches the frame about 0.
+        moved.centre *= np.exp(moved.log_spread - density.log_spread)
         states = np.hstack([unknowns[:, :size], moved.eta.reshape(count, -1)])
         return add_up((_totals(system, chunk, states, nu),) for chunk in sample.chunks())[0][
             :, system.unknowns

@@ -75,7 +75,7 @@ def _scores(
         ).state
     for state in states[:, None]:
         if _extra_peaks(mixture, state) <= most_peaks:
-            yield _score(mixture, sample, state)
+            yield score_of(mixture, sample, state)
     if not mixture.parametric:
         yield best_score(mixture.as_fitted(is_normal=True), sample, splits)
 
@@ -93,7 +93,7 @@ def _extra_peaks(mixture: Mixture, state: Array) -> int:
     return mixture.law.extra_peaks(mixture.split(state).eta)
 
 
-def _score(mixture: Mixture, sample: Sample, state: Array) -> float:
+def score_of(mixture: Mixture, sample: Sample, state: Array) -> float:
     posterior, loglikes = mixture.posterior(sample, state)
     total, df = loglikes[0] @ sample.counts[0], 0.0
     if not mixture.parametric:
