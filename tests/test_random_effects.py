@@ -149,7 +149,9 @@ def test_the_origin_of_time_does_not_matter():
 def test_the_kernel_takes_no_variance_from_the_intercepts():
     table = panel(0, share=0, subjects=1500).groupby("id").head(2)
     table["y"] += 1.5 * np.random.default_rng(0).normal(size=len(table))
-    normal, kernel = (model(table, k=1, error=error).fit() for error in ("normal", "kde"))
+    normal, kernel = (
+        model(table, k=1, error=error, re_density="normal").fit() for error in ("normal", "kde")
+    )
     assert abs(kernel.params - normal.params).iloc[-1] < 0.5 * normal.bse.iloc[-1]
 
 

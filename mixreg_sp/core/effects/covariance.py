@@ -39,6 +39,13 @@ class EffectsCovariance(Part):
     def packed(self, root: Array) -> Array:
         return root[:, self.is_lower]
 
+    def triangular(self, root: Array) -> Array:
+        """The packed L of the same covariance. A root that is triangular already stays."""
+        if not root[:, ~self.is_lower].any():
+            return self.packed(root)
+        lower = np.linalg.qr(root.swapaxes(1, 2))[1].swapaxes(1, 2)
+        return self.packed(lower * np.where(np.einsum("saa->sa", lower) < 0, -1, 1)[:, None])
+
     def matrix(self, phi: Array, scaling: Scaling) -> Array:
         """(S, q, q), in the user's units."""
         root = scaling.effects_to_original @ self.root(phi)
@@ -60,8 +67,7 @@ class EffectsCovariance(Part):
         correlations[a, b] = correlations[b, a] = params[0, self.q :]
         # A fit on the boundary is singular, and must still be a valid start.
         root = params[0, : self.q, None] * np.linalg.cholesky(correlations + 1e-13 * np.eye(self.q))
-        lower = np.linalg.qr(np.linalg.solve(scaling.effects_to_original, root).T)[1].T
-        return self.packed((lower * np.sign(np.diag(lower)))[None])
+        return self.triangular(np.linalg.solve(scaling.effects_to_original, root)[None])
 
     def effective_directions(self, phi: Array, sigma: float) -> Array:
         """Orthonormal rows: the changes of L that change a singular covariance too."""

@@ -224,7 +224,8 @@ class RandomEffects(EffectsCovariance, Independent):
         )
 
     def update(self, model: Model, sums: EffectSums, at: Parameters) -> Parameters:
-        root, (a, b) = self.root(at.phi), self.is_lower.nonzero()
+        # Normal effects may be rotated. A triangular step could stall where a variance is near 0.
+        root, (a, b) = self.root(at.phi), (self.is_lower | self.parametric).nonzero()
         lines = at.lines.copy()
         lines[..., : model.layout.p] += self._absorbed(model, sums, root, at.lines)
         slope = np.maximum(sums.psi_squared / (sums.rows + TINY), 1)[:, None, None]
@@ -232,7 +233,7 @@ class RandomEffects(EffectsCovariance, Independent):
         root[:, a, b] += solve_psd(information, sums.score[:, a, b, None])[..., 0]
         spread = cholesky((sums.uu / sums.groups[:, None, None]).transpose(1, 2, 0))
         values = self.intercepts.update(sums.of_intercepts, at.phi[:, self.n_params :])
-        phi = np.hstack([self.packed(root @ spread.transpose(2, 0, 1)), values])
+        phi = np.hstack([self.triangular(root @ spread.transpose(2, 0, 1)), values])
         return at._replace(lines=lines, phi=phi)
 
     def _absorbed(self, model: Model, sums: EffectSums, root: Array, lines: Array) -> Array:
