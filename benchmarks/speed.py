@@ -4,7 +4,7 @@ Usage: python benchmarks/speed.py [part ...], where the parts are the keys of PA
 
 Our time is always the whole fit: the formula, the search, the standard errors and the checks.
 Every row is simulated, and everything runs on one thread unless it says otherwise. The part
-``r`` needs R with mixtools and flexmix, and ``release`` needs the git history. Install the package
+``r`` needs R with mixtools and flexmix. Install the package
 with ``pip install -e``, so that the compiled loops are in the checkout.
 """
 
@@ -29,13 +29,14 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from common import DATA
+from panels import panel
 
-from mixreg_sp import MixtureOLS, select_model
+from mixreg_sp import MixtureOLS, select_k, select_model
 from mixreg_sp.exceptions import MixtureWarning
 from mixreg_sp.simulation import CASES
 
 BIMODAL = CASES["III"]
-ROOT, RELEASE = DATA.parent, "80c2fbb"
+ROOT = DATA.parent
 # Prints the seconds of a fit and the megabytes by which it raises the peak resident memory.
 ONE_FIT = """
 import resource, sys, time
@@ -60,18 +61,6 @@ data = CASES["III"].draw(int(sys.argv[1]), 0)
 fit = lambda: MixtureOLS.from_formula("y ~ x", data).fit()
 times = timeit.repeat(fit, "import gc; gc.enable()", number=1, repeat=int(sys.argv[2]))
 print(statistics.median(times))
-"""
-SMALL_FITS = """
-import sys, time, warnings
-from mixreg_sp import MixtureOLS
-from mixreg_sp.simulation import CASES
-warnings.simplefilter("ignore")
-tables = [case.draw(int(sys.argv[1]), i) for case in CASES.values() for i in range(3)]
-MixtureOLS.from_formula("y ~ x", tables[0]).fit()
-start = time.perf_counter()
-for table in tables:
-    MixtureOLS.from_formula("y ~ x", table).fit()
-print((time.perf_counter() - start) / len(tables))
 """
 
 
@@ -110,15 +99,15 @@ def ols(data: pd.DataFrame, repeats: int = 1, formula: str = "y ~ x") -> Timer:
     return timer(lambda: smf.ols(formula, data).fit().bse, repeats)
 
 
-def python(arguments: list[str], package: Path = ROOT) -> list[float]:
-    """The numbers that a fresh interpreter prints, with the package taken from this folder."""
-    environment = {**os.environ, "PYTHONPATH": str(package)}
-    output = subprocess.check_output([sys.executable, *arguments], cwd=package, env=environment)
-    return [float(word) for word in output.split()] if "-c" in arguments else []
+def python(arguments: list[str]) -> list[float]:
+    """The numbers that a fresh interpreter prints, with the package taken from this checkout."""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    output = subprocess.check_output([sys.executable, *arguments], cwd=ROOT, env=environment)
+    return [float(word) for word in output.split()]
 
 
-def script(code: str, *arguments: int, package: Path = ROOT) -> Timer:
-    return lambda: np.squeeze(python(["-c", code, *map(str, arguments)], package))
+def script(code: str, *arguments: int) -> Timer:
+    return lambda: np.squeeze(python(["-c", code, *map(str, arguments)]))
 
 
 def peer(name: str, data: pd.DataFrame) -> Timer:
@@ -180,24 +169,48 @@ def many_models() -> Iterator[Row]:
         tables = [case.draw(2000, i) for i in range(5)]
         two, four = np.median([in_turn(3, ours(data), ours(data, k=4)) for data in tables], axis=0)
         yield Row(f"k = 4 in Case {name}, n = 2,000", four, "s", "k = 2", two)
-    data = BIMODAL.draw(2000, 0)
-    results = MixtureOLS.from_formula("y ~ x", data).fit()
-    one, choosing = in_turn(5, ours(data, 3), timer(lambda: select_model("y ~ x", data, k=2)))
-    yield Row("select_model at one k, n = 2,000", choosing, "s", "the default fit", one)
-    one, leaving = in_turn(1, ours(data, 9), timer(lambda: results.loo("component")))
-    yield Row("Warm leave-one-out, n = 2,000", leaving, "s", "the default fit", one)
 
 
-def against_release() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        packages = ROOT, Path(folder)
-        for n in (45, 219):
-            new, old = in_turn(3, *(script(SMALL_FITS, n, package=p) for p in packages))
-            yield Row(f"Default fit, n = {n}", new, "s", "release 0.2.0", old)
-        new, old = in_turn(11, *(timer(partial(python, ["docs/penguins.py"], p)) for p in packages))
-        yield Row("The README's example, with its imports", new, "s", "release 0.2.0", old)
+def repeated_fits() -> Iterator[Row]:
+    for name, n, work in [
+        ("Leave-one-out with searches", 150, lambda results, _: results.loo("component")),
+        ("Warm leave-one-out", 2000, lambda results, _: results.loo("component")),
+        ("select_k", 500, lambda _, data: select_k("y ~ x", data)),
+        ("select_k, with its table read", 500, lambda _, data: select_k("y ~ x", data).table),
+        ("select_model at one k", 2000, lambda _, data: select_model("y ~ x", data, k=2)),
+    ]:
+        data = BIMODAL.draw(n, 0)
+        results = MixtureOLS.from_formula("y ~ x", data).fit()
+        one, many = in_turn(3, ours(data, 5), timer(partial(work, results, data)))
+        yield Row(f"{name}, n = {n:,}", many, "s", "the default fit", one)
+
+
+def censored() -> Iterator[Row]:
+    data = BIMODAL.draw(20_000, 0)
+    plain, cut = in_turn(5, ours(data), ours(data, censored=(data["y"].quantile(0.15), None)))
+    yield Row("15% censored, n = 20,000", cut, "s", "the default fit", plain)
+
+
+def growth() -> Iterator[Row]:
+    def fit(subjects: int, **options: Any) -> Timer:
+        data = panel(0, "gamma", "gamma", subjects=subjects)
+        return ours(data, 1, "y ~ time", groups="id", **options)
+
+    data = panel(0, "gamma", "gamma")
+    plain, normal, kernel, larger, one_line = in_turn(
+        5,
+        fit(250),
+        fit(250, re_formula="~ 1", error="normal"),
+        fit(250, re_formula="~ 1"),
+        fit(2500, re_formula="~ 1"),
+        timer(lambda: smf.mixedlm("y ~ time", data, groups="id").fit(reml=False).bse),
+    )
+    yield Row("Normal growth mixture, 250 subjects", normal, "s", "MixedLM's one line", one_line)
+    yield Row("The same", normal, "s", "the default fit with groups", plain)
+    yield Row(
+        "Kernel growth mixture, 250 subjects", kernel, "s", "the default fit with groups", plain
+    )
+    yield Row("The same, 2,500 subjects", larger, "s", "250 subjects", kernel)
 
 
 PARTS = {
@@ -206,7 +219,9 @@ PARTS = {
     "plain": without_compiler,
     "wide": fixed_effects,
     "many": many_models,
-    "release": against_release,
+    "repeated": repeated_fits,
+    "censored": censored,
+    "growth": growth,
 }
 
 if __name__ == "__main__":

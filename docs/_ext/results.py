@@ -116,6 +116,22 @@ def profile() -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def growth() -> pd.DataFrame:
+    cells = read("simulation_growth")
+    slope = cells["slope_sd"].map(lambda sd: f"; slope sd {sd:g}" if sd else "")
+    columns = {
+        "Errors; intercepts": cells["errors"] + "; " + cells["intercepts"] + slope,
+        "Fit": cells["fit"],
+        "Slope RMSE": cells["slope_rmse"].map("{:.3f}".format),
+        "Subjects right": cells["subjects_right"].map("{:.0%}".format),
+        "Coverage": cells.filter(like="covers").apply(span, axis=1),
+        "Spurious class": cells["spurious_class"].map("{:.0%}".format),
+        "True class found": cells["true_class_found"].map("{:.0%}".format),
+        "Samples; for k": cells["samples"].astype(str) + "; " + cells["selections"].astype(str),
+    }
+    return pd.DataFrame(columns)
+
+
 def ablation() -> pd.DataFrame:
     return read("ablation").rename(columns=str.capitalize)
 
@@ -151,6 +167,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     **{table.__name__: table for table in (small_samples, horse_ccp, features, ablation, speed)},
     "diagnostics": lambda: percentages("simulation_diagnostics"),
     "families": families,
+    "growth": growth,
     "profile": profile,
     "choosing_k": lambda: percentages("simulation_choosing_k"),
     "test_size": lambda: percentages("simulation_test_size"),

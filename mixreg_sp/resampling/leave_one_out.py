@@ -50,7 +50,7 @@ class LeaveOneOut:
         Counts of the known labels (rows) by the predicted ones (columns), in which a row
         counts as its sampling weight over their average.
     start : {"search", "warm"}
-        Whether each refit ran the whole search or started from the full fit.
+        Whether each refit started from a search without its row, or from the full fit.
     n_refits, n_failed, n_unlabelled : int
         The refits, those that failed, and the rows that have no label.
     folds : int or None

@@ -202,7 +202,7 @@ class Predictions(EstimateTables):
         folds : int, optional
             Leave out this many random folds in turn, which suits large tables.
         start : {"search", "warm"}, optional
-            Whether each refit runs the whole search or starts from this fit. By default
+            Whether each refit starts from a search without its row, or from this fit. By default
             it searches up to 200 rows.
         n_jobs : int, optional
             The number of workers.
