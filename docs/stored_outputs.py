@@ -21,6 +21,7 @@ ROOT = Path(__file__).resolve().parent.parent
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 # The count of steps depends on the machine's rounding, and a rule's length on the digits.
 INCIDENTAL = re.compile(r"(?<=Iterations:) +\d+|[-=]{4,}|(?<=<Figure size)[^>]*")
+PROGRESS = re.compile(r"\r|\[\d\d:\d\d[<,]|\A +\Z")
 RELATIVE = 2e-3
 
 
@@ -76,7 +77,12 @@ def executed(notebook: Any, folder: Path) -> Any:
         coalesce_streams=True,
         resources={"metadata": {"path": folder}},
     )
-    return client.execute(env=env)
+    fresh = client.execute(env=env)
+    for cell in fresh["cells"]:
+        # Progress bars show only on a slow machine.
+        outputs = cell.get("outputs", [])
+        outputs[:] = [out for out in outputs if not PROGRESS.search(out.get("text", ""))]
+    return fresh
 
 
 def main() -> int:

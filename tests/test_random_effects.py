@@ -253,6 +253,13 @@ def test_a_missing_random_slope_is_diagnosed():
     assert any("re_formula='~ time'" in note for note in results.notes)
 
 
+def test_a_slope_that_the_model_has_is_not_asked_for():
+    table = panel(0, slope_sd=0.5, share=0).eval("time = time ** 6 / 1000")
+    with doubts_ignored():
+        results = model(table, "~ time", k=1, error="normal").fit()
+    assert "re_formula" not in results.diagnose().loc["within_groups", "remedy"]
+
+
 def test_a_variance_of_zero_is_a_note():
     table = panel(0, share=0, subjects=40)
     table["y"] -= table.groupby("id")["y"].transform("mean")

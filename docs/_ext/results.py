@@ -154,7 +154,6 @@ def speed() -> pd.DataFrame:
     rows = [
         (r.work, amount(r.ours, r.unit), r.against, amount(r.theirs, r.unit), ratio(r.ratio))
         for r in read("speed").itertuples()
-        if not r.against.startswith("release")
     ]
     return pd.DataFrame(rows, columns=["Work", "Ours", "Against", "That", "Ratio"])
 

@@ -16,7 +16,7 @@ from ..inputs.design import Design, Rows
 from .covariate_split import membership_fit
 from .residuals import Residuals, on_units
 from .scores import DEGREE, ChiSquare, Moments, Scores
-from .terms import Term, TermColumns, stacked
+from .terms import FARTHEST, Term, TermColumns, stacked
 
 # The tests in the covariates, and the argument that takes each one's remedy.
 ARGUMENTS = {"spread": "scale", "curvature": "exog", "membership": "concomitant"}
@@ -222,9 +222,11 @@ class Assumptions:
         raw, found = self.covariates.raw, []
         for term in self.covariates.terms:
             # What each group's own effects cannot fit of this term.
-            left = replace(raw, X=term.bounded[:1]).by_group.residuals[0]
+            left = replace(raw, X=term.values[:1]).by_group.residuals[0]
             if len(term.values) == 1 and left @ left > 1e-8 * len(left):
-                found.append((self.scores.within_groups(left), term.name))
+                found.append(
+                    (self.scores.within_groups(np.clip(left, -FARTHEST, FARTHEST)), term.name)
+                )
         if not found:
             return None
         (z, pvalue, effect), name = min(found, key=lambda pair: pair[0][1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -18,7 +18,7 @@ from ..inputs.design import Rows
 from ..inputs.options import check_integer
 from ..inputs.table import Table
 from .parallel import run_tasks
-from .refits import Refit, SearchRefits, WarmRefits, batch_size
+from .refits import WARM_TOL, Refit, SearchRefits, WarmRefits, batch_size
 
 # The refits that share a search leave out at most one in this many blocks.
 SHARED_SEARCHES = 10
@@ -123,11 +123,15 @@ def refit_without(
     n_jobs: int | None,
     progress: bool | None,
     extras: list[Any] | None = None,
+    tol: float = WARM_TOL,
 ) -> list[Result | None]:
     """``digest(refit, extras[i])`` of the refit without each block i; None where that failed."""
     refits: Callable[[Array], list[Refit | None]]
     if start == "warm":
-        refits, size = WarmRefits.of(fit, len(blocks)), batch_size(fit.mixture, fit.sample)
+        refits, size = (
+            replace(WarmRefits.of(fit, len(blocks)), tol=tol),
+            batch_size(fit.mixture, fit.sample),
+        )
     else:
         refits, size = SearchRefits.of(fit, raw), min(len(blocks) // SHARED_SEARCHES, 32) or 1
     extras = [None] * len(blocks) if extras is None else extras

@@ -18,7 +18,7 @@ from ..inputs.labels import read as read_labels
 from ..inputs.options import check_choice
 from ..inputs.table import Table
 from .blocks import Blocks, refit_without
-from .refits import Refit
+from .refits import CLASSIFYING_TOL, Refit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,6 +175,7 @@ def leave_one_out(
         partial(_classify, by_label),
         extras=[(rows.units[members], own[members], together) for members in blocks.members],
         start=start,
+        tol=CLASSIFYING_TOL,
         label=method_name(folds),
         n_jobs=n_jobs,
         progress=progress,

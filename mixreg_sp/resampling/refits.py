@@ -19,8 +19,9 @@ from ..core.search.candidates import match
 from ..core.search.multistart import Settings
 
 # Elements in a batch: enough to hide numpy's overhead, few enough for the cache.
-BATCH_ELEMENTS = 40_000
-WARM_TOL = 1e-6
+BATCH_ELEMENTS = 100_000
+# The jackknife's differences are tiny. Probabilities to a few parts in 10,000 need far less.
+WARM_TOL, CLASSIFYING_TOL = 1e-6, 1e-4
 # With fewer rows than this for each parameter of a line, a few more rows can change the optimum.
 AMPLE_ROWS = 10
 
@@ -76,6 +77,7 @@ class WarmRefits:
     scaling: Scaling
     reference: Array
     preconditioner: Array | None = None
+    tol: float = WARM_TOL
 
     @classmethod
     def of(cls, fit: Fit, n_small_changes: int = 0, hold_bandwidth: bool = False) -> WarmRefits:
@@ -99,7 +101,7 @@ class WarmRefits:
         """One refit for each row of counts; None where it failed."""
         mixture, sample = self.mixture, self.sample.with_counts(counts)
         tol, maxiter = (
-            max(self.settings.tolerance(mixture, sample), WARM_TOL),
+            max(self.settings.tolerance(mixture, sample), self.tol),
             self.settings.maxiter,
         )
         state, converged = np.repeat(self.state, len(counts), axis=0), np.zeros(len(counts), bool)
