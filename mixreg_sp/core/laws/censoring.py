@@ -26,11 +26,16 @@ def above(values: Array) -> Array:
     return below(values[..., ::-1])[..., ::-1]
 
 
-def probability_beyond(cells: Cells, side: Array, density: Array) -> Array:
-    """The integral beyond each limit of a smooth density, given as (S, d, nodes) masses."""
+def tail_areas(density: Array) -> tuple[Array, Array]:
+    """The integrals below and above each node of a smooth density, given as masses."""
     # With this correction (Euler-Maclaurin), the sums are exact for cubics.
     slope = np.gradient(density, axis=-1) / 12
-    lower, upper = below(density) - slope, above(density) + slope
+    return below(density) - slope, above(density) + slope
+
+
+def probability_beyond(cells: Cells, side: Array, density: Array) -> Array:
+    """The integral beyond each limit."""
+    lower, upper = tail_areas(density)
     return np.maximum(np.where(side < 0, cells.interpolate(lower), cells.interpolate(upper)), 0)
 
 

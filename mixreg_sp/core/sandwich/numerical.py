@@ -1,11 +1,12 @@
 """The censored units' share of the Jacobian under a kernel density, by differences.
 
 A censored row's terms depend on every node beyond its limit, so the sparse products of
-``louis.py`` do not apply.
+``louis.py`` do not apply. Without groups, ``censored.py`` has a short cut for the masses.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..arrays import Array, add_up, pool
 from ..kernel_likelihood import R_SQUARED, coefficient_equation, multipliers, scale_equation
 from ..laws.kernel_state import KernelState
 from ..sample import Sample
+from .censored import response, running_sums
 from .equations import STEP, Equations
 from .jacobian import jacobian
 
@@ -71,7 +73,7 @@ def _by_differences(system: Equations, sample: Sample) -> Array:
         ]
     )
 
-    def totals(unknowns: Array) -> Array:
+    def states_at(unknowns: Array) -> tuple[Array, Array]:
         count = len(unknowns)
         nu = unknowns[:, size : system.n_dense].reshape(count, *system.nu.shape)
         masses = unknowns[:, system.n_dense :].reshape(count, *density.masses.shape)
@@ -79,16 +81,33 @@ def _by_differences(system: Equations, sample: Sample) -> Array:
         moved.tuning, moved.root_masses = nu[..., -3:], np.sqrt(masses / masses.sum(-1)[..., None])
         # As in louis.py, a change of the spread stretches the frame about 0.
         moved.centre *= np.exp(moved.log_spread - density.log_spread)
-        states = np.hstack([unknowns[:, :size], moved.eta.reshape(count, -1)])
-        return add_up((_totals(system, chunk, states, nu),) for chunk in sample.chunks())[0][
-            :, system.unknowns
-        ]
+        return np.hstack([unknowns[:, :size], moved.eta.reshape(count, -1)]), nu
 
-    batch = max(
-        BATCH_ELEMENTS // (system.mixture.k * (len(sample.chunks()[0].y) + density.n_nodes)), 1
+    def totals(unknowns: Array) -> Array:
+        at = states_at(unknowns)
+        return add_up((_totals(system, chunk, *at),) for chunk in sample.chunks())[0]
+
+    def on_grid(unknowns: Array) -> Array:
+        assert system.density is not None
+        eta = system.mixture.split(states_at(unknowns)[0]).eta
+        return np.hstack(
+            [running_sums(system.density, eta), KernelState(eta).masses.reshape(len(eta), -1)]
+        )
+
+    def slopes(function: Callable[[Array], Array], slots: Array, rows: int) -> Iterator[Array]:
+        base, batch = function(start[None]), max(BATCH_ELEMENTS // rows, 1)
+        for which in np.split(slots, range(batch, len(slots), batch)):
+            moves = steps * (which[:, None] == np.arange(len(start)))
+            yield (function(start + moves) - base) / steps[which, None]
+
+    rows = system.mixture.k * (len(sample.chunks()[0].y) + density.n_nodes)
+    if sample.offsets is not None:
+        return np.vstack(list(slopes(totals, system.unknowns, rows)))[:, system.unknowns].T
+    columns, changes = (
+        list(slopes(totals, np.arange(system.n_dense), rows)),
+        response(system, sample),
     )
-    base, columns = totals(start[None]), []
-    for which in np.split(system.unknowns, range(batch, len(system.unknowns), batch)):
-        moves = steps * (which[:, None] == np.arange(len(start)))
-        columns.append((totals(start + moves) - base) / steps[which, None])
-    return np.vstack(columns).T
+    for part in slopes(on_grid, system.unknowns[system.n_dense :], 2 * system.n_grid):
+        masses = part[:, -system.n_grid :].reshape(-1, *density.masses.shape)
+        columns.append(changes(part[:, : -system.n_grid], masses))
+    return np.vstack(columns)[:, system.unknowns].T
