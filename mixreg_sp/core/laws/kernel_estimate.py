@@ -14,7 +14,6 @@ from itertools import combinations
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.fft import irfft, rfft
 
 from .. import loops
@@ -107,6 +106,12 @@ def tabulate(smoothed: Array, nodes: Nodes, eta: Array) -> NodeValues:
     tail = nodes.tail / KernelState(eta).nobs
     log_ratio = loops.log(1 + smoothed / tail)
     return NodeValues(log_ratio, smoothed, smoothed.sum(-1, keepdims=True), tail, nodes)
+
+
+def _tail_beyond(z: Array) -> Array:
+    """The area of the t(3) tail above z. scipy's general routine would take most of an E step."""
+    angle = np.arctan2(1, z)
+    return np.where(angle < 1e-3, 2 / 3 * angle * angle * angle, angle - z / (1 + z * z)) / np.pi
 
 
 def _inside(values: Array) -> Array:
@@ -244,7 +249,7 @@ class KernelEstimate(Law):
         points, nobs = self.locate(r, eta), KernelState(eta).nobs
         table = self.table(eta, Use.CLASSIFY)
         kernels = probability_beyond(points.cells, side, table.smoothed)
-        tail = special.stdtr(3, -side * np.sqrt(3) * points.z)
+        tail = _tail_beyond(side * points.z)
         return np.log((nobs * kernels + tail + TINY) / (nobs * table.total + 1))
 
     def redistribution(self, sample: Sample, r: Array, eta: Array) -> Redistribution:
