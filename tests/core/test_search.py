@@ -13,7 +13,7 @@ from mixreg_sp.core.penalty import ScalePenalty
 from mixreg_sp.exceptions import ComponentWarning, RefitWarning
 from mixreg_sp.simulation import Scenario
 
-from ..helpers import doubts_ignored, fit, lines, mirrored
+from ..helpers import ROOT, doubts_ignored, fit, lines, mirrored
 
 
 def draw(family, n, seed):
@@ -191,3 +191,11 @@ def test_the_noise_in_a_flat_density_is_no_peak():
     counted = [(fit.bic + 2 * (fit.llf - fit.df_density)) / np.log(500) for fit in fits]
     assert np.median(counted[:-1]) == pytest.approx(3)
     assert counted[-1] == pytest.approx(6)
+
+
+def test_a_narrow_optimum_of_a_small_table_is_found():
+    """Release 0.3.1 found it too. The horses are simulated."""
+    horses = pd.read_csv(ROOT / "data/simulated_horses.csv")
+    with doubts_ignored():
+        results = fit(horses, "logviral ~ SLFN11 + viperin + Tetherin", error="normal")
+    assert results.llf > -25.84

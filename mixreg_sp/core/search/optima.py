@@ -119,8 +119,9 @@ class OptimaFinder:
         pilots = _first_round(pilot, few, starts, 2 * keep)
         pilots = advance(pilot, sample, pilots.state, pilots.n_starts, ROUND_STEPS, keep)
         best = [Starts.joined([_as_starts(pilot, pilots), *nested]).on(units)]
-        # Under the pilot's own law, no other optimum is to be expected.
-        if mixture.law != pilot.law or mixture.loss.is_robust or sample.W is not None:
+        # Under the pilot's own law, other optima are narrow ones that only a small table has.
+        is_like_pilot = mixture.law == pilot.law and not mixture.loss.is_robust and sample.W is None
+        if not is_like_pilot or few.n_units == sample.n_units:
             best += _past_the_pilot(mixture, decorrelated(few), starts, outlying.on(units))
         candidates = _first_round(mixture, few, Starts.joined(best), 2 * keep)
         if few.n_units < sample.n_units:
