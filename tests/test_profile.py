@@ -222,3 +222,16 @@ def test_a_clustered_fit_needs_its_clusters():
 def test_bad_columns_are_refused(small, columns, message):
     with pytest.raises(kinds.MixtureError, match=message):
         small.profile(columns)
+
+
+def test_summaries_of_the_response_get_their_true_means():
+    rng, subject, time = np.random.default_rng(1), np.arange(6000) // 4, np.arange(6000) % 4
+    falls = (rng.random(1500) < 0.4)[subject]
+    data = pd.DataFrame(
+        {"id": subject, "x": time, "y": -0.75 * time * falls + rng.normal(size=6000)}
+    )
+    last = data.groupby("id")["y"].transform("last")
+    change = last - data.groupby("id")["y"].transform("first")
+    table = normal(data, groups="id").profile({"last": last, "change": change})
+    errors = table[["std_err[0]", "std_err[1]"]].to_numpy()
+    assert (np.abs(table[["mean[0]", "mean[1]"]].to_numpy() - [0, -2.25]) < 3 * errors).all()

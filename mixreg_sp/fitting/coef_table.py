@@ -73,16 +73,15 @@ def _entry(row: pd.Series, is_vague: bool, intervals: bool) -> Entry:
 def notes(record: Record, alpha: float, intervals: bool) -> Iterator[str]:
     shown = "Standard errors are in parentheses"
     if intervals:
-        shown = f"{100 * (1 - alpha):g}% intervals are in brackets"
+        shown = f"{100 * (1 - alpha):g}% intervals follow the estimates"
     yield (
         f"The response is {record.design.schema.yname}, with {_error_law(record)}. {shown}. "
         f"The covariance is {record.covariance.description}."
     )
     if record.estimates.restrictions is not None:
-        yield "The fit is restricted. An estimate that stands alone was fixed."
-    raised = dict.fromkeys(f.category.__name__ for f in record.findings if f.category is not Note)
-    if raised:
-        yield f"The fit gave warnings, which its summary explains: {', '.join(raised)}."
+        yield "The fit is restricted. Estimates without a standard error were fixed."
+    if any(found.category is not Note for found in record.findings):
+        yield "The fit gave warnings, which its summary explains."
 
 
 def _error_law(record: Record) -> str:

@@ -35,6 +35,7 @@ def with_covariance(
     """It warns of any doubt that the new covariance raises."""
     check_workers(n_jobs, progress)
     design, table, rows, fit = record.design, record.problem.table, record.problem.rows, record.fit
+    cov_kwds = {**(cov_kwds.pop("cov_kwds", None) or {}), **cov_kwds}
     name = check_choice("cov_type", cov_type, [*ESTIMATORS, *CORRECTED])
     if name in CORRECTED:
         name, cov_kwds = "sandwich", {"use_correction": CORRECTED[name], **cov_kwds}
@@ -49,8 +50,11 @@ def with_covariance(
     # Only what the covariance changes: some findings need the search, which stored fits lack.
     kept = [found for found in record.findings if found in after or found not in before]
     new = [found for found in after if found not in before]
+    # A message can change with the covariance while its doubt stays the same.
+    known = {found.parts[0] for found in before}
     for found in new:
-        found.warn()
+        if len(found.parts) == 1 or found.parts[0] not in known:
+            found.warn()
     notes = [note for note in cluster_notes(table, cov_kwds) if note not in kept]
     return replace(record, covariance=covariance, findings=[*kept, *new, *notes])
 

@@ -127,14 +127,36 @@ def _estimator(
 
 
 def _follows_response(record: Record, variable: Variable) -> bool:
-    """Whether it is the response in other units or in bands, or a group's mean response."""
-    table = record.problem.table
-    y, numbers = table.y, variable.numbers
+    """Whether the response determines it, or with groups one of the usual summaries of that."""
+    table, numbers, is_category = (
+        record.problem.table,
+        variable.numbers,
+        variable.levels is not None,
+    )
+    summaries = [table.y]
     if table.groups is not None:
-        y = np.bincount(table.groups, table.counts * y) / np.bincount(table.groups, table.counts)
+        by_group = pd.Series(table.y).groupby(table.groups)
+        first, last, *others = by_group.agg(
+            ["first", "last", "min", "max", "median", "std"]
+        ).T.to_numpy()
+        mean = np.bincount(table.groups, table.counts * table.y) / np.bincount(
+            table.groups, table.counts
+        )
+        summaries = [mean, first, last, last - first, *others]
     elif table.side is not None:
         numbers = np.where(table.side == 0, numbers, np.nan)
-    return _is_monotone(numbers, y, variable.levels is not None)
+    return any(
+        _is_monotone(numbers, y, is_category) or (not is_category and _is_smooth(numbers, y))
+        for y in summaries
+        if np.isfinite(y).any()
+    )
+
+
+def _is_smooth(numbers: Array, x: Array) -> bool:
+    """Whether neighbours in x have nearly the same value, as under ``abs(x)``."""
+    seen = np.flatnonzero(np.isfinite(numbers + x))
+    ordered = numbers[seen[x[seen].argsort(kind="stable")]]
+    return len(np.unique(x[seen])) > 20 and np.mean(np.diff(ordered) ** 2) < 0.05 * ordered.var()
 
 
 def _follows(record: Record, members: Members, variable: Variable, matrix: Array | None) -> bool:
@@ -250,7 +272,7 @@ def _warn_of_missing(record: Record, members: Members, variable: Variable, is_fi
         meaning = "assume that those are like others with the same covariates and response"
         warn(
             DataWarning,
-            f"{name!r} is missing in {absent:.0%} of the {_kind(record)}, and its means "
+            f"{name!r} is missing in {min(absent, 0.99):.0%} of the {_kind(record)}, and its means "
             f"{meaning if is_filled else 'describe only the rest'}. To see whether the components "
             f"differ in what is missing, profile data[{name!r}].isna().",
         )

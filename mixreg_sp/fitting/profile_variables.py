@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import DataError, SpecificationError, listing
+from ..exceptions import DataError, SpecificationError, listing, suggest
 from ..inputs import columns, labels
 from .classes import Members, group_index
 from .record import Record
@@ -69,6 +69,12 @@ def _named(given: Any) -> list[tuple[str, Any]]:
 def _variable(record: Record, members: Members, name: str, value: Any) -> Variable:
     table, levels = record.problem.table, None
     _refuse_table_of_groups(record, members, name, value)
+    if isinstance(value, str) and value not in table.frame.columns:
+        raise DataError(
+            f"columns names {value!r}, which the table did not have when the model was built."
+            f"{suggest(value, list(map(str, table.frame.columns)))} For a later one, pass its "
+            f"values, as in profile(data[{value!r}])."
+        )
     column = table.extra(value, "columns").rename(name)
     kind = columns.kind_of(column)
     if kind in ("category", "text"):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import pandas as pd
 
 NOT_DETERMINED = "not determined"
-# The interval of a positive parameter says nothing if it reaches this many times the estimate.
-MOST_FACTOR = 100
+# The interval of a positive parameter says nothing if it spans this factor.
+MOST_FACTOR = 1000
 # Nor does one that covers this share of a bounded range.
 MOST_COVERED = 0.998
 _RANGES = {"proportion": 1.0, "re_corr": 2.0}
@@ -21,5 +21,5 @@ def undetermined(estimates: pd.DataFrame) -> pd.Series:
     return (
         (high - low).isna()
         | (high - low > MOST_COVERED * ranges)
-        | (is_positive & (high > MOST_FACTOR * estimates["estimate"]))
+        | (is_positive & (high > MOST_FACTOR * low))
     )

@@ -68,12 +68,14 @@ class Predictions(EstimateTables):
         The means allow for uncertain classes, and their standard errors count the fit's own
         uncertainty. They assume that, within a component, a variable is linear in the model's
         covariates and otherwise unrelated to the response. The model's own variables need no such
-        assumption. It warns below an entropy of 0.6.
+        assumption, nor do a group's first, last and mean response, or its change. Anything else
+        that is computed from the response breaks it. It warns below an entropy of 0.6.
 
         Parameters
         ----------
         columns : str, list of str, Series, DataFrame or dict
-            Columns of the model's table, in the model or not, or other values on its rows.
+            Columns of the table as it was when the model was built, or other values on its rows,
+            such as ``data["new"]``. A date is averaged in days since 1970.
             Text and categoricals give the share of each level. A missing value is left out for
             that variable alone. With groups, a variable has one value in each, on any of its
             fitted rows.

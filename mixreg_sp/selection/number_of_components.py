@@ -104,6 +104,8 @@ class Selection:
                 "the lower of bic + overlap and normal_score" if "overlap" in self.table else "bic"
             )
         lines = [self._table_so_far.round(3).to_string(), f"best_k = {self.best_k}, by {rule}"]
+        if "_pending" in vars(self):
+            lines.append("Reading .table adds the cross-validated cv_llf and cv_se.")
         if self.best.model.error == "kde":
             lines.append(candidates.KERNEL_LLF)
         return "\n".join([*lines, *self._edges()])

@@ -101,6 +101,7 @@ def objects():
     bootstrap = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 5}}
     kernel, terms, bare = fit(data, error="kde"), fit(data, FORMULA), fit(data, FORMULA)
     featured = fit(data.round(1), error="kde", rounding=0.1, **features)
+    growth = fit(data, error="kde", groups="subject", re_formula="~ 1")
     bare.remove_data()
     return {
         "kernel": kernel,
@@ -110,6 +111,8 @@ def objects():
         "features": featured,
         "groups": fit(data, "y ~ x + z", bootstrap, groups="subject", common=["z"], error="t"),
         "restricted": fit(data, concomitant="~ z").model.fit_constrained("x[1] = -1", n_starts=4),
+        "growth": growth,
+        "prediction of growth": growth.get_prediction(data[:4]),
         "odd table": fit(odd, "y ~ x + C(id)", missing="drop"),
         "dated": fit(data.assign(day=days).set_axis(month_ends), "y ~ x + day"),
         "model": terms.model,
