@@ -81,13 +81,6 @@ def rounded_slope_error(i: int) -> float:
     return (slopes.min() + 0.9) ** 2
 
 
-def line_captured(i: int) -> float:
-    rng, x = np.random.default_rng([SEED, i]), np.repeat(np.linspace(1.35, 3, 30), 5)
-    y = np.where(rng.random(150) < 0.6, 2, x) + 0.04 * rng.standard_t(4, 150)
-    table = pd.DataFrame({"x": np.append(x, [0] * 10), "y": np.append(y, [5] * 10)})
-    return fit(table).coefs.loc["x"].max() < 0.8
-
-
 def lines_missed(i: int) -> float:
     coefs = [[4 * j, (-1) ** j] for j in range(8)]
     table = Scenario(coefs, [0.3] * 8, np.arange(5, 13) / 68).draw(800, [SEED, i])
@@ -157,7 +150,7 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
     ),
     "more steps and rows for close finalists": (
         {SEARCH + "finalists._compared": lambda _, sample, part, pool: (pool, part)},
-        Case("a line through ten outliers", line_captured, 20),
+        family(families.rare_component, 50_000, 40),
     ),
     "starts from the fit with k - 1": (
         {SEARCH + "optima.OptimaFinder._nested_starts": lambda *_: []},
