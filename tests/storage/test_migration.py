@@ -24,7 +24,13 @@ from ..stored.make_objects import check
 PATH = ROOT / "tests/stored/objects_1.pickle"
 STORED = pickle.loads(PATH.read_bytes())
 TERMS = pickle.loads((ROOT / "tests/stored/terms_1.pickle").read_bytes())
-FORMAT_2 = pickle.loads((ROOT / "tests/stored/objects_2.pickle").read_bytes())
+FROZEN = {
+    f"format {version}, {name}": frozen
+    for version in (2, 3)
+    for name, frozen in pickle.loads(
+        (ROOT / f"tests/stored/objects_{version}.pickle").read_bytes()
+    ).items()
+}
 PREDICTION = mixreg_sp.Prediction, lambda old: old.summary_frame()
 READERS = {
     "results": (mixreg_sp.MixtureResults, lambda old: old.predict(which="components")[:4]),
@@ -134,9 +140,9 @@ def test_old_summaries_open(name):
         assert "did not converge" in summary.as_html()
 
 
-@pytest.mark.parametrize("name", FORMAT_2)
-def test_objects_of_format_2_open_whole(name):
-    check(*FORMAT_2[name])
+@pytest.mark.parametrize("name", FROZEN)
+def test_objects_of_each_format_open_whole(name):
+    check(*FROZEN[name])
 
 
 KERNEL_FITS = {
