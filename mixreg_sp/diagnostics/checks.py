@@ -24,11 +24,11 @@ def examine(
     faulty_values = list(data.check_values(ctx))
     of_data = [*table_findings(ctx), *uncertainty.convergence(fit), *faulty_values]
     of_data += data.check_weights(ctx)
-    if instead := list(effects.in_place_of_a_component(ctx)):
-        return [*of_data, *instead, *uncertainty.singular(ctx)]
+    lacks_effects = list(effects.in_place_of_a_component(ctx))
     if ctx.is_unsupported:
         # Every doubt about the components would only repeat this one, unless it names a cure.
         causes = [
+            *lacks_effects,
             *misfit.other_split(ctx, against_fewer=True),
             *([] if ctx.overlaps else identification.levels_only(ctx)),
             components.unsupported(fit.mixture.k),
@@ -36,6 +36,12 @@ def examine(
         return [*of_data, causes[0], *uncertainty.singular(ctx)]
     # Piles and stray values would pass for every kind of misfit.
     failures = [] if faulty_values else list(misfit.findings(ctx))
+    if not faulty_values:
+        failures = (
+            [*lacks_effects, *failures]
+            if lacks_effects
+            else [*failures, *misfit.within_groups(ctx)]
+        )
     is_misfit = bool(faulty_values or failures) or misfit.is_suspect(ctx)
     return [
         *of_data,

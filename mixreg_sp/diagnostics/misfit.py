@@ -48,7 +48,6 @@ def findings(ctx: FitContext) -> Iterator[Finding]:
             found["membership"] = finding
         yield from _shape(ctx)
     yield from found.values()
-    yield from _within_groups(ctx)
     yield from collection.findings(ctx)
 
 
@@ -135,9 +134,9 @@ def _shape(ctx: FitContext) -> Iterator[Finding]:
         )
 
 
-def _within_groups(ctx: FitContext) -> Iterator[Finding]:
+def within_groups(ctx: FitContext) -> Iterator[Finding]:
     offsets = ctx.fit.sample.offsets
-    if offsets is None:
+    if offsets is None or not ctx.is_regular:
         return
     verdict, sizes = ctx.tests.within_groups(ctx.covariance.cov_type), np.diff(offsets)
     design_effect = 1 + (sizes @ sizes / sizes.sum() - 1) * verdict.effect
