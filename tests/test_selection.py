@@ -37,6 +37,7 @@ def test_the_score_counts_the_density_again_and_takes_the_better_law():
             fits = selection.results[k], fit(table, k=k, error="normal")
         scores = [r.bic + (k - 1) * r.df_density for r in fits]
         assert selection.table.loc[k, "normal_score"] == pytest.approx(scores[1])
+        scores[1] += max(k - 2, 0) * fits[0].df_density
         assert selection.table.loc[k, "score"] == pytest.approx(min(scores))
     assert selection.best_k == selection.table["score"].idxmin() == 2
     assert "Score" in selection.plot().axes[0].get_legend_handles_labels()[1]

@@ -92,5 +92,10 @@ def own_score(design: Design, fit: Fit) -> float:
 
 
 def score(design: Design, fit: Fit, under_normal_errors: float) -> float:
-    """A kernel model includes the normal one, and so scores at least as well."""
+    """A kernel model includes the normal one, whose fit may therefore be scored in its place.
+
+    Enough normal lines imitate any error law, so each beyond the second adds the density's
+    parameters there too.
+    """
+    under_normal_errors += max(fit.mixture.k - 2, 0) * fit.df_density
     return float(np.fmin(own_score(design, fit), under_normal_errors))

@@ -129,8 +129,7 @@ def select_model(
 
     With groups, it also tries random effects in place of ``scale``.
 
-    The score is that of `select_k`: BIC, plus a kernel density's effective parameters for each
-    component after the first, or the BIC under normal errors if that is lower.
+    The score is that of `select_k`: BIC, with a penalty for the flexibility of a kernel density.
 
     The intervals of the chosen model do not count the selection.
 

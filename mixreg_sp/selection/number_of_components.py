@@ -227,7 +227,8 @@ def select_k(
         The candidates.
     criterion : {"score", "bic", "aic", "icl", "cv"}
         ``"score"`` is BIC, plus a kernel density's effective parameters for each component
-        after the first, or the BIC under normal errors if that is lower.
+        after the first. The BIC under normal errors takes its place if that is lower, with those
+        parameters for each component after the second.
         ``"cv"`` takes the smallest k whose cross-validated log-likelihood is within two
         standard errors of the highest. The others take the k of their lowest value.
     folds : int or None
@@ -302,7 +303,7 @@ def _reconciled(best: MixtureResults, row: pd.Series) -> MixtureResults:
     k = record.design.options.k
     if unsupported(k) not in record.findings:
         return best
-    is_normal = row.get("normal_score") == row["score"]
+    is_normal = "normal_score" in row and row["score"] < record.estimates.score
     doubt = Finding(
         ComponentWarning,
         f"k={k} has the lowest score, but only under normal errors: this kernel fit is no better "

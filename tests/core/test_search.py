@@ -11,7 +11,7 @@ from mixreg_sp import MixtureOLS, select_k, select_model
 from mixreg_sp.core.layout import Layout
 from mixreg_sp.core.penalty import ScalePenalty
 from mixreg_sp.exceptions import ComponentWarning, RefitWarning
-from mixreg_sp.simulation import Scenario
+from mixreg_sp.simulation import CASES, Scenario
 
 from ..helpers import ROOT, doubts_ignored, fit, lines, mirrored
 
@@ -199,3 +199,10 @@ def test_a_narrow_optimum_of_a_small_table_is_found():
     with doubts_ignored():
         results = fit(horses, "logviral ~ SLFN11 + viperin + Tetherin", error="normal")
     assert results.llf > -25.84
+
+
+@pytest.mark.calibration
+def test_two_lines_with_two_peaked_errors_are_not_four():
+    with doubts_ignored():
+        tables = (CASES["III"].draw(500, [5, i]) for i in range(4))
+        assert [select_k("y ~ x", table, [2, 4], folds=None).best_k for table in tables] == [2] * 4
