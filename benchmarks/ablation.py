@@ -66,6 +66,11 @@ def misclassified_horses(i: int) -> float:
     return 1 - agreement(fit(table, horses()["FORMULA"]).classes, table["group"])
 
 
+def scale_ratio_error(i: int) -> float:
+    sigma = fit(horses()["draw"](SEED + i), horses()["FORMULA"]).sigma
+    return np.log(sigma[1] / sigma[0]) ** 2
+
+
 def outlier_misplaced(i: int) -> float:
     table = Scenario([[0, 1], [10, -1]], [0.5, 0.5], [0.95, 0.05]).draw(1000, [SEED, i])
     table.loc[0, ["x", "y"]] = 0.0, 16.0
@@ -127,7 +132,10 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
         OUTLIER,
     ),
     "lone rows at the nearest line": ({SEARCH + "finishing.FAR": np.inf}, OUTLIER),
-    "penalty on unequal scales": ({"core.penalty.PENALTY_ROWS": 0.0}, paper("V", 60)),
+    "penalty on unequal scales": (
+        {"core.penalty.PENALTY_ROWS": 0.0},
+        Case("squared log ratio of two equal scales, horses", scale_ratio_error, 60),
+    ),
     "bandwidth floor for rounding": (
         {"core.laws.kernel.LEAST_BANDWIDTH_IN_STEPS": 0.0},
         Case("squared error of a slope, whole numbers", rounded_slope_error, 20),
