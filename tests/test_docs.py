@@ -63,6 +63,7 @@ def sections(call):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p) and p.stem != "other_tools"], ids=lambda p: p.stem
 )
+@pytest.mark.calibration
 def test_examples_run_and_warn_only_where_they_say_so(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -153,6 +154,7 @@ def test_a_public_call_documents_its_parameters_and_its_return(name):
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
+@pytest.mark.calibration
 def test_docstring_examples_run(name):
     value = WITH_EXAMPLES[name]
     names = dict(vars(inspect.getmodule(value)))

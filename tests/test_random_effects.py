@@ -125,6 +125,7 @@ def test_the_sandwich_is_the_derivative_in_each_groups_weight(table, kernel):
     assert_allclose(found / typical, moves @ influence.T / typical, atol=0.15)
 
 
+@pytest.mark.calibration
 def test_units_and_order_do_not_matter(table, kernel):
     other = table.sample(frac=1, random_state=0).eval("y = 100 * y + 7").eval("time = time / 10")
     results = model(other).fit(n_starts=5)

@@ -36,7 +36,7 @@ class Independent(Part):
         """Whether the E step needs no quadrature."""
         return True
 
-    def start(self, model: Model, sample: Sample, lines: Array, posterior: Array) -> Array:
+    def start(self, sample: Sample, lines: Array, posterior: Array) -> Array:
         return np.empty((len(lines), 0))
 
     def completed(self, sample: Sample, phi: Array) -> Array:

@@ -90,6 +90,7 @@ class KernelLikelihood(Squared):
         lines: Array,
         eta: Array,
     ) -> Array:
+        sums = sums._replace(moments=sums.moments.copy())
         sums.moments[..., PSI_R, -1] += penalty
         means, p = multipliers(sums, law.d), layout.p
 

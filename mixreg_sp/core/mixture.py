@@ -282,9 +282,7 @@ class Mixture(Model):
     def from_lines(self, sample: Sample, lines: Array, posterior: Array) -> Array:
         """Complete a state from its lines and a split of the units."""
         alpha = self.mixing.start(sample, mean_posterior(sample, posterior))
-        at = Parameters(
-            lines, alpha, self.dependence.start(self, sample, lines, posterior), np.empty(0)
-        )
+        at = Parameters(lines, alpha, self.dependence.start(sample, lines, posterior), np.empty(0))
         return self.with_new_law(sample, at, posterior)
 
     def with_new_law(self, sample: Sample, at: Parameters, posterior: Array) -> Array:

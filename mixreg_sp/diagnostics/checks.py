@@ -35,13 +35,11 @@ def examine(
         ]
         return [*of_data, causes[0], *uncertainty.singular(ctx)]
     # Piles and stray values would pass for every kind of misfit.
-    failures = [] if faulty_values else list(misfit.findings(ctx))
+    failures: list[Finding] = []
     if not faulty_values:
-        failures = (
-            [*lacks_effects, *failures]
-            if lacks_effects
-            else [*failures, *misfit.within_groups(ctx)]
-        )
+        failures = [*lacks_effects, *misfit.findings(ctx)]
+        # Correlation within groups is a symptom of missing random effects.
+        failures += [] if lacks_effects else misfit.within_groups(ctx)
     is_misfit = bool(faulty_values or failures) or misfit.is_suspect(ctx)
     return [
         *of_data,

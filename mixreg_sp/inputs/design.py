@@ -17,7 +17,7 @@ from ..core.sample import Sample
 from ..core.scaling import Degenerate, Scaling
 from ..exceptions import DataError, SpecificationError, listing
 from .censoring import unrounded
-from .effects import dependence_of, refuse_too_few_visits
+from .effects import dependence_of, refuse_exact_effects
 from .options import Options, refuse_wide
 from .table import Schema, Table
 
@@ -145,7 +145,7 @@ class Rows:
         )
         self.units = self.places if table.groups is None else table.groups
         _refuse_too_few(design, self.raw)
-        refuse_too_few_visits(design.schema, self.raw)
+        refuse_exact_effects(design.schema, self.raw)
         try:
             self.scaling = Scaling.learn(self.raw, design.mixture.layout.n_own)
         except Degenerate as fault:

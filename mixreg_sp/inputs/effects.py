@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import rowdot
 from ..core.dependence import INDEPENDENT, Independent
 from ..core.effects.integration import SPACINGS
 from ..core.effects.intercepts import KernelIntercepts, NormalIntercepts
@@ -48,8 +49,8 @@ def dependence_of(options: Options, schema: Schema) -> Independent:
     return RandomEffects(len(names), KernelIntercepts() if is_free else NormalIntercepts())
 
 
-def refuse_too_few_visits(schema: Schema, raw: Sample) -> None:
-    """Only what the effects cannot fit tells them from the errors."""
+def refuse_exact_effects(schema: Schema, raw: Sample) -> None:
+    """Refuse data in which no error is left once each group has its own effects."""
     if raw.W is None:
         return
     if (raw.total(np.ones(len(raw.y))) <= len(raw.W)).all():
@@ -57,14 +58,11 @@ def refuse_too_few_visits(schema: Schema, raw: Sample) -> None:
             f"No group has more rows than re_formula has effects ({listing(schema.wnames)}), so "
             "the effects cannot be told from the errors. Use fewer effects, or check groups=."
         )
-    *X, y = replace(
-        raw, X=np.vstack([raw.X, raw.y - raw.y.mean() * (raw.W[0] == 1).all()])
-    ).by_group.residuals
-    within = (
-        np.array([x for x, whole in zip(X, raw.X, strict=True) if x @ x > 1e-18 * whole @ whole])
-        .reshape(-1, len(y))
-        .T
-    )
+    centred = raw.y - raw.y.mean() * (raw.W[0] == 1).all()
+    residuals = replace(raw, X=np.vstack([raw.X, centred])).by_group.residuals
+    X, y = residuals[:-1], residuals[-1]
+    # Of a column that the effects fit exactly, only rounding noise is left.
+    within = X[rowdot(X, X) > 1e-18 * rowdot(raw.X, raw.X)].T
     if np.std(y - within @ np.linalg.lstsq(within, y, rcond=None)[0]) <= 1e-9 * raw.y.std():
         raise DataError(
             f"Within groups, the formula and re_formula fit {schema.yname!r} exactly, so there is "

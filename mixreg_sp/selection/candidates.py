@@ -81,21 +81,23 @@ def normal_score(problem: Problem, settings: Settings) -> float:
         )
     except MixtureError:
         return np.nan
-    return np.nan if failure(fit) else own_score(problem.design, fit)
+    return np.nan if failure(fit) else own_score(Estimates.of(problem.design, fit), fit)
 
 
-def own_score(design: Design, fit: Fit) -> float:
+def own_score(estimates: Estimates, fit: Fit) -> float:
+    """That of the estimates, or under a robust loss that of the t fit which they lead to."""
     mixture, state = with_likelihood(fit.mixture, fit.sample, fit.state)
-    if mixture is not fit.mixture:
-        fit = replace(fit, model=mixture, solution=fit.solution._replace(state=state))
-    return Estimates.of(design, fit).score
+    if mixture is fit.mixture:
+        return estimates.score
+    fit = replace(fit, model=mixture, solution=fit.solution._replace(state=state))
+    return Estimates.of(estimates.design, fit).score
 
 
-def score(design: Design, fit: Fit, under_normal_errors: float) -> float:
+def score(estimates: Estimates, fit: Fit, under_normal_errors: float) -> float:
     """A kernel model includes the normal one, whose fit may therefore be scored in its place.
 
     Enough normal lines imitate any error law, so each beyond the second adds the density's
     parameters there too.
     """
-    under_normal_errors += max(fit.mixture.k - 2, 0) * fit.df_density
-    return float(np.fmin(own_score(design, fit), under_normal_errors))
+    under_normal_errors += max(fit.mixture.k - 2, 0) * estimates.df_density
+    return float(np.fmin(own_score(estimates, fit), under_normal_errors))

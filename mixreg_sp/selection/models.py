@@ -288,9 +288,7 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Trial:
     if note := candidates.failure(fit):
         return _Trial(note, numbers)
     classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
-    numbers["score"] = candidates.score(
-        problem.design, fit, candidates.normal_score(problem, settings)
-    )
+    numbers["score"] = candidates.score(estimates, fit, candidates.normal_score(problem, settings))
     return _Trial(note, numbers, fit.solution, classes)
 
 

@@ -340,7 +340,7 @@ def _table(outcomes: dict[int, _Trial], base: Problem) -> pd.DataFrame:
             row["min_proportion"] = results.proportions.min()
             record, k = record_of(results), len(results.proportions)
             row["overlap"] = record.estimates.entropy * max(k - 2, 0) / max(k - 1, 1)
-            row["score"] = candidates.score(record.design, record.fit, normal_score)
+            row["score"] = candidates.score(record.estimates, record.fit, normal_score)
         rows.append(row)
     table = pd.DataFrame(rows, pd.Index(list(outcomes), name="k"), _COLUMNS + _SCORE_COLUMNS, float)
     if base.design.options.error != "kde" or base.table.groups is not None:

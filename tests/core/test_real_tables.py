@@ -138,6 +138,7 @@ def test_every_start_is_counted_once(data, n_starts):
 
 
 @pytest.mark.parametrize("seed", [2021020, 2021023, 2021031])
+@pytest.mark.calibration
 def test_no_normal_refit_of_the_simulated_horses_fails(seed):
     """Six rows for four coefficients: spikes beat the sound optimum, where there is one."""
     horses = runpy.run_path(str(ROOT / "data/make_simulated_horses.py"))

@@ -32,6 +32,7 @@ def draw(family, n, seed):
         (families.random_design, 5000, 1),
     ],
 )
+@pytest.mark.calibration
 def test_many_rows_lead_to_the_truth(family, n, samples):
     for seed in range(samples):
         table, formula = draw(family, n, seed)
@@ -40,6 +41,7 @@ def test_many_rows_lead_to_the_truth(family, n, samples):
         assert not families.is_wrong(results.proportions, results.posterior, table)
 
 
+@pytest.mark.calibration
 def test_with_few_rows_a_wrong_split_comes_with_a_warning():
     for seed in range(8):
         table, formula = draw(families.nearly_parallel, 800, seed)
@@ -60,6 +62,7 @@ def test_two_equally_good_splits_are_reported_from_a_long_table():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.calibration
 def test_one_line_with_sharp_edged_errors_is_one_line(seed):
     table, formula = draw(families.one_line, 600, seed)
     with doubts_ignored():

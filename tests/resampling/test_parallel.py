@@ -18,6 +18,7 @@ from mixreg_sp.simulation import run_study
 from ..helpers import doubts_ignored, fit, lines
 
 
+@pytest.mark.calibration
 def test_results_do_not_depend_on_the_workers(data, results):
     def everything(n_jobs):
         how = {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 40}, "n_jobs": n_jobs}

@@ -24,13 +24,18 @@ from ..stored.make_objects import check
 PATH = ROOT / "tests/stored/objects_1.pickle"
 STORED = pickle.loads(PATH.read_bytes())
 TERMS = pickle.loads((ROOT / "tests/stored/terms_1.pickle").read_bytes())
-FROZEN = {
-    f"format {version}, {name}": frozen
-    for version in (2, 3)
-    for name, frozen in pickle.loads(
-        (ROOT / f"tests/stored/objects_{version}.pickle").read_bytes()
-    ).items()
-}
+
+
+def stored_in(stem, versions):
+    paths = {version: ROOT / f"tests/stored/{stem}_{version}.pickle" for version in versions}
+    return {
+        f"format {version}, {name}": frozen
+        for version, path in paths.items()
+        for name, frozen in pickle.loads(path.read_bytes()).items()
+    }
+
+
+FROZEN = stored_in("objects", (2, 3))
 PREDICTION = mixreg_sp.Prediction, lambda old: old.summary_frame()
 READERS = {
     "results": (mixreg_sp.MixtureResults, lambda old: old.predict(which="components")[:4]),
@@ -145,13 +150,7 @@ def test_objects_of_each_format_open_whole(name):
     check(*FROZEN[name])
 
 
-KERNEL_FITS = {
-    f"format {version}, {name}": frozen
-    for version in (1, 2)
-    for name, frozen in pickle.loads(
-        (ROOT / f"tests/stored/kernel_fits_{version}.pickle").read_bytes()
-    ).items()
-}
+KERNEL_FITS = stored_in("kernel_fits", (1, 2))
 
 
 @pytest.mark.parametrize("name", KERNEL_FITS)

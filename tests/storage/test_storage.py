@@ -32,6 +32,7 @@ pickle.dump((results.predict(new, "components"), str(results.summary())), sys.st
 
 
 @pytest.mark.parametrize("remove_data", [slow_case(False), True])
+@pytest.mark.calibration
 def test_another_process_predicts_the_same(data, tmp_path, remove_data):
     power = 2
 

@@ -70,7 +70,7 @@ class EffectsCovariance(Part):
         return self.triangular(np.linalg.solve(scaling.effects_to_original, root)[None])
 
     def effective_directions(self, phi: Array, sigma: float) -> Array:
-        """Orthonormal rows: the changes of L that change a singular covariance too."""
+        """Orthonormal rows: changes of L, less those that leave a singular covariance as it is."""
         products = self.root(np.eye(self.n_params)) @ self.root(phi)[0].T
         directions, sizes, _ = np.linalg.svd(self.packed(products + products.swapaxes(1, 2)))
         return directions.T[sizes > NO_VARIANCE * sigma]

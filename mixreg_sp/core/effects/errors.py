@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import TINY, Array
-from ..laws.adaptive import FLOOR, FLOOR_CAP, REFERENCE_SCALE, AdaptiveDensity
+from ..laws.adaptive import REFERENCE_SCALE, AdaptiveDensity
 from ..laws.bandwidth import SheatherJones
 from ..laws.grid import Cells
 from ..laws.kernel_estimate import Nodes, Use
@@ -29,10 +29,9 @@ class PosteriorDensity(AdaptiveDensity):
         return state.step * SheatherJones(masses, state.nobs, scale, first).bandwidth
 
     def bandwidth(self, eta: Array, use: Use = Use.CLASSIFY) -> Array:
-        """One for all uses. A narrower E step would fit the noise best with no random effects."""
+        """The same for every use. A narrower one in the E step shrinks the random effects."""
         state = KernelState(eta)
-        floor = np.minimum(FLOOR * self.n_fitted / state.nobs, FLOOR_CAP)
-        return np.hypot(np.exp(state.log_bandwidth), floor)
+        return self._floored(np.exp(state.log_bandwidth), state.nobs)
 
     def kernel_sum(self, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
         """Shrunk back to the residuals' own mean and variance.
@@ -56,7 +55,6 @@ class PosteriorDensity(AdaptiveDensity):
 
     def update(self, sums: Any, eta: Array) -> Array:
         """Bins the masses again in the new frame, so that the density itself stays in place."""
-        old, new = KernelState(eta), KernelState(super().update(sums, eta))
-        points = old.centre + np.exp(old.log_spread) * self.nodes(eta).z
+        points, new = self.node_residuals(eta), KernelState(super().update(sums, eta))
         new.root_masses = np.sqrt(self.locate(points, new.eta).cells.bin(new.masses) + TINY)
         return new.eta

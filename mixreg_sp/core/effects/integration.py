@@ -84,7 +84,7 @@ class Groups(NamedTuple):
         return Gaussian((inverse * half[:, None]).sum(axis=0), inverse.swapaxes(0, 1))
 
     def rough_posterior(self, width: Array | float) -> Gaussian:
-        """One that outliers and censored rows do not mislead. ``width`` is the errors' bulk's."""
+        """A guess that resists outliers and censoring. ``width`` is the errors' robust scale."""
         posterior, side = self.normal_posterior(), self.sample.side
         for _ in range(GUESS_STEPS):
             r = self.residuals(posterior.mean) / width

@@ -76,7 +76,7 @@ class RandomEffects(EffectsCovariance, Independent):
     def is_exact(self, model: Model, sample: Sample) -> bool:
         return model.law == Normal() and self.parametric and sample.side is None
 
-    def start(self, model: Model, sample: Sample, lines: Array, posterior: Array) -> Array:
+    def start(self, sample: Sample, lines: Array, posterior: Array) -> Array:
         assert sample.W is not None
         mass, r = sample.mass(posterior), sample.y - lines[..., : len(sample.X)] @ sample.X
         variance = (mass * r * r).sum(axis=(1, 2)) / mass.sum(axis=(1, 2))

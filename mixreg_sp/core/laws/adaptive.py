@@ -72,7 +72,10 @@ class AdaptiveDensity(KernelDensity):
         if use is Use.SCORE:
             normality = (chosen / (1.06 * REFERENCE_SCALE) * nobs**0.2) ** 4
             factor = factor + NORMAL_BONUS * normality / (1 + normality)
-        return np.hypot(factor * chosen, np.minimum(FLOOR * self.n_fitted / nobs, FLOOR_CAP))
+        return self._floored(factor * chosen, nobs)
+
+    def _floored(self, bandwidth: Array, nobs: Array) -> Array:
+        return np.hypot(bandwidth, np.minimum(FLOOR * self.n_fitted / nobs, FLOOR_CAP))
 
     def extra_steps(self, eta: Array) -> Array:
         # Few rows make a rougher density, and the floor brings the score's bandwidth down to it.

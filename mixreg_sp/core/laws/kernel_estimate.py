@@ -193,6 +193,11 @@ class KernelEstimate(Law):
         state = KernelState(eta)
         return _nodes(self, state.grid.tobytes(), eta.shape[:2], state.n_nodes)
 
+    def node_residuals(self, eta: Array) -> Array:
+        """(S, d, nodes): the standardised residual at each node."""
+        state = KernelState(eta)
+        return state.centre + np.exp(state.log_spread) * self.nodes(eta).z
+
     def shares(self, z: Array) -> Array:
         """(kernels, ...): the share of each kernel in smoothing a residual at z."""
         return np.ones((1, 1, 1, 1))
@@ -264,8 +269,7 @@ class KernelEstimate(Law):
         psi = self.psi(points, eta)
         terms = [psi, psi * r, r, r * r]
         if sample.side is not None:
-            state, terms[2] = KernelState(eta), r.copy()
-            t = state.centre + np.exp(state.log_spread) * self.nodes(eta).z
+            t, terms[2] = self.node_residuals(eta), r.copy()
             psi, beyond = self.psi(self.locate(t, eta), eta), self.redistribution(sample, r, eta)
             for term, at_nodes in zip(terms, (psi, psi * t, t, t * t), strict=True):
                 term[..., sample.censored] = beyond.mean(at_nodes)

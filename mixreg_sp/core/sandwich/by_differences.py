@@ -6,7 +6,6 @@ A part needs no derivatives by hand to get its standard errors from these.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -22,7 +21,7 @@ STEP, WIDE_STEP = 1e-6, 2e-4
 BATCH_ELEMENTS = 20_000
 # The sums of so many units are found at once, each on its own.
 BLOCK = 8
-# The densities are probed along the directions that this many EM steps lead the parameters to.
+# A change in the parameters is followed into the densities for this many EM steps.
 ROUNDS = 3
 # A row that alone determines a coefficient has leverage 1, and must not divide by 0.
 MOST_LEVERAGE = 0.99
@@ -107,21 +106,20 @@ class OfLikelihood(ByDifferences):
 
 
 class OfFixedPoint(ByDifferences):
-    """An estimate solves ``state = step(state)``, so it moves by ``(I - J)^-1`` of any push.
+    """For an estimate that solves ``state = step(state)``, by the implicit function theorem.
 
     The Jacobian J is found on the parameters, and on the few changes of the densities that feed
     back into them (block Arnoldi). That takes far fewer steps than a density has nodes.
     """
 
-    def __init__(self, fit: Fit, rounds: int = ROUNDS) -> None:
+    def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         basis = new = np.linalg.qr((self._free_directions() * self.metric).T)[0].T
         centre, images = self._step(self.state), []
-        for remaining in range(rounds, -1, -1):
+        for remaining in range(ROUNDS, -1, -1):
             moved = self._at(self._step, STEP * new / self.metric)
             images.append(np.nan_to_num((moved - centre) * self.metric / STEP))
-            new = self._new_directions(images[-1], basis)
-            if not (remaining and len(new)):
+            if not remaining or not len(new := self._new_directions(images[-1], basis)):
                 break
             basis = np.vstack([basis, new])
         # With J = basis' images: (I - J)^-1 = I + basis' (I - images basis')^-1 images.
@@ -135,7 +133,7 @@ class OfFixedPoint(ByDifferences):
         return em_step(self.mixture, self.fit.sample, states)[0]
 
     def _new_directions(self, images: Array, basis: Array) -> Array:
-        """What the images hold beyond the basis, for each density and each of its settings."""
+        """The main directions of J's images that the basis lacks, by part of the densities."""
         mixture, places = self.mixture, np.arange(len(self.metric))
         _, _, phi, eta = mixture.split(places[None])
         blocks = [phi[0, mixture.dependence.n_params :]]
@@ -151,19 +149,19 @@ class OfFixedPoint(ByDifferences):
     def influences(self, by_leverage: bool) -> Iterator[Array]:
         mixture, sample = self.mixture, self.fit.sample
         total = statistics(mixture, sample, mixture.split(self.state))
-        centre, parts, push = self._m_step(total, 1), [], 1e-4
+        centre, parts, extra_count = self._m_step(total, 1), [], 1e-4
         for first in range(0, sample.n_units, BLOCK):
             block = sample.take(slice(first, first + BLOCK))
             size = block.n_units
             own = statistics(
                 mixture,
-                block.with_counts(push * np.eye(size)),
+                block.with_counts(extra_count * np.eye(size)),
                 mixture.split(self.state.repeat(size, 0)),
             )
             parts.append(
                 (self._m_step(add_up([total, own]), size) - centre) * self.metric @ self._response
             )
-        influence = np.vstack(parts).T / push
+        influence = np.vstack(parts).T / extra_count
         # The bandwidths and the penalty depend on the number of units, which is not random.
         influence -= np.average(influence, axis=1, weights=sample.counts[0], keepdims=True)
         return self._by_chunk(influence, by_leverage)
@@ -171,16 +169,7 @@ class OfFixedPoint(ByDifferences):
     def _m_step(self, sums: Statistics, size: int) -> Array:
         mixture, at = self.mixture, self.mixture.split(self.state.repeat(size, 0))
         at = at._replace(eta=mixture.law.update(sums.of_law, at.eta))
-        return mixture.join(*m_step(mixture, self.fit.sample, _copied(sums), at))
-
-
-def _copied(sums: Any) -> Any:
-    """The M step writes into its sums."""
-    return (
-        getattr(sums, "_make", tuple)(map(_copied, sums))
-        if isinstance(sums, tuple)
-        else sums.copy()
-    )
+        return mixture.join(*m_step(mixture, self.fit.sample, sums, at))
 
 
 def _solution(matrix: Array, sides: Array) -> Array:

@@ -27,9 +27,12 @@ IN_EQUATIONS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, -1, 0], [0, 0, 0, -1
 
 
 def running_sums(density: KernelDensity, eta: Array) -> Array:
-    """(S, ...): of the masses times 1 and those four; of the smooth density; and its log total."""
+    """(S, ...): six running sums of ``2 * n_grid`` values each, and each density's log total.
+
+    Five are of the masses times 1, psi, psi r, r and r^2. The last is of the smoothed density.
+    """
     state, table = KernelState(eta), density.table(eta, Use.CLASSIFY)
-    t = state.centre + np.exp(state.log_spread) * table.nodes.z
+    t = density.node_residuals(eta)
     psi, parts = density.psi(density.locate(t, eta), eta), []
     for values in (np.ones_like(t), psi, psi * t, t, t * t):
         weighted, own = values * state.masses, values * OWN_ROWS / state.nobs
@@ -61,13 +64,13 @@ def response(system: Equations, sample: Sample) -> Callable[[Array, Array], Arra
         sparse.diags(p) @ logs for p, logs in zip(chunk.posterior, of_logs, strict=True)
     )
 
-    # Rows: the dense equations, and then what the rows hand to the grid at their limits.
+    # Rows: the dense equations, and then the rows' weights, binned at their limits.
     shape = system.n_dense + 2 * size
     by_logs, by_weights = (
         sparse.csr_matrix((shape, 2 * size + density.d)),
         sparse.csr_matrix((2 * size, 2 * size)),
     )
-    by_sums, handed = np.zeros((system.n_dense, 5, 2 * size)), np.zeros(2 * size)
+    by_sums, binned = np.zeros((system.n_dense, 5, 2 * size)), np.zeros(2 * size)
     for j, basis in enumerate(bases):
         total, (terms, slots) = basis @ sums[: 2 * size], chunk.equations(j)
         share = chunk.mass[j] / total
@@ -76,7 +79,7 @@ def response(system: Equations, sample: Sample) -> Callable[[Array, Array], Arra
             mean = basis @ sums[2 * i * size : 2 * (i + 1) * size] / total
             by_sums[slots, i] += weights @ basis
             by_sums[slots, 0] -= weights * mean @ basis
-        handed += share @ basis
+        binned += share @ basis
         by_weights -= basis.T @ sparse.diags(share / total) @ basis
         dense, (terms, slots) = np.zeros((system.n_dense, n)), chunk.with_mixing(j, terms, slots)
         dense[slots] = terms
@@ -87,13 +90,13 @@ def response(system: Equations, sample: Sample) -> Callable[[Array, Array], Arra
         lower, upper = np.moveaxis(halves.reshape(-1, 2, *state.masses.shape[1:]), 1, 0)
         return above(lower) + below(upper), lower + upper
 
+    per_mass = spread(binned)[0]
+
     def changes(in_sums: Array, in_masses: Array) -> Array:
-        dense, in_handed = np.split((by_logs @ in_sums[:, 10 * size :].T).T, [system.n_dense], 1)
+        dense, in_binned = np.split((by_logs @ in_sums[:, 10 * size :].T).T, [system.n_dense], 1)
         dense += in_sums[:, : 10 * size] @ by_sums.reshape(system.n_dense, -1).T
-        beyond, at_limit = spread(in_handed + (by_weights @ in_sums[:, : 2 * size].T).T)
-        grid = (
-            in_masses * spread(handed)[0] + state.masses * beyond + OWN_ROWS / state.nobs * at_limit
-        )
+        beyond, at_limit = spread(in_binned + (by_weights @ in_sums[:, : 2 * size].T).T)
+        grid = in_masses * per_mass + state.masses * beyond + OWN_ROWS / state.nobs * at_limit
         return np.hstack([dense, grid.reshape(len(dense), -1)])
 
     return changes
