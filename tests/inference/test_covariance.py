@@ -5,6 +5,9 @@ from numpy.testing import assert_allclose
 from mixreg_sp import MixtureOLS
 from mixreg_sp.core import sample
 from mixreg_sp.core.em import iterate
+from mixreg_sp.core.sandwich import numerical
+from mixreg_sp.core.sandwich.censored import by_masses
+from mixreg_sp.core.sandwich.equations import Equations
 from mixreg_sp.exceptions import RefitWarning
 
 from ..helpers import doubts_ignored, fit, lines, panel
@@ -32,6 +35,7 @@ PLAIN = {"cov_type": "sandwich", "cov_kwds": {"use_correction": False}, "tol": 1
         {"scale": "~ x + z", "equal_scale": True, "error": "t"},
         {"scale": "~ x", "loss": "huber"},
         {"censored": (-0.3, 4.0)},
+        {"censored": (None, 4.0), "scale": "~ x", "concomitant": "~ z"},
         {"censored": (0.0, None), "groups": "subject", "scale": "~ x", "equal_shape": False},
         {"censored": (0.0, 3.5), "error": "normal"},
         {"censored": (-1.0, 40.0), "error": "t", "k": 1},
@@ -56,6 +60,28 @@ def test_sandwich_is_the_derivative_of_the_estimator_in_the_weights(options):
     influence = (core.mixture.params(run.state, core.scaling) - core.params) / step
     assert run.converged.all()
     assert_allclose(results.bse, np.sqrt(counts @ influence**2), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"censored": (0.5, None), "k": 1},
+        {"censored": (0.5, 5.0), "equal_shape": False, "scale": "~ x", "concomitant": "~ z"},
+        {"censored": (None, 5.0), "bandwidth": "sj"},
+    ],
+    ids=str,
+)
+def test_censored_rows_derivatives_in_the_masses_are_those_by_differences(options, monkeypatch):
+    # Beside a nearly empty node, the usual step is too long for four digits.
+    monkeypatch.setattr(numerical, "MASS_STEP", 1e-7)
+    with doubts_ignored():
+        core = fit(lines(), **options)._fit
+    system = Equations(core.mixture, core.sample, core.state)
+    rows = core.sample.take(core.sample.censored)
+    exact = by_masses(system, system.density, rows)[:, system.occupied]
+    differences = numerical._by_differences(system, rows, system.unknowns[system.n_dense :])
+    for part in (slice(system.n_dense), slice(system.n_dense, None)):
+        assert_allclose(exact[part], differences[part], atol=1e-4 * np.abs(exact[part]).max())
 
 
 @pytest.mark.calibration

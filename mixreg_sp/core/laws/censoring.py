@@ -7,6 +7,9 @@ Handing it to the smoothed density would smooth an unseen tail again at every st
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import reduce
+
 import numpy as np
 
 from ..arrays import Array
@@ -17,47 +20,58 @@ from .grid import Cells
 OWN_ROWS = 0.5
 
 
-def below(values: Array) -> Array:
-    """At each node, the sum of the values at the nodes below it and half of its own."""
-    return values.cumsum(axis=-1) - values / 2
+def sides_in(side: Array) -> list[int]:
+    """Most tables are censored on one side alone, which halves the work."""
+    return [one for one in (-1, 1) if (side == one).any()] or [1]
 
 
-def above(values: Array) -> Array:
-    return below(values[..., ::-1])[..., ::-1]
+def _by_side(side: Array, of_side: Callable[[int], Array]) -> Array:
+    """In each row, the value for its own side."""
+    first, *other = map(of_side, sides_in(side))
+    return np.where(side < 0, first, other[0]) if other else first
 
 
-def tail_areas(density: Array) -> tuple[Array, Array]:
-    """The integrals below and above each node of a smooth density, given as masses."""
+def beyond(values: Array, side: int) -> Array:
+    """At each node, the sum of the values on that side of it, and half of its own.
+
+    The other side's is the transpose of this, and of `area_beyond` likewise.
+    """
+    return values[..., ::-side].cumsum(axis=-1)[..., ::-side] - values / 2
+
+
+def area_beyond(density: Array, side: int) -> Array:
+    """The integral on that side of each node, of a smooth density that is given as masses."""
     # With this correction (Euler-Maclaurin), the sums are exact for cubics.
-    slope = np.gradient(density, axis=-1) / 12
-    return below(density) - slope, above(density) + slope
+    return beyond(density, side) + side * np.gradient(density, axis=-1) / 12
 
 
 def probability_beyond(cells: Cells, side: Array, density: Array) -> Array:
     """The integral beyond each limit."""
-    lower, upper = tail_areas(density)
-    return np.maximum(np.where(side < 0, cells.interpolate(lower), cells.interpolate(upper)), 0)
+    return np.maximum(_by_side(side, lambda one: cells.interpolate(area_beyond(density, one))), 0)
 
 
 class Redistribution:
     """Where the censored rows lie, given the (S, d, nodes) masses of all rows."""
 
     def __init__(self, cells: Cells, side: Array, masses: Array, nobs: Array) -> None:
-        self.cells, self.is_lower, self.masses = cells, side < 0, masses
+        self.cells, self.side, self.masses = cells, side, masses
         self.own = OWN_ROWS / nobs
-        self.total = self._sum(np.ones_like(masses))
+        self.total = self._sums(np.ones((1, *masses.shape)))[0]
 
-    def _sum(self, values: Array) -> Array:
+    def _sums(self, values: Array) -> Array:
         weighted, own = values * self.masses, values * self.own
-        lower, upper = (self.cells.average(f(weighted) + own) for f in (below, above))
-        return np.where(self.is_lower, lower, upper)
+        return _by_side(self.side, lambda one: self.cells.averages(beyond(weighted, one) + own))
 
-    def mean(self, values: Array) -> Array:
-        """(S, k, censored): each row's conditional mean of a function given at the nodes."""
-        return self._sum(values) / self.total
+    def means(self, values: Array) -> Array:
+        """(F, S, k, censored): each row's conditional means of (F, S, d, nodes) functions."""
+        return self._sums(values) / self.total
+
+    def handed_on(self, at_limits: Array, side: int) -> Array:
+        """Where (..., d, nodes) weights go from limits on this side."""
+        return self.masses * beyond(at_limits, -side) + self.own * at_limits
 
     def bin(self, mass: Array) -> Array:
         """The rows' mass on each node."""
-        share = mass / self.total
-        lower, upper = (self.cells.bin(share * rows) for rows in (self.is_lower, ~self.is_lower))
-        return self.masses * (above(lower) + below(upper)) + self.own * (lower + upper)
+        share, sides = mass / self.total, sides_in(self.side)
+        parts = (self.handed_on(self.cells.bin(share * (self.side == one)), one) for one in sides)
+        return reduce(np.add, parts)

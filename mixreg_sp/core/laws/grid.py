@@ -43,9 +43,9 @@ class Cells(NamedTuple):
         """The spline through the table's values at the nodes, or a derivative of it."""
         return loops.gather(_SPLINE_DERIVATIVES[derivative], self.position, table[None])[0]
 
-    def average(self, table: Array) -> Array:
-        """The table's values averaged with the binning weights: the transpose of `bin`."""
-        return loops.gather(BASIS, self.position, table[None])[0]
+    def averages(self, tables: Array) -> Array:
+        """Each table's values averaged with the binning weights: the transpose of `bin`."""
+        return loops.gather(BASIS, self.position, tables)
 
     def basis(self, j: int) -> Basis:
         """The binning weights of component j in a batch of one."""

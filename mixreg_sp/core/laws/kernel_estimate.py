@@ -269,11 +269,17 @@ class KernelEstimate(Law):
         psi = self.psi(points, eta)
         terms = [psi, psi * r, r, r * r]
         if sample.side is not None:
-            t, terms[2] = self.node_residuals(eta), r.copy()
-            psi, beyond = self.psi(self.locate(t, eta), eta), self.redistribution(sample, r, eta)
-            for term, at_nodes in zip(terms, (psi, psi * t, t, t * t), strict=True):
-                term[..., sample.censored] = beyond.mean(at_nodes)
+            terms[2] = r.copy()
+            means = self.redistribution(sample, r, eta).means(self.moment_terms_at_nodes(eta))
+            for term, mean in zip(terms, means, strict=True):
+                term[..., sample.censored] = mean
         return terms
+
+    def moment_terms_at_nodes(self, eta: Array) -> Array:
+        """(4, S, d, nodes)"""
+        t = self.node_residuals(eta)
+        psi = self.psi(self.locate(t, eta), eta)
+        return np.array([psi, psi * t, t, t * t])
 
     def position_slope(self, points: LocatedResiduals, eta: Array) -> Array:
         """Grid steps in one unit of r."""

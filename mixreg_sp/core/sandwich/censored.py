@@ -1,102 +1,141 @@
-"""How the terms of censored rows depend on a kernel density's masses.
+"""How the equations of censored rows without groups depend on a kernel density's masses.
 
-A censored row reads a few running sums over the grid at its limit, with the binning weights B. So
-only those sums need differences, and the rows enter through sparse products. Each running sum has
-a lower and an upper half, for the two sides on which a row can be censored.
+A censored row's terms are means over the nodes beyond its limit, and its posterior rests on the
+density's area there. It reads both from sums over the grid, with its binning weights B. So the rows
+enter through sparse products, and the chain rule runs on the grid alone.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..laws.censoring import OWN_ROWS, above, below, tail_areas
+from ..laws.censoring import area_beyond, beyond, sides_in
 from ..laws.grid import prefilter
 from ..laws.kernel import KernelDensity
 from ..laws.kernel_estimate import Use
 from ..laws.kernel_state import KernelState
 from ..sample import Sample
 from .chunk import Chunk
+from .density import Spline
 from .equations import Equations
 
 # How the four kinds of equation in `RowTerms` hold the means of psi, psi r, r and r^2.
 IN_EQUATIONS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, -1, 0], [0, 0, 0, -1]])
 
 
-def running_sums(density: KernelDensity, eta: Array) -> Array:
-    """(S, ...): six running sums of ``2 * n_grid`` values each, and each density's log total.
+def by_masses(system: Equations, density: KernelDensity, sample: Sample) -> Array:
+    """(equations, n_grid): the derivatives of these rows' terms, which are all censored."""
+    parts = []
+    for side in sides_in(sample.censored_side):
+        rows = _OneSide(system, density, sample.take(np.flatnonzero(sample.side == side)), side)
+        parts.append(rows.by_masses())
+    return np.sum(parts, axis=0)
 
-    Five are of the masses times 1, psi, psi r, r and r^2. The last is of the smoothed density.
+
+class _OneSide:
+    """Rows that are censored on one side. A derivative is (equations, d, nodes) here.
+
+    A row adds to the grid's equations through its weight at its limit. So those are first
+    differentiated at the few nodes near a limit, and handed on to the nodes beyond at the end.
     """
-    state, table = KernelState(eta), density.table(eta, Use.CLASSIFY)
-    t = density.node_residuals(eta)
-    psi, parts = density.psi(density.locate(t, eta), eta), []
-    for values in (np.ones_like(t), psi, psi * t, t, t * t):
-        weighted, own = values * state.masses, values * OWN_ROWS / state.nobs
-        lower = below(weighted)
-        parts += [lower + own, weighted.sum(axis=-1, keepdims=True) - lower + own]
-    parts += [*map(prefilter, tail_areas(table.smoothed)), np.log(state.nobs * table.total + 1)]
-    return np.hstack([part.reshape(len(eta), -1) for part in parts])
 
+    def __init__(self, system: Equations, density: KernelDensity, sample: Sample, side: int):
+        self.system, self.density, self.side, self.eta = system, density, side, system.eta
+        self.chunk = chunk = Chunk(system, sample)
+        self.beyond = density.redistribution(sample, chunk.r, self.eta)
+        self.masses, self.totals = self.beyond.masses[0], self.beyond.total[0]
+        self.shares = chunk.mass / self.totals
+        self.bases = [chunk.basis(j).matrix() for j in range(system.mixture.k)]
+        self.stacked = sparse.vstack(self.bases, "csr")
+        self.limits = np.unique(self.stacked.indices)
 
-def response(system: Equations, sample: Sample) -> Callable[[Array, Array], Array]:
-    """From (S, ...) changes in `running_sums` and in the masses to those in the rows' totals."""
-    density, eta, chunk = system.density, system.eta, Chunk(system, sample)
-    assert density is not None
-    state, n, k, size = KernelState(eta), sample.n_units, system.mixture.k, system.n_grid
-    sums, is_lower = running_sums(density, eta)[0], sample.censored_side < 0
-    halves = [sparse.diags(1.0 * is_side) for is_side in (is_lower, ~is_lower)]
-    bases = [
-        sparse.hstack([half @ chunk.basis(j).matrix() for half in halves], "csr") for j in range(k)
-    ]
+    def by_masses(self) -> Array:
+        n_dense, of_means = self.system.n_dense, self._through_means()
+        total = self._through_posterior()
+        total[:n_dense] += of_means
+        total[n_dense:] += self._through_totals()
 
-    of_logs = []
-    for j, basis in enumerate(bases):
-        own = j % density.d
-        gain = state.nobs[0, own] * np.exp(-chunk.terms.logpdf[j] - sums[12 * size + own])
-        gain = gain * (basis @ sums[10 * size : 12 * size] > 0)
-        of_total = -np.ones((n, 1)) * (np.arange(density.d) == own)
-        of_logs.append(sparse.hstack([sparse.diags(gain) @ basis, of_total], "csr"))
-    of_likelihood = sum(
-        sparse.diags(p) @ logs for p, logs in zip(chunk.posterior, of_logs, strict=True)
-    )
+        total, nodes = total.reshape(len(total), -1), np.arange(self.system.n_grid)
+        targets = self.beyond.handed_on(self._grids(self.limits[:, None] == nodes), self.side)
+        of_grid = targets.reshape(len(targets), -1).T @ total[n_dense:]
+        # A node also receives in proportion to its own mass.
+        at_limits = self.shares.ravel() @ self.stacked
+        of_grid[nodes, nodes] += beyond(self._grids(at_limits), -self.side).ravel()
+        total = self._grids(np.vstack([total[:n_dense], of_grid]))
+        # The masses are shares, so what one node gains the others lose.
+        total -= (total * self.masses).sum(axis=-1, keepdims=True)
+        return total.reshape(len(total), -1)
 
-    # Rows: the dense equations, and then the rows' weights, binned at their limits.
-    shape = system.n_dense + 2 * size
-    by_logs, by_weights = (
-        sparse.csr_matrix((shape, 2 * size + density.d)),
-        sparse.csr_matrix((2 * size, 2 * size)),
-    )
-    by_sums, binned = np.zeros((system.n_dense, 5, 2 * size)), np.zeros(2 * size)
-    for j, basis in enumerate(bases):
-        total, (terms, slots) = basis @ sums[: 2 * size], chunk.equations(j)
-        share = chunk.mass[j] / total
-        for i, signs in enumerate(IN_EQUATIONS, 1):
-            weights = chunk.stacked(j, [np.full((k, n), sign) for sign in signs]) * share
-            mean = basis @ sums[2 * i * size : 2 * (i + 1) * size] / total
-            by_sums[slots, i] += weights @ basis
-            by_sums[slots, 0] -= weights * mean @ basis
-        binned += share @ basis
-        by_weights -= basis.T @ sparse.diags(share / total) @ basis
-        dense, (terms, slots) = np.zeros((system.n_dense, n)), chunk.with_mixing(j, terms, slots)
-        dense[slots] = terms
-        outputs = sparse.vstack([dense, basis.T @ sparse.diags(1 / total)], "csr")
-        by_logs += outputs @ sparse.diags(chunk.mass[j]) @ (of_logs[j] - of_likelihood)
+    def _grids(self, values: Array) -> Array:
+        return np.reshape(values, (-1, *self.masses.shape)).astype(float, copy=False)
 
-    def spread(halves: Array) -> tuple[Array, Array]:
-        lower, upper = np.moveaxis(halves.reshape(-1, 2, *state.masses.shape[1:]), 1, 0)
-        return above(lower) + below(upper), lower + upper
+    def _splines(self, use: Use) -> list[Spline]:
+        return [Spline(self.density, self.eta[:, [j]], use) for j in range(self.density.d)]
 
-    per_mass = spread(binned)[0]
+    def _through_means(self) -> Array:
+        """The dense equations, with the posterior held."""
+        system, chunk, density = self.system, self.chunk, self.density
+        functions = density.moment_terms_at_nodes(self.eta)
+        means = self.beyond.means(functions)[:, 0]
+        # In each function's sum beyond the limit, and in the sum of the masses that divides it.
+        by_sums = np.zeros((len(functions), system.n_dense, system.n_grid))
+        by_total = np.zeros(by_sums.shape[1:])
+        for j, basis in enumerate(self.bases):
+            slots = chunk.equations(j)[1]
+            for by_sum, mean, signs in zip(by_sums, means, IN_EQUATIONS, strict=True):
+                ones = [np.full(chunk.mass.shape, sign) for sign in signs]
+                weights = chunk.stacked(j, ones) * self.shares[j]
+                by_sum[slots] += weights @ basis
+                by_total[slots] -= weights * mean[j] @ basis
+        by_sums = by_sums.reshape(len(functions), -1, *self.masses.shape)
+        total = (beyond(by_sums, -self.side) * functions).sum(axis=0)
+        total += beyond(self._grids(by_total), -self.side)
 
-    def changes(in_sums: Array, in_masses: Array) -> Array:
-        dense, in_binned = np.split((by_logs @ in_sums[:, 10 * size :].T).T, [system.n_dense], 1)
-        dense += in_sums[:, : 10 * size] @ by_sums.reshape(system.n_dense, -1).T
-        beyond, at_limit = spread(in_binned + (by_weights @ in_sums[:, : 2 * size].T).T)
-        grid = in_masses * per_mass + state.masses * beyond + OWN_ROWS / state.nobs * at_limit
-        return np.hstack([dense, grid.reshape(len(dense), -1)])
+        # Two of the functions hold psi, which is the slope of a spline.
+        t = density.node_residuals(self.eta)
+        points = density.locate(t, self.eta)
+        by_psi = self.beyond.handed_on(by_sums[0], self.side)
+        by_psi += self.beyond.handed_on(by_sums[1], self.side) * t
+        by_slope = -by_psi * density.position_slope(points, self.eta)
+        for j, spline in enumerate(self._splines(Use.SCORE)):
+            by_spline = self._grids(points.cells.basis(j).at_nodes(by_slope[:, j], slope=True))
+            total[:, j] += spline.by_masses(by_spline[:, j])
+        return total
 
-    return changes
+    def _through_totals(self) -> Array:
+        """The weights at the limits, each of which is over the masses' sum beyond it."""
+        weights = sparse.diags((self.shares / self.totals).ravel())
+        by_total = self.stacked.T[self.limits] @ weights @ self.stacked
+        return -beyond(self._grids(by_total.toarray()), -self.side)
+
+    def _through_posterior(self) -> Array:
+        """The dense equations and the weights at the limits, with each row's terms held."""
+        chunk, density = self.chunk, self.density
+        table, nobs = density.table(self.eta, Use.CLASSIFY), KernelState(self.eta).nobs[0]
+        areas = prefilter(area_beyond(table.smoothed, self.side)).ravel()
+        # The probability beyond a limit is (nobs * area + tail) / (nobs * total + 1).
+        factors = nobs / (nobs * table.total[0] + 1)
+        terms = [self._terms(j) for j in range(len(self.bases))]
+        mean = reduce(add, (t.multiply(p) for t, p in zip(terms, chunk.posterior, strict=True)))
+        by_areas, by_table = np.zeros((2, mean.shape[0], *self.masses.shape))
+        for j, basis in enumerate(self.bases):
+            by_log, own = (terms[j] - mean).multiply(chunk.mass[j]).tocsr(), j % density.d
+            gain = factors[own] * np.exp(-chunk.terms.logpdf[j]) * (basis @ areas > 0)
+            by_areas += self._grids((by_log @ sparse.diags(gain) @ basis).toarray())
+            by_table[:, own] -= factors[own] * np.asarray(by_log.sum(axis=1))
+        by_table += area_beyond(prefilter(by_areas), -self.side)
+        splines = enumerate(self._splines(Use.CLASSIFY))
+        return np.stack([s.by_masses_from_table(by_table[:, j]) for j, s in splines], axis=1)
+
+    def _terms(self, j: int) -> sparse.csr_matrix:
+        """What each row would add in component j: to the dense equations, then at the limits."""
+        dense = np.zeros((self.system.n_dense, self.chunk.sample.n_units))
+        values, slots = self.chunk.with_mixing(j, *self.chunk.equations(j))
+        dense[slots] = values
+        at_limits = self.bases[j].T[self.limits] @ sparse.diags(1 / self.totals[j])
+        return sparse.vstack([dense, at_limits], "csr")

@@ -69,6 +69,6 @@ class Chunk:
         density, sample = self.system.density, self.sample
         if density is not None and sample.side is not None:
             beyond = density.redistribution(sample, self.r, self.system.eta)
-            for row, function in zip(values, by_node, strict=True):
-                row[sample.censored] = beyond.mean(function.reshape(beyond.masses.shape))[0, j]
+            functions = by_node.reshape(-1, *beyond.masses.shape)
+            values[:, sample.censored] = beyond.means(functions)[:, 0, j]
         return values

@@ -28,8 +28,8 @@ class Spline:
         table, bandwidths = density.table(eta, use), density.bandwidths(eta, use)
         self.transposed = density.kernel_sum_transposed(eta, bandwidths)
         self.smoothed = smoothed = density.kernel_sum(eta, table.nodes, bandwidths)[0, 0]
-        # The slope of the table in the kernel sum.
-        self.gain = np.where(smoothed > ROUNDING_NOISE, 1 / table.masses[0, 0], 0)
+        # The slope of the table's masses in the kernel sum.
+        self.gain, self.masses = 1.0 * (smoothed > ROUNDING_NOISE), table.masses[0, 0]
         if use is Use.CLASSIFY:
             nudge = STEP * np.maximum(smoothed, ROUNDING_NOISE)
             low, high = (
@@ -52,8 +52,11 @@ class Spline:
 
     def by_masses(self, by_spline: Array) -> Array:
         """(equations, nodes)"""
-        by_sum = prefilter(by_spline)
-        by_sum *= self.gain
+        return self.by_masses_from_table(prefilter(by_spline) / self.masses)
+
+    def by_masses_from_table(self, by_table: Array) -> Array:
+        """The same from the derivatives in the table's masses, and not in its spline."""
+        by_sum = by_table * self.gain
         # The masses are shares, so what one node gains the others lose.
         return self.transposed(by_sum) - (by_sum @ self.smoothed)[:, None]
 

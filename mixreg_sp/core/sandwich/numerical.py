@@ -1,12 +1,11 @@
 """The censored units' share of the Jacobian under a kernel density, by differences.
 
 A censored row's terms depend on every node beyond its limit, so the sparse products of
-``louis.py`` do not apply. Without groups, ``censored.py`` has a short cut for the masses.
+``louis.py`` do not apply. Without groups, ``censored.py`` has the exact derivatives in the masses.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..arrays import Array, add_up, pool
 from ..kernel_likelihood import R_SQUARED, coefficient_equation, multipliers, scale_equation
 from ..laws.kernel_state import KernelState
 from ..sample import Sample
-from .censored import response, running_sums
+from .censored import by_masses
 from .equations import STEP, Equations
 from .jacobian import jacobian
 
@@ -28,12 +27,19 @@ BATCH_ELEMENTS = 50_000
 def censored_jacobian(system: Equations, sample: Sample) -> Array:
     """As `jacobian`, which serves for the units that have no censored row."""
     assert sample.side is not None
+    assert system.density is not None
     is_censored = sample.total(1.0 * (sample.side != 0)) > 0
     censored = sample.take(np.flatnonzero(is_censored))
     others = np.flatnonzero(~is_censored)
     # The terms that belong to no row are needed even if no unit is left.
     plain = sample.take(others) if len(others) else sample.take(slice(1)).with_counts(np.zeros(1))
-    return jacobian(system, replace(plain, side=None)) + _by_differences(system, censored)
+    matrix, unknowns = jacobian(system, replace(plain, side=None)), system.unknowns
+    differenced = unknowns[: system.n_dense] if sample.offsets is None else unknowns
+    matrix[:, : len(differenced)] += _by_differences(system, censored, differenced)[unknowns]
+    if sample.offsets is None:
+        exact = by_masses(system, system.density, censored)
+        matrix[:, system.n_dense :] += exact[np.ix_(unknowns, system.occupied)]
+    return matrix
 
 
 def _totals(system: Equations, sample: Sample, states: Array, nu: Array) -> Array:
@@ -62,7 +68,8 @@ def _totals(system: Equations, sample: Sample, states: Array, nu: Array) -> Arra
     return np.hstack([part.reshape(len(states), -1) for part in parts])
 
 
-def _by_differences(system: Equations, sample: Sample) -> Array:
+def _by_differences(system: Equations, sample: Sample, slots: Array) -> Array:
+    """(equations, slots): the derivatives of these rows' terms in some of the unknowns."""
     size, density = system.mixture.n_regular, KernelState(system.eta[0])
     start = np.concatenate([system.state[0, :size], system.nu.ravel(), density.masses.ravel()])
     steps = np.concatenate(
@@ -87,27 +94,10 @@ def _by_differences(system: Equations, sample: Sample) -> Array:
         at = states_at(unknowns)
         return add_up((_totals(system, chunk, *at),) for chunk in sample.chunks())[0]
 
-    def on_grid(unknowns: Array) -> Array:
-        assert system.density is not None
-        eta = system.mixture.split(states_at(unknowns)[0]).eta
-        return np.hstack(
-            [running_sums(system.density, eta), KernelState(eta).masses.reshape(len(eta), -1)]
-        )
-
-    def slopes(function: Callable[[Array], Array], slots: Array, rows: int) -> Iterator[Array]:
-        base, batch = function(start[None]), max(BATCH_ELEMENTS // rows, 1)
-        for which in np.split(slots, range(batch, len(slots), batch)):
-            moves = steps * (which[:, None] == np.arange(len(start)))
-            yield (function(start + moves) - base) / steps[which, None]
-
+    base, columns = totals(start[None]), []
     rows = system.mixture.k * (len(sample.chunks()[0].y) + density.n_nodes)
-    if sample.offsets is not None:
-        return np.vstack(list(slopes(totals, system.unknowns, rows)))[:, system.unknowns].T
-    columns, changes = (
-        list(slopes(totals, np.arange(system.n_dense), rows)),
-        response(system, sample),
-    )
-    for part in slopes(on_grid, system.unknowns[system.n_dense :], 2 * system.n_grid):
-        masses = part[:, -system.n_grid :].reshape(-1, *density.masses.shape)
-        columns.append(changes(part[:, : -system.n_grid], masses))
-    return np.vstack(columns)[:, system.unknowns].T
+    batch = max(BATCH_ELEMENTS // rows, 1)
+    for which in np.split(slots, range(batch, len(slots), batch)):
+        moves = steps * (which[:, None] == np.arange(len(start)))
+        columns.append((totals(start + moves) - base) / steps[which, None])
+    return np.vstack(columns).T
