@@ -13,7 +13,7 @@ from ..core.em import iterate
 from ..core.fit import Fit
 from ..core.mixture import EXACT_SCALE, Mixture
 from ..core.sample import Sample
-from ..core.search.candidates import SEARCH_TOL, rank
+from ..core.search.candidates import SEARCH_TOL, scored
 
 GOLDEN_RATIO = 0.6180339887
 # EM steps under another error law. More would let the fit drift to another split.
@@ -81,7 +81,7 @@ class Residuals:
     @property
     def score(self) -> float:
         """The log-likelihood by which the search compares fits."""
-        return float(rank(self.mixture, self.sample, self.state, np.ones(1, int), 1).score[0])
+        return float(scored(self.mixture, self.sample, self.state).score[0])
 
     @cached_property
     def lines(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -128,12 +128,11 @@ def refit_without(
     """``digest(refit, extras[i])`` of the refit without each block i; None where that failed."""
     refits: Callable[[Array], list[Refit | None]]
     if start == "warm":
-        refits, size = (
-            replace(WarmRefits.of(fit, len(blocks)), tol=tol),
-            batch_size(fit.mixture, fit.sample),
-        )
+        refits = WarmRefits.of(fit, len(blocks), tol=tol)
+        size = batch_size(fit.mixture, fit.sample)
     else:
-        refits, size = SearchRefits.of(fit, raw), min(len(blocks) // SHARED_SEARCHES, 32) or 1
+        refits = SearchRefits.of(fit, raw, tol)
+        size = min(len(blocks) // SHARED_SEARCHES, 32) or 1
     extras = [None] * len(blocks) if extras is None else extras
     # Neighbouring blocks are alike, since the rows are sorted, so batches are interleaved.
     count = -(-len(blocks) // size)

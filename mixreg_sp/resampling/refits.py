@@ -76,11 +76,13 @@ class WarmRefits:
     settings: Settings
     scaling: Scaling
     reference: Array
-    preconditioner: Array | None = None
-    tol: float = WARM_TOL
+    preconditioner: Array | None
+    tol: float
 
     @classmethod
-    def of(cls, fit: Fit, n_small_changes: int = 0, hold_bandwidth: bool = False) -> WarmRefits:
+    def of(
+        cls, fit: Fit, n_small_changes: int = 0, hold_bandwidth: bool = False, tol: float = WARM_TOL
+    ) -> WarmRefits:
         """A preconditioner takes time to build, and helps only many refits that change little."""
         mixture = fit.mixture
         if hold_bandwidth and mixture.density:
@@ -95,6 +97,7 @@ class WarmRefits:
             fit.scaling,
             fit.posterior,
             preconditioner,
+            tol,
         )
 
     def __call__(self, counts: Array, new_grids: bool = False) -> list[Refit | None]:
@@ -132,28 +135,28 @@ class WarmRefits:
 
 @dataclass(frozen=True)
 class SearchRefits:
-    """Refits from nothing: each is what fitting the smaller table would give.
+    """Refits that owe nothing to the full fit.
 
-    A batch of refits shares one search, on the units that none of them leaves out. If that finds
-    one clear optimum, they all start from it. Otherwise each has a search of its own.
+    A batch of them starts from one search, on the units that none of them leaves out. If that finds
+    no clear optimum, each has a search of its own.
     """
 
     mixture: Mixture
     raw: Sample
     settings: Settings
     restrictions: Restrictions | None
+    tol: float
 
     @classmethod
-    def of(cls, fit: Fit, raw: Sample) -> SearchRefits:
-        return cls(fit.model, raw, fit.settings, fit.restrictions)
+    def of(cls, fit: Fit, raw: Sample, tol: float) -> SearchRefits:
+        return cls(fit.model, raw, fit.settings, fit.restrictions, tol)
 
     def __call__(self, counts: Array) -> list[Refit | None]:
         shared = self._search(counts.min(axis=0)) if len(counts) > 2 else None
         refits: list[Refit | None] = [None] * len(counts)
         if shared is not None and _is_clear(shared):
-            refits = WarmRefits.of(replace(shared, sample=shared.scaling.apply(self.raw)))(
-                counts, True
-            )
+            everyone = replace(shared, sample=shared.scaling.apply(self.raw))
+            refits = WarmRefits.of(everyone, tol=self.tol)(counts, new_grids=True)
         return [refit or self._one(row) for refit, row in zip(refits, counts, strict=True)]
 
     def _one(self, counts: Array) -> Refit | None:
@@ -176,7 +179,10 @@ class SearchRefits:
 
 
 def _is_clear(fit: Fit) -> bool:
-    """Whether the search found an admissible optimum with ample rows, and none to rival it."""
+    """Whether the search found an admissible optimum with ample rows, and none to rival it.
+
+    Otherwise a few more rows can tip the choice, and sharing it can move the CCP by several points.
+    """
     solution, least = fit.solution, AMPLE_ROWS * (fit.mixture.layout.n_own + 1)
     is_ample = (fit.mass.sum(axis=1) >= least).all() and fit.admissible.all()
     return bool(is_ample and not solution.rivals and not solution.is_normal)

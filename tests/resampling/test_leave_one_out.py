@@ -4,9 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mixreg_sp.exceptions import DataError, RefitWarning
+from mixreg_sp.resampling.refits import SearchRefits
 from mixreg_sp.simulation import CASES
 
-from ..helpers import birds, doubts_ignored, fit, lines, panel
+from ..helpers import birds, doubts_ignored, fit, lines, mirrored, panel
 from ..marks import slow_case
 
 
@@ -42,6 +43,33 @@ def test_posterior_is_that_of_a_fit_without_the_row(n, options, start, tolerance
     assert_allclose(loo.posterior.loc[doubtful, 1], expected, atol=tolerance)
     assert loo.ccp == pytest.approx(100 * (loo.predicted == table["component"]).mean())
     assert loo.confusion.loc[0, 1] == ((table["component"] == 0) & (loo.predicted == 1)).sum()
+
+
+def test_refits_share_searches_that_never_see_their_rows(monkeypatch):
+    table, searched, search = CASES["III"].draw(150, 0), [], SearchRefits._search
+
+    def watched(self, counts):
+        searched.append(counts == 0)
+        return search(self, counts)
+
+    monkeypatch.setattr(SearchRefits, "_search", watched)
+    results = fit(table)
+    loo = results.loo("component")
+    assert len(searched) == 10
+    assert (np.sum(searched, axis=0) == 1).all()
+    doubtful = (results.posterior[0] - 0.5).abs().nsmallest(3).index
+    expected = pd.concat([refitted(table, [row], "component") for row in doubtful])
+    assert_allclose(loo.posterior.loc[doubtful, 1], expected, atol=2e-3)
+
+
+def test_refits_search_alone_where_one_row_tips_the_choice():
+    with doubts_ignored():
+        core = fit(mirrored(), error="normal")._fit
+    refits = SearchRefits(core.model, core.sample, core.settings, None, 1e-4)
+    outer = [core.sample.y.argmin(), core.sample.y.argmax()]
+    counts = 1.0 * (np.arange(300) != np.array([*outer, 150])[:, None])
+    for shared, row in zip(refits(counts), counts, strict=True):
+        assert_allclose(shared.posterior, refits._one(row).posterior, atol=1e-9)
 
 
 @pytest.mark.parametrize("in_model", [False, True])

@@ -132,6 +132,11 @@ def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: 
     )
 
 
+def scored(mixture: Mixture, sample: Sample, state: Array) -> Candidates:
+    """One state as a candidate."""
+    return rank(mixture, sample, state, np.ones(1, int), 1)
+
+
 def advance(
     mixture: Mixture, sample: Sample, state: Array, n_starts: Array, steps: int, keep: int
 ) -> Candidates:

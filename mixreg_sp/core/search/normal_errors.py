@@ -11,7 +11,7 @@ import numpy as np
 
 from ..mixture import Mixture
 from ..sample import Sample
-from .candidates import OTHER_SPLIT, Candidates, rank, share_moved
+from .candidates import OTHER_SPLIT, Candidates, scored, share_moved
 from .finalists import RIVAL_MARGIN
 from .finishing import Settings, Solution, finish, quality
 from .support import is_supported
@@ -29,17 +29,13 @@ def margin_for(sample: Sample) -> float:
     return MARGIN * float(np.log(sample.nobs[0] / sample.duplication))
 
 
-def _scored(mixture: Mixture, sample: Sample, solution: Solution) -> Candidates:
-    return rank(mixture, sample, solution.state, np.ones(1, int), 1)
-
-
 def is_preferred(
     mixture: Mixture, sample: Sample, kernel: Solution, normal: Candidates, margin: float
 ) -> bool:
     """Whether the kernel fit agrees with the best normal fit to this sample, or clearly wins."""
     if mixture.has_collapsed(sample, kernel.state)[0]:
         return False
-    found = _scored(mixture, sample, kernel)
+    found = scored(mixture, sample, kernel.state)
     agrees = share_moved(found.posterior[0], normal.posterior[0], sample.counts[0]) <= OTHER_SPLIT
     gain = found.score[0] - normal.score[0]
     return bool(
@@ -57,14 +53,14 @@ def kernel_or_normal(
 ) -> Solution:
     """The best kernel fit, else a kernel fit near the normal one, else the normal fit."""
     pilot = mixture.as_fitted(is_normal=True)
-    reference = _scored(pilot, sample, normal)
+    reference = scored(pilot, sample, normal.state)
     of_kernel, of_normal = quality(mixture, sample, kernel), quality(pilot, sample, normal)
     if of_normal < of_kernel or is_preferred(mixture, sample, kernel, reference, margin):
         return kernel
     # A split that normal errors do not support themselves is nothing to prefer.
     if of_kernel.is_admissible and not is_supported(pilot, sample, normal.state):
         return kernel
-    gain = _scored(mixture, sample, kernel).score[0] - reference.score[0]
+    gain = scored(mixture, sample, kernel.state).score[0] - reference.score[0]
     rivals = [kernel] if of_kernel.is_admissible and gain > -RIVAL_MARGIN else []
     rivals += [rival._replace(is_normal=True) for rival in normal.rivals]
 
