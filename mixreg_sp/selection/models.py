@@ -204,8 +204,7 @@ def select_model(
         for size, law, names in product(sizes, laws, bases)
         if size > 1 or "concomitant" not in names
     ]
-    tasks = [(candidate, bases[candidate.covariates]) for candidate in tried]
-    outcomes = list(run_tasks(partial(_try, settings), tasks, "Choosing a model", n_jobs, progress))
+    outcomes = _try_all(tried, bases, settings, n_jobs, progress)
     table = _table(tried, outcomes, plain.table)
     if table["score"].isna().all():
         raise EstimationError(f"No model could be fitted. {table['note'].unique().tolist()}")
@@ -272,9 +271,27 @@ def _refuse_other_rows(base: Problem, plain: Problem, names: tuple[str, ...]) ->
         )
 
 
-def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Trial:
+def _try_all(
+    tried: list[_Candidate],
+    bases: dict[tuple[str, ...], Problem | str],
+    settings: Settings,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[_Trial]:
+    """The normal candidates come first, since a kernel candidate's score needs theirs."""
+    trials: dict[_Candidate, _Trial] = {}
+    for is_normal, label in ((True, "Normal models"), (False, "Other models")):
+        batch = [c for c in tried if (c.error == "normal") == is_normal]
+        tasks = [(c, bases[c.covariates], trials.get(c._replace(error="normal"))) for c in batch]
+        if tasks:
+            found = run_tasks(partial(_try, settings), tasks, label, n_jobs, progress)
+            trials.update(zip(batch, found, strict=True))
+    return [trials[candidate] for candidate in tried]
+
+
+def _try(settings: Settings, task: tuple[_Candidate, Problem | str, _Trial | None]) -> _Trial:
     """The optimum alone: only the winner needs a covariance and checks."""
-    candidate, base = task
+    candidate, base, normal = task
     if isinstance(base, str):
         return _Trial(base, {})
     try:
@@ -288,7 +305,11 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Trial:
     if note := candidates.failure(fit):
         return _Trial(note, numbers)
     classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
-    numbers["score"] = candidates.score(estimates, fit, candidates.normal_score(problem, settings))
+    if normal and candidate.error == "kde" and problem.design.options.re_density != "kde":
+        normal_score = normal.numbers.get("score", np.nan)
+    else:
+        normal_score = candidates.normal_score(problem, settings)
+    numbers["score"] = candidates.score(estimates, fit, normal_score)
     return _Trial(note, numbers, fit.solution, classes)
 
 

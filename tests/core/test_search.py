@@ -142,6 +142,15 @@ def test_both_selections_give_one_fit_one_score(data):
     assert_allclose(table.query("not concomitant and not scale").sort_values("k")["score"], by_k)
 
 
+def test_a_kernel_models_score_is_the_same_beside_its_normal_one(data):
+    with doubts_ignored():
+        alone, beside = (
+            select_model("y ~ x", data, error=laws, n_starts=4).table.query("error == 'kde'")
+            for laws in ("kde", ["normal", "kde"])
+        )
+    assert_allclose(beside["score"], alone["score"], rtol=1e-12)
+
+
 def test_a_k_whose_cross_validation_failed_does_not_lose_in_silence(data, monkeypatch):
     from mixreg_sp.resampling.refits import SearchRefits
 
