@@ -135,8 +135,13 @@ def against_r() -> Iterator[Row]:
         new, old = in_turn(5, ours(data, 9, **options), peer(name, data))
         yield Row(f"{label}, n = {len(data):,}", new, "s", f"R's {name}", old)
     tables = [case.draw(2000, 0) for case in CASES.values()]
-    new, old = np.mean([in_turn(1, ours(data, 9), peer("spregmix", data)) for data in tables], 0)
-    yield Row("Kernel fit, n = 2,000, mean of the seven cases", new, "s", "R's spregmix", old)
+    for label, error, name, rounds in [
+        ("Kernel", "kde", "spregmix", 1),
+        ("Normal", "normal", "regmixEM", 5),
+    ]:
+        times = [in_turn(rounds, ours(data, 9, error=error), peer(name, data)) for data in tables]
+        new, old = np.mean(times, axis=0)
+        yield Row(f"{label} fit, n = 2,000, mean of the seven cases", new, "s", f"R's {name}", old)
 
 
 def long_tables() -> Iterator[Row]:
@@ -171,24 +176,42 @@ def many_models() -> Iterator[Row]:
         yield Row(f"k = 4 in Case {name}, n = 2,000", four, "s", "k = 2", two)
 
 
+def beside_one_fit(work: Callable[..., Any], data: pd.DataFrame, rounds: int) -> np.ndarray:
+    """The seconds of ``work(results, data)``, and those of the default fit."""
+    results = MixtureOLS.from_formula("y ~ x", data).fit()
+    return in_turn(rounds, timer(partial(work, results, data)), ours(data, 3))
+
+
 def repeated_fits() -> Iterator[Row]:
+    """Their time varies much between samples, so each gets three of every case."""
+
+    def censored(_: Any, data: pd.DataFrame) -> None:
+        MixtureOLS.from_formula("y ~ x", data, censored=(data["y"].quantile(0.15), None)).fit()
+
     for name, n, work in [
         ("Leave-one-out with searches", 150, lambda results, _: results.loo("component")),
         ("Warm leave-one-out", 2000, lambda results, _: results.loo("component")),
         ("select_k", 500, lambda _, data: select_k("y ~ x", data)),
-        ("select_k, with its table read", 500, lambda _, data: select_k("y ~ x", data).table),
+        ("15% censored", 20_000, censored),
+    ]:
+        tables = [case.draw(n, seed) for case in CASES.values() for seed in range(3)]
+        times = sorted(
+            (beside_one_fit(work, data, 1) for data in tables), key=lambda t: t[0] / t[1]
+        )
+        for label, (many, one) in [
+            (f"{name}, n = {n:,}: median of {len(times)} samples", times[len(times) // 2]),
+            ("The slowest of those", times[-1]),
+        ]:
+            yield Row(label, many, "s", "the default fit", one)
+
+
+def selections() -> Iterator[Row]:
+    for name, n, work in [
+        ("select_k with its table read", 500, lambda _, data: select_k("y ~ x", data).table),
         ("select_model at one k", 2000, lambda _, data: select_model("y ~ x", data, k=2)),
     ]:
-        data = BIMODAL.draw(n, 0)
-        results = MixtureOLS.from_formula("y ~ x", data).fit()
-        one, many = in_turn(3, ours(data, 5), timer(partial(work, results, data)))
+        many, one = beside_one_fit(work, BIMODAL.draw(n, 0), 3)
         yield Row(f"{name}, n = {n:,}", many, "s", "the default fit", one)
-
-
-def censored() -> Iterator[Row]:
-    data = BIMODAL.draw(20_000, 0)
-    plain, cut = in_turn(5, ours(data), ours(data, censored=(data["y"].quantile(0.15), None)))
-    yield Row("15% censored, n = 20,000", cut, "s", "the default fit", plain)
 
 
 def growth() -> Iterator[Row]:
@@ -220,7 +243,7 @@ PARTS = {
     "wide": fixed_effects,
     "many": many_models,
     "repeated": repeated_fits,
-    "censored": censored,
+    "selections": selections,
     "growth": growth,
 }
 
