@@ -18,7 +18,8 @@ from ..inputs.design import Rows
 from ..inputs.options import check_integer
 from ..inputs.table import Table
 from .parallel import run_tasks
-from .refits import WARM_TOL, Refit, SearchRefits, WarmRefits, batch_size
+from .refits import WARM_TOL, Refit, WarmRefits, batch_size
+from .searches import SearchRefits
 
 # The refits that share a search leave out at most one in this many blocks.
 SHARED_SEARCHES = 10

@@ -152,7 +152,7 @@ def test_a_kernel_models_score_is_the_same_beside_its_normal_one(data):
 
 
 def test_a_k_whose_cross_validation_failed_does_not_lose_in_silence(data, monkeypatch):
-    from mixreg_sp.resampling.refits import SearchRefits
+    from mixreg_sp.resampling.searches import SearchRefits
 
     refit = SearchRefits._one
     monkeypatch.setattr(

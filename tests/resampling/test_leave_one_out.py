@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mixreg_sp.exceptions import DataError, RefitWarning
-from mixreg_sp.resampling.refits import SearchRefits
+from mixreg_sp.resampling.searches import SearchRefits
 from mixreg_sp.simulation import CASES
 
 from ..helpers import birds, doubts_ignored, fit, lines, mirrored, panel
