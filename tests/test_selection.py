@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from mixreg_sp import MixtureOLS, bootstrap_test, select_k
 from mixreg_sp.exceptions import DataWarning, SpecificationError, silenced, warn
+from mixreg_sp.resampling.searches import SearchRefits
 from mixreg_sp.simulation import CASES, Scenario, run_study
 
 from .helpers import doubts_ignored, fit, lines, panel
@@ -68,6 +70,18 @@ def test_kernel_errors_do_not_add_components_to_absorb_skewness():
     with doubts_ignored():
         assert select_k("y ~ x", table, [1, 2, 3], folds=None).best_k == 1
         assert select_k("y ~ x", table, [1, 2, 3], folds=None, error="normal").best_k > 1
+
+
+def test_cross_validation_waits_until_the_table_is_read(data, monkeypatch):
+    options = {"k": [1, 2], "error": "normal"}
+    with doubts_ignored():
+        eager = select_k("y ~ x", data, criterion="cv", **options).table
+        with monkeypatch.context() as patch:
+            patch.delattr(SearchRefits, "__call__")
+            selection = select_k("y ~ x", data, **options)
+            assert "Reading .table adds" in repr(selection)
+            assert "table" in dir(selection)
+    pd.testing.assert_frame_equal(selection.table, eager)
 
 
 def test_cross_validated_likelihood_is_that_of_held_out_rows():

@@ -86,6 +86,9 @@ class Selection:
         del vars(self)["_pending"]
         return self.table
 
+    def __dir__(self) -> set[str]:
+        return {*super().__dir__(), "table"}
+
     @property
     def _table_so_far(self) -> pd.DataFrame:
         pending = vars(self).get("_pending")
