@@ -21,8 +21,9 @@ from .parallel import run_tasks
 from .refits import WARM_TOL, Refit, WarmRefits, batch_size
 from .searches import SearchRefits
 
-# The refits that share a search leave out at most one in this many blocks.
-SHARED_SEARCHES = 10
+# Refits that search run in at least this many batches, so that a shared search has most rows.
+# A batch has at most so many refits, which bounds its memory.
+SEARCH_BATCHES, LARGEST_BATCH = 10, 32
 
 Result = TypeVar("Result")
 
@@ -101,6 +102,13 @@ class Blocks:
         return np.split(order, np.bincount(self.codes, minlength=len(self)).cumsum()[:-1])
 
 
+def _by_covariates(blocks: Blocks, raw: Sample) -> Array:
+    """An order of the blocks that ignores the response, unlike that of the units."""
+    # Single precision hides the rounding of a sum, which depends on the order of its rows.
+    sizes = (blocks.removed @ raw.total(np.abs(raw.X)).T).astype(np.float32)
+    return np.lexsort([[rows[0] for rows in blocks.members], *sizes.T])
+
+
 def _refit_batch(
     refits: Callable[[Array], list[Refit | None]],
     counts: Array,
@@ -130,16 +138,18 @@ def refit_without(
     refits: Callable[[Array], list[Refit | None]]
     if start == "warm":
         refits = WarmRefits.of(fit, len(blocks), tol=tol)
-        size = batch_size(fit.mixture, fit.sample)
+        order, size = np.arange(len(blocks)), batch_size(fit.mixture, fit.sample)
     else:
-        refits = SearchRefits.of(fit, raw, tol)
-        size = min(len(blocks) // SHARED_SEARCHES, 32) or 1
+        refits, order = SearchRefits.of(fit, raw, tol), _by_covariates(blocks, raw)
+        size = min(len(blocks) // SEARCH_BATCHES, LARGEST_BATCH) or 1
     extras = [None] * len(blocks) if extras is None else extras
-    # Neighbouring blocks are alike, since the rows are sorted, so batches are interleaved.
+    # Neighbours in that order are alike, so batches are interleaved.
     count = -(-len(blocks) // size)
-    tasks = [(blocks.removed[i::count], extras[i::count]) for i in range(count)]
+    batches = [order[i::count] for i in range(count)]
+    tasks = [(blocks.removed[batch], [extras[i] for i in batch]) for batch in batches]
     work = partial(_refit_batch, refits, fit.sample.counts, digest)
     results: list[Result | None] = [None] * len(blocks)
-    for i, batch in enumerate(run_tasks(work, tasks, label, n_jobs, progress)):
-        results[i::count] = batch
+    for batch, found in zip(batches, run_tasks(work, tasks, label, n_jobs, progress), strict=True):
+        for i, result in zip(batch, found, strict=True):
+            results[i] = result
     return results

@@ -12,7 +12,9 @@ from ..core.mixture import Mixture
 from ..core.restrictions import Restrictions
 from ..core.sample import Sample
 from ..core.scaling import Degenerate
-from ..core.search.multistart import Settings
+from ..core.search.candidates import rank
+from ..core.search.multistart import Settings, Solution, search
+from ..core.search.normal_errors import is_preferred, margin_for, may_use_normal_errors
 from .refits import Refit, WarmRefits, evaluated
 
 # With fewer rows than this for each parameter of a line, a few more rows can change the optimum.
@@ -21,10 +23,9 @@ AMPLE_ROWS = 10
 
 @dataclass(frozen=True)
 class SearchRefits:
-    """Refits that owe nothing to the full fit.
+    """A batch of refits starts from one search, on the units that none of them leaves out.
 
-    A batch of them starts from one search, on the units that none of them leaves out. If that finds
-    no clear optimum, each has a search of its own.
+    A refit has a search of its own wherever its further rows might lead elsewhere.
     """
 
     mixture: Mixture
@@ -38,12 +39,39 @@ class SearchRefits:
         return cls(fit.model, raw, fit.settings, fit.restrictions, tol)
 
     def __call__(self, counts: Array) -> list[Refit | None]:
+        # Sharing costs about two searches.
         shared = self._search(counts.min(axis=0)) if len(counts) > 2 else None
         refits: list[Refit | None] = [None] * len(counts)
         if shared is not None and _is_clear(shared):
-            everyone = replace(shared, sample=shared.scaling.apply(self.raw))
-            refits = WarmRefits.of(everyone, tol=self.tol)(counts, new_grids=True)
+            refits = self._from(shared, counts)
+            if may_use_normal_errors(self.mixture) and self.mixture.k > 1:
+                refits = self._preferred_to_normal(shared, counts, refits)
         return [refit or self._one(row) for refit, row in zip(refits, counts, strict=True)]
+
+    def _from(self, shared: Fit, counts: Array) -> list[Refit | None]:
+        on_all_rows = replace(shared, sample=shared.scaling.apply(self.raw))
+        return WarmRefits.of(on_all_rows, tol=self.tol)(counts, new_grids=True)
+
+    def _preferred_to_normal(
+        self, shared: Fit, counts: Array, refits: list[Refit | None]
+    ) -> list[Refit | None]:
+        """None for each kernel refit whose own rows would make the default weigh normal errors."""
+        pilot, sample = shared.model.as_fitted(is_normal=True), shared.scaling.apply(self.raw)
+        normal = replace(shared, model=pilot, solution=search(pilot, shared.sample, self.settings))
+        normal_refits = [self._from(fit, counts) for fit in (normal, *normal.rivals())]
+
+        def is_kept(row: Array, refit: Refit | None, others: list[Refit | None]) -> bool:
+            states = [other.state for other in others if other and other.state is not None]
+            if refit is None or refit.state is None or not states:
+                return False
+            own, kernel = _kept(sample, row), Solution(refit.state[None], True, 0)
+            best = rank(pilot, own, np.array(states), np.ones(len(states), int), 1)
+            return is_preferred(shared.mixture, own, kernel, best, margin_for(own))
+
+        return [
+            refit if is_kept(row, refit, others) else None
+            for row, refit, *others in zip(counts, refits, *normal_refits, strict=True)
+        ]
 
     def _one(self, counts: Array) -> Refit | None:
         if (fit := self._search(counts)) is None:
@@ -54,7 +82,7 @@ class SearchRefits:
         return Refit(posterior[0], loglike[0], None)
 
     def _search(self, counts: Array) -> Fit | None:
-        kept = self.raw.with_counts(counts).take(np.flatnonzero(counts > 0))
+        kept = _kept(self.raw, counts)
         if len(kept.y) <= self.mixture.layout.size or kept.n_units < self.mixture.k:
             return None
         try:
@@ -62,6 +90,10 @@ class SearchRefits:
         except (Degenerate, np.linalg.LinAlgError):
             return None
         return fit if fit.solution.converged else None
+
+
+def _kept(sample: Sample, counts: Array) -> Sample:
+    return sample.with_counts(counts).take(np.flatnonzero(counts > 0))
 
 
 def _is_clear(fit: Fit) -> bool:

@@ -72,6 +72,45 @@ def test_refits_search_alone_where_one_row_tips_the_choice():
         assert_allclose(shared.posterior, refits._one(row).posterior, atol=1e-9)
 
 
+def test_a_refit_uses_normal_errors_where_its_own_rows_call_for_them():
+    with doubts_ignored():
+        core = fit(CASES["VII"].draw(100, 11))._fit
+    refits = SearchRefits(core.model, core.sample, core.settings, None, 1e-4)
+    counts = 1 - np.eye(100)[5::10]
+    with np.errstate(all="ignore"):
+        assert not refits._search(counts.min(axis=0)).solution.is_normal
+        own = [refits._search(row) for row in counts]
+        shared = refits(counts)
+    assert any(alone.solution.is_normal for alone in own)
+    for refit, alone, row in zip(shared, own, counts, strict=True):
+        assert_allclose(
+            np.sort(refit.posterior[:, row > 0].T), np.sort(alone.posterior.T), atol=5e-3
+        )
+
+
+def test_a_rows_response_has_no_say_in_its_refit(monkeypatch):
+    table = CASES["III"].draw(100, 0)
+
+    def rows_left_out_with_the_first(table):
+        model, batches = fit(table, error="normal"), []
+        units = model._record.problem.rows.units
+
+        def watched(self, counts):
+            batches.append(table.index[counts.min(axis=0)[units] == 0].tolist())
+            return [None] * len(counts)
+
+        monkeypatch.setattr(SearchRefits, "__call__", watched)
+        with pytest.warns(RefitWarning):
+            model.loo("component")
+        return next(batch for batch in batches if 0 in batch)
+
+    moved = table.assign(y=table["y"] + 0.5 * (table.index == 0))
+    with doubts_ignored():
+        before, after = map(rows_left_out_with_the_first, (table, moved))
+    assert len(before) == 10
+    assert before == after
+
+
 @pytest.mark.parametrize("in_model", [False, True])
 def test_groups_leave_together(in_model):
     table = panel()
