@@ -149,7 +149,9 @@ def speed() -> pd.DataFrame:
         return f"{value:,.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
 
     def ratio(value: float) -> str:
-        return f"{1 / value:.0f} times as fast" if value < 0.2 else f"{value:.2g} times"
+        if value < 0.2:
+            return f"{1 / value:.0f} times as fast"
+        return f"{value:.2g} times" if value < 10 else f"{value:.0f} times"
 
     rows = [
         (r.work, amount(r.ours, r.unit), r.against, amount(r.theirs, r.unit), ratio(r.ratio))
