@@ -12,20 +12,17 @@ from ..core.mixture import Mixture
 from ..core.restrictions import Restrictions
 from ..core.sample import Sample
 from ..core.scaling import Degenerate
-from ..core.search.candidates import rank
+from ..core.search.candidates import AMPLE_ROWS, scored
 from ..core.search.multistart import Settings, Solution, search
 from ..core.search.normal_errors import is_preferred, margin_for, may_use_normal_errors
 from .refits import Refit, WarmRefits, evaluated
-
-# With fewer rows than this for each parameter of a line, a few more rows can change the optimum.
-AMPLE_ROWS = 10
 
 
 @dataclass(frozen=True)
 class SearchRefits:
     """A batch of refits starts from one search, on the units that none of them leaves out.
 
-    A refit has a search of its own wherever its further rows might lead elsewhere.
+    A refit has a search of its own if the rows that it adds might change the optimum.
     """
 
     mixture: Mixture
@@ -55,7 +52,7 @@ class SearchRefits:
     def _preferred_to_normal(
         self, shared: Fit, counts: Array, refits: list[Refit | None]
     ) -> list[Refit | None]:
-        """None for each kernel refit whose own rows would make the default weigh normal errors."""
+        """The kernel refits, with None for each that the normal fit to its rows might replace."""
         pilot, sample = shared.model.as_fitted(is_normal=True), shared.scaling.apply(self.raw)
         normal = replace(shared, model=pilot, solution=search(pilot, shared.sample, self.settings))
         normal_refits = [self._from(fit, counts) for fit in (normal, *normal.rivals())]
@@ -65,7 +62,7 @@ class SearchRefits:
             if refit is None or refit.state is None or not states:
                 return False
             own, kernel = _kept(sample, row), Solution(refit.state[None], True, 0)
-            best = rank(pilot, own, np.array(states), np.ones(len(states), int), 1)
+            best = scored(pilot, own, np.array(states))
             return is_preferred(shared.mixture, own, kernel, best, margin_for(own))
 
         return [

@@ -21,7 +21,7 @@ OWN_ROWS = 0.5
 
 
 def sides_in(side: Array) -> list[int]:
-    """Most tables are censored on one side alone, which halves the work."""
+    """The sides that occur. Most tables have only one, which halves the work."""
     return [one for one in (-1, 1) if (side == one).any()] or [1]
 
 
@@ -34,7 +34,7 @@ def _by_side(side: Array, of_side: Callable[[int], Array]) -> Array:
 def beyond(values: Array, side: int) -> Array:
     """At each node, the sum of the values on that side of it, and half of its own.
 
-    The other side's is the transpose of this, and of `area_beyond` likewise.
+    As a matrix, its transpose is the sum for the other side. So is that of `area_beyond`.
     """
     return values[..., ::-side].cumsum(axis=-1)[..., ::-side] - values / 2
 
@@ -66,12 +66,12 @@ class Redistribution:
         """(F, S, k, censored): each row's conditional means of (F, S, d, nodes) functions."""
         return self._sums(values) / self.total
 
-    def handed_on(self, at_limits: Array, side: int) -> Array:
-        """Where (..., d, nodes) weights go from limits on this side."""
+    def from_limits(self, at_limits: Array, side: int) -> Array:
+        """Redistribute (..., d, nodes) weights at limits on this side to the nodes beyond."""
         return self.masses * beyond(at_limits, -side) + self.own * at_limits
 
     def bin(self, mass: Array) -> Array:
         """The rows' mass on each node."""
         share, sides = mass / self.total, sides_in(self.side)
-        parts = (self.handed_on(self.cells.bin(share * (self.side == one)), one) for one in sides)
+        parts = (self.from_limits(self.cells.bin(share * (self.side == one)), one) for one in sides)
         return reduce(np.add, parts)

@@ -276,7 +276,7 @@ class KernelEstimate(Law):
         return terms
 
     def moment_terms_at_nodes(self, eta: Array) -> Array:
-        """(4, S, d, nodes)"""
+        """(4, S, d, nodes): psi, psi r, r and r^2 at each node."""
         t = self.node_residuals(eta)
         psi = self.psi(self.locate(t, eta), eta)
         return np.array([psi, psi * t, t, t * t])

@@ -41,14 +41,14 @@ class _OneSide:
     """Rows that are censored on one side. A derivative is (equations, d, nodes) here.
 
     A row adds to the grid's equations through its weight at its limit. So those are first
-    differentiated at the few nodes near a limit, and handed on to the nodes beyond at the end.
+    differentiated at the few nodes near a limit, and then redistributed to the nodes beyond.
     """
 
     def __init__(self, system: Equations, density: KernelDensity, sample: Sample, side: int):
         self.system, self.density, self.side, self.eta = system, density, side, system.eta
         self.chunk = chunk = Chunk(system, sample)
-        self.beyond = density.redistribution(sample, chunk.r, self.eta)
-        self.masses, self.totals = self.beyond.masses[0], self.beyond.total[0]
+        self.redistribution = density.redistribution(sample, chunk.r, self.eta)
+        self.masses, self.totals = self.redistribution.masses[0], self.redistribution.total[0]
         self.shares = chunk.mass / self.totals
         self.bases = [chunk.basis(j).matrix() for j in range(system.mixture.k)]
         self.stacked = sparse.vstack(self.bases, "csr")
@@ -61,7 +61,9 @@ class _OneSide:
         total[n_dense:] += self._through_totals()
 
         total, nodes = total.reshape(len(total), -1), np.arange(self.system.n_grid)
-        targets = self.beyond.handed_on(self._grids(self.limits[:, None] == nodes), self.side)
+        targets = self.redistribution.from_limits(
+            self._grids(self.limits[:, None] == nodes), self.side
+        )
         of_grid = targets.reshape(len(targets), -1).T @ total[n_dense:]
         # A node also receives in proportion to its own mass.
         at_limits = self.shares.ravel() @ self.stacked
@@ -81,7 +83,7 @@ class _OneSide:
         """The dense equations, with the posterior held."""
         system, chunk, density = self.system, self.chunk, self.density
         functions = density.moment_terms_at_nodes(self.eta)
-        means = self.beyond.means(functions)[:, 0]
+        means = self.redistribution.means(functions)[:, 0]
         # In each function's sum beyond the limit, and in the sum of the masses that divides it.
         by_sums = np.zeros((len(functions), system.n_dense, system.n_grid))
         by_total = np.zeros(by_sums.shape[1:])
@@ -99,8 +101,8 @@ class _OneSide:
         # Two of the functions hold psi, which is the slope of a spline.
         t = density.node_residuals(self.eta)
         points = density.locate(t, self.eta)
-        by_psi = self.beyond.handed_on(by_sums[0], self.side)
-        by_psi += self.beyond.handed_on(by_sums[1], self.side) * t
+        by_psi = self.redistribution.from_limits(by_sums[0], self.side)
+        by_psi += self.redistribution.from_limits(by_sums[1], self.side) * t
         by_slope = -by_psi * density.position_slope(points, self.eta)
         for j, spline in enumerate(self._splines(Use.SCORE)):
             by_spline = self._grids(points.cells.basis(j).at_nodes(by_slope[:, j], slope=True))
@@ -108,7 +110,7 @@ class _OneSide:
         return total
 
     def _through_totals(self) -> Array:
-        """The weights at the limits, each of which is over the masses' sum beyond it."""
+        """The weights at the limits, each of which is divided by the mass beyond it."""
         weights = sparse.diags((self.shares / self.totals).ravel())
         by_total = self.stacked.T[self.limits] @ weights @ self.stacked
         return -beyond(self._grids(by_total.toarray()), -self.side)

@@ -133,8 +133,8 @@ def rank(mixture: Mixture, sample: Sample, state: Array, n_starts: Array, keep: 
 
 
 def scored(mixture: Mixture, sample: Sample, state: Array) -> Candidates:
-    """One state as a candidate."""
-    return rank(mixture, sample, state, np.ones(1, int), 1)
+    """The best of these states, as a candidate."""
+    return rank(mixture, sample, state, np.ones(len(state), int), 1)
 
 
 def advance(
