@@ -3,12 +3,12 @@
 from . import datasets, exceptions, simulation
 from ._version import __version__ as __version__
 from .about import show_versions
-from .inference.margins import MarginalEffects
-from .inference.prediction import Prediction
+from .features.coef_table import CoefTable
+from .features.leave_one_out import LeaveOneOut
+from .features.margins.effects import MarginalEffects
+from .features.prediction import Prediction
 from .model import MixtureOLS
-from .resampling.leave_one_out import LeaveOneOut
 from .results import MixtureResults
-from .results.coef_table import CoefTable
 from .selection import (
     BootstrapTest,
     ModelSelection,

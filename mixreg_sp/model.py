@@ -21,10 +21,10 @@ from .fitting.estimate import checked_settings, estimate
 from .fitting.problem import Problem
 from .inference.estimates import Estimates
 from .inference.likelihood import ModelLikelihood, predict_at
-from .inference.new_rows import NewRows
 from .inference.restrictions import checked_restrictions
 from .inputs import table as tables
 from .inputs.design import Design
+from .inputs.new_rows import NewRows
 from .inputs.options import Options, refuse_keywords
 from .resampling.parallel import check_workers
 from .results import MixtureResults

@@ -12,11 +12,12 @@ LAYERS = [
     ["selection", "simulation", "about"],
     ["model", "results"],
     ["storage"],
+    ["features"],
+    ["report"],
     ["fitting"],
     ["diagnostics"],
     ["inference"],
     ["resampling"],
-    ["report"],
     ["inputs"],
     ["core"],
     ["exceptions", "datasets", "_version"],
@@ -70,7 +71,7 @@ def test_the_front_reads_no_private_attribute_of_another_object():
     reached = [
         f"{module}: {ast.unparse(node)}"
         for module, tree in TREES.items()
-        if layer(module) in ("selection", "simulation", "storage", "fitting", "report")
+        if layer(module) in ("selection", "simulation", "storage", "features", "report", "fitting")
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute)
         and node.attr.startswith("_")

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp import exceptions as kinds
-from mixreg_sp.inference.profile import RegressedMeans
+from mixreg_sp.features.profile.means import RegressedMeans
 from mixreg_sp.simulation import Scenario
 
 from .helpers import doubts_ignored, fit

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from ..core.search.multistart import Solution
 from ..diagnostics.finding import Finding
 from ..exceptions import ComponentWarning, SpecificationError, listing
 from ..inputs.design import Design
-from .record import Record
 
 
 class Numbering:
@@ -32,7 +30,7 @@ class Numbering:
         self.rule = rule
         self.slots = None if rule in ("size", "start") else _slots_of(design, rule)
         if self.slots is not None:
-            _refuse_known(design, f"order={rule!r}")
+            refuse_known(design, f"order={rule!r}")
             _refuse_asymmetric(design, restrictions, rule)
 
     def apply(self, fit: Fit, start: Array | None) -> tuple[Fit, list[Finding]]:
@@ -60,7 +58,7 @@ class Numbering:
         return fit, [notice]
 
 
-def _refuse_known(design: Design, request: str) -> None:
+def refuse_known(design: Design, request: str) -> None:
     if design.schema.known_name is not None:
         raise SpecificationError(
             f"{request} cannot be combined with known=, whose labels number the components. "
@@ -99,74 +97,9 @@ def _slots_of(design: Design, term: str) -> Array:
     return design.coef_slots[columns[0]]
 
 
-def _renumbered_solution(mixture: Mixture, solution: Solution, order: Array) -> Solution:
+def renumbered_solution(mixture: Mixture, solution: Solution, order: Array) -> Solution:
     return solution._replace(state=mixture.reorder(solution.state, order))
 
 
 def _renumbered_fit(fit: Fit, order: Array) -> Fit:
-    return replace(fit, solution=_renumbered_solution(fit.mixture, fit.solution, order))
-
-
-def renumbered(record: Record, order: Any) -> Record:
-    """The same fit under other numbers. It needs no data and no refit."""
-    design, estimates, covariance = record.design, record.estimates, record.covariance
-    order = _checked(order, design.options.k)
-    if (order != np.arange(len(order))).any():
-        _refuse_known(design, "reorder")
-    source, reference = _sources(design, order)
-
-    def moved(values: Array) -> Array:
-        """Along the last axis, which holds the parameters and then all k proportions."""
-        padded = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
-        return padded[..., source] - padded[..., reference]
-
-    slots = design.mixture.layout.coef_slots
-    coefs = np.arange(len(covariance.whitened))
-    coefs[slots] = slots[order]
-    df = np.append(covariance.df, np.inf)
-    replicates = covariance.replicates
-    covariance = replace(
-        covariance,
-        matrix=moved(moved(covariance.matrix).T),
-        df=np.minimum(df[source], df[reference]),
-        whitened=covariance.whitened[np.ix_(coefs, coefs)],
-        replicates=None if replicates is None else moved(replicates),
-    )
-    values = moved(np.concatenate([estimates.params, estimates.proportions]))
-    estimates = replace(
-        estimates,
-        solution=_renumbered_solution(
-            design.mixture.as_fitted(estimates.solution.is_normal), estimates.solution, order
-        ),
-        params=values[: design.n_params],
-        proportions=estimates.proportions[order],
-        sizes=estimates.sizes[order],
-        density=estimates.density and estimates.density.reorder(order),
-    )
-    if estimates.restrictions is not None:
-        matrix, targets = estimates.restrictions
-        estimates = replace(estimates, restrictions=(matrix[:, coefs], targets))
-    findings = [finding.renumbered(np.argsort(order).tolist()) for finding in record.findings]
-    return Record(record.problem, estimates, covariance, findings)
-
-
-def _checked(order: Any, k: int) -> Array:
-    numbers = np.asarray(order)
-    if numbers.dtype.kind not in "iu" or numbers.ndim != 1 or sorted(numbers) != list(range(k)):
-        raise SpecificationError(
-            f"order must list each component once, such as {list(range(k))[::-1]}, not {order!r}."
-        )
-    return numbers.astype(np.intp)
-
-
-def _sources(design: Design, order: Array) -> tuple[Array, Array]:
-    """Each new value is an old one less another. Their positions, with -1 for a zero."""
-    labels = [(one.kind, one.term, one.component) for one in design.reported]
-    position = {label: i for i, label in enumerate(labels)}
-    source, reference = np.arange(len(labels)), np.full(len(labels), -1)
-    for i, (kind, term, j) in enumerate(labels):
-        if j is not None:
-            source[i] = position.get((kind, term, order[j]), -1)
-        if kind == "logit":
-            reference[i] = position.get((kind, term, order[0]), -1)
-    return source, reference
+    return replace(fit, solution=renumbered_solution(fit.mixture, fit.solution, order))

@@ -1,4 +1,1 @@
-"""From a fit to statements about it.
-
-The covariance, degrees of freedom, intervals, contrasts, prediction and marginal effects.
-"""
+"""What is kept of a fit, with its covariance, degrees of freedom and intervals."""

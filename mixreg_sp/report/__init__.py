@@ -1,4 +1,1 @@
-"""What users read and look at: the summary, its markup, and plots.
-
-These are handed tables and arrays, never a results object.
-"""
+"""What the features' tables and plots share: markup, the components' names, colours and axes."""

@@ -13,9 +13,9 @@ from statsmodels.iolib.openfile import get_file_obj
 
 from ..core.arrays import Array
 from ..exceptions import SpecificationError
-from ..fitting.likelihood_ratio import likelihood_ratio
-from ..fitting.numbering import renumbered
-from ..fitting.other_covariance import with_covariance
+from ..features.likelihood_ratio import likelihood_ratio
+from ..features.other_covariance import with_covariance
+from ..features.reorder import renumbered
 from ..fitting.problem import Problem
 from ..fitting.record import Record
 from ..inputs.options import check_flag

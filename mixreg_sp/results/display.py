@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..fitting import coef_table, summaries
+from ..features import coef_table, summary
+from ..features.coef_table import CoefTable
+from ..features.leave_one_out import LeaveOneOut
+from ..features.summary import MixtureSummary, MixtureSummary2
 from ..inputs.options import check_flag, check_integer
 from ..report.names import Names, component_names
-from ..report.summary import MixtureSummary, MixtureSummary2
-from ..resampling.leave_one_out import LeaveOneOut
-from .coef_table import CoefTable
 from .rows import Predictions
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Display(Predictions):
         """
         called = None if names is None else self._names(names)
         loo = labels if labels is None or isinstance(labels, LeaveOneOut) else self.loo(labels)
-        contents = summaries.contents(self._record, alpha, self.use_t, yname, loo)
+        contents = summary.contents(self._record, alpha, self.use_t, yname, loo)
         return MixtureSummary(contents, xname, title, called)
 
     def summary2(
@@ -75,7 +75,7 @@ class Display(Predictions):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        contents = summaries.contents(self._record, alpha, self.use_t, yname, None)
+        contents = summary.contents(self._record, alpha, self.use_t, yname, None)
         return MixtureSummary2(contents, title, float_format)
 
     def coef_table(
@@ -139,10 +139,10 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..fitting import fit_figure
+        from ..features.figures.fit import fit
 
         called, paths = self._names(names), check_flag("paths", paths)
-        return fit_figure.fit(self._record, x, ax, called, alpha, self.use_t, paths)
+        return fit(self._record, x, ax, called, alpha, self.use_t, paths)
 
     def plot_coefs(
         self,
@@ -169,9 +169,9 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..fitting import figures
+        from ..features.figures.coefs import coefs
 
-        return figures.coefs(self._record, terms, self._names(names), alpha, self.use_t, ax)
+        return coefs(self._record, terms, self._names(names), alpha, self.use_t, ax)
 
     def plot_density(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
         """The fitted error density against the normal.
@@ -187,9 +187,9 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..fitting import figures
+        from ..features.figures.density import density
 
-        return figures.density(self._record, ax, self._names(names))
+        return density(self._record, ax, self._names(names))
 
     def plot_residuals(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
         """Each row's standardised residual in its likeliest component, against its fitted value.
@@ -205,9 +205,9 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..fitting import figures
+        from ..features.figures.diagnostics import residuals
 
-        return figures.residuals(self._record, ax, self._names(names))
+        return residuals(self._record, ax, self._names(names))
 
     def plot_diagnostics(self, fig: Figure | None = None, *, names: Names = None) -> Figure:
         """The residuals, the certainty of the classes, and a plot for each test of `diagnose`.
@@ -223,6 +223,6 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..fitting import figures
+        from ..features.figures.diagnostics import diagnostics
 
-        return figures.diagnostics(self._record, fig, self._names(names))
+        return diagnostics(self._record, fig, self._names(names))

@@ -13,10 +13,10 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..exceptions import SpecificationError, suggest
+from ..features.margins.effects import MarginalEffects, marginal_effects
+from ..features.wald_tests import WaldTests
 from ..fitting.diagnosis import diagnose
-from ..inference.contrasts import WaldTests
 from ..inference.intervals import inference_table
-from ..inference.margins import MarginalEffects, marginal_effects
 from ..inputs.options import check_choice
 from .estimates import EstimateTables
 

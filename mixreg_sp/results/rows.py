@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.fit import Fit
-from ..fitting.classes import Members, classification_table, group_index
-from ..fitting.predict import Given, predict, prediction
-from ..fitting.profile import profile
-from ..inference.new_rows import NewRows
-from ..inference.prediction import Prediction
+from ..features.classes import Members, classification_table, group_index
+from ..features.leave_one_out import LeaveOneOut, leave_one_out
+from ..features.prediction import Given, Prediction, predict, prediction
+from ..features.profile.table import profile
+from ..inputs.new_rows import NewRows
 from ..report.names import Names
-from ..resampling.leave_one_out import LeaveOneOut, leave_one_out
 from .estimates import EstimateTables, labelled
 
 

@@ -14,11 +14,11 @@ from ..core.laws.tabulated import FittedDensity
 from ..core.scaling import Scaling, Whitening
 from ..core.search.multistart import Settings, Solution
 from ..diagnostics.finding import Finding
+from ..features.prediction import Prediction
 from ..fitting.problem import Problem
 from ..fitting.record import Record
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
-from ..inference.prediction import Prediction
 from ..inputs.design import Design
 from ..inputs.factors import Factor
 from ..inputs.formula import Terms

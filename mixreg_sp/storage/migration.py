@@ -29,15 +29,16 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import MixtureError
-from ..inference.prediction import Prediction
+from ..features.leave_one_out import LeaveOneOut
+from ..features.prediction import Prediction
+from ..features.summary import MixtureSummary, MixtureSummary2
 from ..inputs import summaries
 from ..inputs.expressions import nodes_of
 from ..inputs.factors import Factor
 from ..inputs.formula import Terms, plain_data
 from ..inputs.table import Table
+from ..report.estimate_tables import wrapped_notes
 from ..report.markup import TextTable
-from ..report.summary import MixtureSummary, MixtureSummary2, wrapped_notes
-from ..resampling.leave_one_out import LeaveOneOut
 from . import bytecode, current, format_2, values
 from .current import State
 

@@ -11,13 +11,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from ..exceptions import MixtureError
-from ..inference.margins import MarginalEffects
-from ..inference.prediction import Prediction
+from ..features.coef_table import CoefTable
+from ..features.leave_one_out import LeaveOneOut
+from ..features.margins.effects import EffectsSummary, MarginalEffects
+from ..features.prediction import Prediction
+from ..features.summary import MixtureSummary, MixtureSummary2
 from ..inputs.formula import Terms
 from ..inputs.table import Table
 from ..report.markup import TextTable
-from ..report.summary import EffectsSummary, MixtureSummary, MixtureSummary2
-from ..resampling.leave_one_out import LeaveOneOut
 from . import current, migration, values
 from .current import State
 
@@ -125,6 +126,7 @@ restore.__module__ = "mixreg_sp"
 # These classes lie in lower layers, which know nothing of storage.
 stored_as("Prediction", current.dump_prediction, current.fill_prediction)(Prediction)
 stored_as("MarginalEffects")(MarginalEffects)
+stored_as("CoefTable")(CoefTable)
 stored_as("LeaveOneOut")(LeaveOneOut)
 stored_as("summary")(MixtureSummary)
 stored_as("summary2")(MixtureSummary2)

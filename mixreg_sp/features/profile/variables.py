@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..exceptions import DataError, SpecificationError, listing, suggest
-from ..inputs import columns, labels
-from .classes import Members, group_index
-from .record import Record
+from ...core.arrays import Array
+from ...exceptions import DataError, SpecificationError, listing, suggest
+from ...fitting.record import Record
+from ...inputs import columns, labels
+from ..classes import Members, group_index
 
 MOST_LEVELS = 50
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError
-from ..inputs import columns, labels
-from ..inputs.censoring import sides, unrounded
-from ..inputs.design import Design
-from ..inputs.extras import component_numbers
-from ..inputs.matrices import matching_matrix
-from ..inputs.table import checked_weights
+from . import columns, labels
+from .censoring import sides, unrounded
+from .design import Design
+from .extras import component_numbers
+from .matrices import matching_matrix
+from .table import checked_weights
 
 
 class NewRows:

@@ -1,4 +1,4 @@
-"""A table whose columns are the components, as text, HTML, LaTeX and CSV."""
+"""`MixtureResults.coef_table`: the components side by side, as text, HTML, LaTeX and CSV."""
 
 from __future__ import annotations
 
@@ -8,8 +8,29 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .markup import csv_lines, latex
-from .undetermined import NOT_DETERMINED
+import numpy as np
+import pandas as pd
+
+from ..core.parts import Parameter
+from ..exceptions import Note
+from ..fitting.record import Record
+from ..report.markup import csv_lines, latex
+from ..report.undetermined import NOT_DETERMINED, undetermined
+from .summary import contents
+
+_ERRORS_AND_SHARES = "Scales and proportions"
+_TITLES = {
+    "coef": "",
+    "log_sigma": "Slopes of the log scale",
+    "logit": "Log odds of membership",
+    "re_sd": "Random effects",
+    "re_corr": "Random effects",
+}
+_LABELS = {"sigma": "Scale", "proportion": "Proportion", "df": "Degrees of freedom"}
+_PREFIXES = {"re_sd": "SD of ", "re_corr": "Correlation of "}
+_OF_THE_SEARCH = ("Iterations:", "Starts at Optimum:")
+_COMMON = "Common to all components"
+_ORDER = ["", _COMMON, *dict.fromkeys(list(_TITLES.values())[1:]), _ERRORS_AND_SHARES]
 
 # Notes wrap to the table's width, or to this if it is narrower.
 LEAST_WIDTH = 56
@@ -19,6 +40,138 @@ Entry = str | list[float]
 # A label, with an entry for each component or one for all.
 Row = tuple[str, list[Entry]]
 Section = tuple[str, list[Row]]
+
+
+class CoefTable:
+    """What `MixtureResults.coef_table` returns. It prints as text, and shows in a notebook.
+
+    Attributes
+    ----------
+    notes : list of str
+        The lines under the table, which you may edit.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        sections: list[Section],
+        notes: list[str],
+        digits: int,
+        intervals: bool,
+    ) -> None:
+        self.notes = notes
+        self._names, self._sections = names, sections
+        self._digits, self._intervals = digits, intervals
+
+    @property
+    def _layout(self) -> Layout:
+        notes = [self.notes] if isinstance(self.notes, str) else self.notes
+        return Layout(self._names, self._sections, notes, self._digits)
+
+    def as_text(self) -> str:
+        """The table in plain text.
+
+        Returns
+        -------
+        str
+        """
+        return as_text(self._layout)
+
+    def as_html(self) -> str:
+        """The table in HTML, which word processors also open.
+
+        Returns
+        -------
+        str
+        """
+        return as_html(self._layout)
+
+    def as_latex(self) -> str:
+        """A ``tabular`` for the LaTeX package booktabs, to put in a ``table`` with your caption.
+
+        Returns
+        -------
+        str
+        """
+        return as_latex(self._layout)
+
+    def as_csv(self) -> str:
+        """The table as CSV, with ten digits, and a column for each standard error or limit.
+
+        Returns
+        -------
+        str
+        """
+        spreads = ["low", "high"] if self._intervals else ["std err"]
+        return as_csv(self._layout, spreads)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def sections(record: Record, alpha: float, use_t: bool, intervals: bool) -> list[Section]:
+    said = contents(record, alpha, use_t, None, None)
+    table, k = said.estimates, record.design.options.k
+    vague = undetermined(table)
+    found: dict[str, dict[str, list[Entry]]] = {title: {} for title in _ORDER}
+    for one in record.design.reported:
+        if one.kind == "proportion" and k == 1:
+            continue
+        title, label = _place(record, one)
+        entry = _entry(table.loc[one.name], vague[one.name], intervals)
+        if one.component is None:
+            found[title][label] = [entry]
+        else:
+            blank: Entry = "reference" if one.kind == "logit" else ""
+            found[title].setdefault(label, [blank] * k)[one.component] = entry
+    facts: list[Row] = [
+        (name.rstrip(":"), [str(value)])
+        for name, value in said.fit_facts
+        if name not in _OF_THE_SEARCH
+    ]
+    return [*((title, list(rows.items())) for title, rows in found.items() if rows), ("", facts)]
+
+
+def _place(record: Record, one: Parameter) -> tuple[str, str]:
+    """The title of a parameter's section, and its label there."""
+    if one.kind == "coef" and one.component is None and record.design.options.k > 1:
+        return _COMMON, one.term
+    if one.kind in _TITLES:
+        return _TITLES[one.kind], _PREFIXES.get(one.kind, "") + one.term
+    if one.kind == "proportion" and record.design.schema.znames:
+        return _ERRORS_AND_SHARES, "Average proportion"
+    return _ERRORS_AND_SHARES, _LABELS.get(one.kind, one.stem)
+
+
+def _entry(row: pd.Series, is_vague: bool, intervals: bool) -> Entry:
+    if row["std_error"] == 0:
+        return [float(row["estimate"])]
+    spread = row[["conf_low", "conf_high"] if intervals else ["std_error"]]
+    return [float(row["estimate"]), *(np.nan if is_vague else float(value) for value in spread)]
+
+
+def notes(record: Record, alpha: float, intervals: bool) -> Iterator[str]:
+    shown = "Standard errors are in parentheses"
+    if intervals:
+        shown = f"{100 * (1 - alpha):g}% intervals follow the estimates"
+    yield (
+        f"The response is {record.design.schema.yname}, with {_error_law(record)}. {shown}. "
+        f"The covariance is {record.covariance.description}."
+    )
+    if record.estimates.restrictions is not None:
+        yield "The fit is restricted. Estimates without a standard error were fixed."
+    if any(found.category is not Note for found in record.findings):
+        yield "The fit gave warnings, which its summary explains."
+
+
+def _error_law(record: Record) -> str:
+    """The errors that the fit has, which are normal where the default found none better."""
+    options, is_normal = record.design.options, record.estimates.solution.is_normal
+    law = "normal" if is_normal else {"kde": "kernel-estimated"}.get(options.error, options.error)
+    return f"{law} errors" + f" and the {options.loss} loss" * (options.loss != "likelihood")
 
 
 class Layout(NamedTuple):

@@ -14,9 +14,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import TINY, Array
-from ..core.fit import Fit
-from ..core.sandwich.influence import MOST_LEVERAGE, linearised
+from ...core.arrays import TINY, Array
+from ...core.fit import Fit
+from ...core.sandwich.influence import MOST_LEVERAGE, linearised
 
 STEP = 1e-5
 # A direction of the regression with less than this share of the largest variance is left out.

@@ -17,12 +17,13 @@ from ..inputs.design import Rows
 from ..inputs.labels import read as read_labels
 from ..inputs.options import check_choice
 from ..inputs.table import Table
-from .blocks import Blocks, refit_without
-from .refits import CLASSIFYING_TOL, Refit
+from ..resampling.blocks import Blocks, refit_without
+from ..resampling.refits import CLASSIFYING_TOL, Refit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
 
 MOST_ROWS_FOR_SEARCH = 200
 MAX_REFITS = 50_000

@@ -9,8 +9,8 @@ from ..core.arrays import Array
 from ..core.restrictions import Restrictions
 from ..core.search.candidates import match
 from ..exceptions import EstimationError, SpecificationError
+from ..fitting.record import Record
 from .other_covariance import is_clustered
-from .record import Record
 
 _WALD = "Use wald_test on the larger fit."
 # A restriction on these kinds of parameter lies inside their range.

@@ -1,4 +1,4 @@
-"""`MixtureResults.profile`: the table of means by component. `inference.profile` estimates them."""
+"""The table of means by component, with its tests and warnings."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.arrays import TINY, Array
-from ..diagnostics.context import CLEAR
-from ..exceptions import (
+from ...core.arrays import TINY, Array
+from ...diagnostics.context import CLEAR
+from ...exceptions import (
     CovarianceWarning,
     DataWarning,
     IdentificationWarning,
@@ -20,14 +20,14 @@ from ..exceptions import (
     ThinComponentWarning,
     warn,
 )
-from ..inference.profile import RANK_TOLERANCE, RegressedMeans, WeightedMeans, through_the_fit
-from ..inputs.rows import MANY_MISSING
-from ..report.names import Names, component_names
-from ..resampling.blocks import Blocks
-from .classes import Members
-from .other_covariance import is_clustered
-from .profile_variables import Variable, read_variables
-from .record import Record
+from ...fitting.record import Record
+from ...inputs.rows import MANY_MISSING
+from ...report.names import Names, component_names
+from ...resampling.blocks import Blocks
+from ..classes import Members
+from ..other_covariance import is_clustered
+from .means import RANK_TOLERANCE, RegressedMeans, WeightedMeans, through_the_fit
+from .variables import Variable, read_variables
 
 # Below this, the means rest on the shape of the error law more than on the rows' classes.
 LEAST_ENTROPY = 0.6

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..fitting.record import Record
 from ..report.names import Names, component_names
-from .record import Record
 
 
 @dataclass(frozen=True)

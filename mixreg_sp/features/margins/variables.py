@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..exceptions import DataError, SpecificationError, listing
-from ..inputs import columns
-from ..inputs.factors import Factor
-from ..inputs.formula import Terms
-from ..inputs.table import Schema, Table
+from ...core.arrays import Array
+from ...exceptions import DataError, SpecificationError, listing
+from ...inputs import columns
+from ...inputs.factors import Factor
+from ...inputs.formula import Terms
+from ...inputs.table import Schema, Table
 
 # A derivative's step, relative to the value. Its size is held within these multiples of the
 # variable's standard deviation, which suits both logs near 0 and values far from it.

@@ -1,4 +1,4 @@
-"""What the plots of a fit show. `report.plots` draws it, so this module needs matplotlib too."""
+"""`MixtureResults.plot_residuals`, and `plot_diagnostics`, whose first panel it is."""
 
 from __future__ import annotations
 
@@ -8,62 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Array
-from ..diagnostics import curves
-from ..diagnostics.assumptions import Assumptions
-from ..diagnostics.residuals import Residuals
-from ..exceptions import SpecificationError
-from ..inference.intervals import inference_table
-from ..report import fit_plots, plots
-from .diagnosis import MOST_ROWS, diagnose
-from .record import Record
+from ...core.arrays import Array
+from ...diagnostics import curves
+from ...diagnostics.assumptions import Assumptions
+from ...diagnostics.residuals import Residuals
+from ...fitting.diagnosis import MOST_ROWS, diagnose
+from ...fitting.record import Record
+from ...report import plots
+from ...report.plots import COLOURS, Points, axes, colour, finish, marker, plain, plt, scatter
+from .density import Band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# By default, the plot of coefficients leaves out a term with more columns, such as fixed effects.
-MOST_COLUMNS = 20
-
-
-def coefs(
-    record: Record,
-    terms: str | Sequence[str] | None,
-    names: list[str],
-    alpha: float,
-    use_t: bool,
-    ax: Axes | None,
-) -> Figure:
-    design = record.design
-    table = inference_table(record.estimates, record.covariance, alpha, use_t)
-    numbers = table[["estimate", "conf_low", "conf_high"]].to_numpy()
-    chosen = design.schema.term_columns
-    if terms is None:
-        chosen = {name: own for name, own in chosen.items() if len(own) <= MOST_COLUMNS} or chosen
-    else:
-        wanted = [terms] if isinstance(terms, str) else terms
-        chosen = {name: design.term(str(name), "terms") for name in wanted}
-    if not chosen:
-        raise SpecificationError("terms is empty. Name at least one, or leave it out.")
-    panels = {
-        name: [
-            fit_plots.Coefs(design.schema.xnames[i], numbers[np.unique(design.coef_slots[i])])
-            for i in own
-        ]
-        for name, own in chosen.items()
-    }
-    return fit_plots.coefs(panels, names, alpha, ax)
-
-
-def density(record: Record, ax: Axes | None, names: list[str]) -> Figure:
-    with np.errstate(all="ignore"):
-        at = Residuals.of(record.fit, record.problem.rows.sample.spaced_units(MOST_ROWS))
-        low, high = curves.quantiles(at, np.array([0.002, 0.998]))
-        t = np.linspace(min(low - 0.5, -3.5), max(high + 0.5, 3.5), 600)
-        bands = [plots.Band(t, *band) for band in curves.densities(at, t)]
-    fitted = record.estimates.error_pdf(t) if at.mixture.law.parametric else None
-    sample = (at.completed.ravel(), at.mass.ravel()) if len(bands) == 1 else None
-    return plots.density(bands, fitted, sample, names, ax)
 
 
 def residuals(record: Record, ax: Axes | None, names: list[str]) -> Figure:
@@ -71,13 +28,13 @@ def residuals(record: Record, ax: Axes | None, names: list[str]) -> Figure:
     fitted = record.estimates.components(table.X)[np.arange(len(classes)), classes]
     standardised = record.fit.residuals[classes, record.problem.rows.places]
     points = plots.Points(fitted, standardised, record.posterior, table.side)
-    return plots.residuals(points, record.design.schema.yname, names, ax)
+    return draw_residuals(points, record.design.schema.yname, names, ax)
 
 
 def diagnostics(record: Record, fig: Figure | None, names: list[str]) -> Figure:
     """The residuals, the certainty of the classes, and a plot for each test of `diagnose`."""
     pvalues = diagnose(record)["pvalue"]
-    fig, axes = plots.panel(fig)
+    fig, axes = panel(fig)
     places = dict(zip(["curvature", "spread", "shape", "membership"], axes[1:], strict=False))
     residuals(record, axes[0], names)
     with np.errstate(all="ignore"):
@@ -88,12 +45,12 @@ def diagnostics(record: Record, fig: Figure | None, names: list[str]) -> Figure:
             if name == "membership":
                 x, xname = _by_group(at, x, xname)
             means, expected = trend(at, x)
-            bands = [plots.Band(*band) for band in means]
-            plots.trends(bands, expected, (xname, label), places[name])
+            bands = [Band(*band) for band in means]
+            trends(bands, expected, (xname, label), places[name])
         size = int(np.clip(at.n_effective_rows, 10, 500))
         levels = (np.arange(size) + 0.5) / size
-        plots.normal_quantiles(special.ndtri(levels), curves.quantiles(at, levels), places["shape"])
-    plots.certainty(at.posterior, at.sample.counts[0], names, axes[5])
+        normal_quantiles(special.ndtri(levels), curves.quantiles(at, levels), places["shape"])
+    certainty(at.posterior, at.sample.counts[0], names, axes[5])
     for name, ax in places.items():
         pvalue = "p < 0.001" if pvalues[name] < 0.001 else f"p = {pvalues[name]:.3f}"
         ax.set_title(name.capitalize() + f" ({pvalue})" * bool(np.isfinite(pvalues[name])))
@@ -122,3 +79,49 @@ def _suspect(record: Record, tests: Assumptions, name: str) -> tuple[Array, str]
     X = record.problem.rows.sample.thin(MOST_ROWS).X
     lines = record.estimates.scaling.fitted(record.estimates.at.lines[0], X)
     return record.estimates.proportions @ lines, f"Mean {design.schema.yname}"
+
+
+def draw_residuals(points: Points, yname: str, names: Sequence[str], ax: Axes | None) -> Figure:
+    """Standardised residuals against fitted values."""
+    ax = axes(ax)
+    ax.axhline(0, color="0.6", lw=1)
+    scatter(ax, points, names)
+    return finish(ax, f"Fitted {plain(yname)}", "Standardised residual", framed=True)
+
+
+def panel(fig: Figure | None) -> tuple[Figure, Array]:
+    """A figure with six axes."""
+    fig = plt.figure(figsize=(13, 7.5), layout="constrained") if fig is None else fig
+    return fig, np.ravel(fig.subplots(2, 3))
+
+
+def trends(
+    bands: Sequence[Band], expected: Sequence[Array], labels: tuple[str, str], ax: Axes
+) -> Figure:
+    """Each component's means within bins, beside what the model expects of them."""
+    for j, (band, level) in enumerate(zip(bands, expected, strict=True)):
+        errors = [band.estimate - band.lower, band.upper - band.estimate]
+        style = marker(j) + "-"
+        ax.errorbar(band.x, band.estimate, errors, fmt=style, color=colour(j), lw=1, ms=5)
+        ax.plot(band.x, level, ":", color="black", label=None if j else "Model")
+    return finish(ax, *map(plain, labels))
+
+
+def normal_quantiles(normal: Array, observed: Array, ax: Axes) -> Figure:
+    ax.plot(normal, observed, "o", color=COLOURS[0], ms=3)
+    ax.plot(normal, normal, ":", color="black", label="Normal")
+    return finish(ax, "Normal quantile", "Standardised residual")
+
+
+def certainty(posterior: Array, weights: Array, names: Sequence[str], ax: Axes) -> Figure:
+    """How sure the class of each unit is, from the (k, u) posterior."""
+    k, classes, top = len(posterior), posterior.argmax(axis=0), np.minimum(posterior.max(axis=0), 1)
+    ax.hist(
+        [top[classes == j] for j in range(k)],
+        np.linspace(min(1 / k, 0.5), 1, 21).tolist(),
+        weights=[weights[classes == j] / weights.sum() for j in range(k)],
+        color=[colour(j) for j in range(k)],
+        label=[plain(name) for name in names],
+        stacked=True,
+    )
+    return finish(ax, "Probability of the likeliest component", "Share")

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..diagnostics.checks import examine
 from ..diagnostics.table import cluster_notes
+from ..fitting.record import Record
 from ..inference.covariance import ESTIMATORS, Covariance, covariance_estimator
 from ..inputs.options import check_choice
 from ..resampling.blocks import Blocks
 from ..resampling.parallel import check_workers, one_large_fit
-from .record import Record
 
 # statsmodels' names for our sandwich, and whether each has its corrections.
 CORRECTED = {"HC0": False, "HC1": False, "HC3": True}

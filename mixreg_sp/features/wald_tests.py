@@ -17,9 +17,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError
+from ..inference.restrictions import independent_rows, linear_system
 from ..inputs.design import Design
 from ..inputs.table import Schema
-from .restrictions import independent_rows, linear_system
 
 
 @dataclass(frozen=True)

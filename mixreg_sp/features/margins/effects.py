@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.arrays import Array
-from ..exceptions import MixtureWarning, SpecificationError, listing, suggest, warn
-from ..inputs.design import Design
-from ..inputs.options import check_between, check_choice, check_flag
-from ..inputs.table import Table
-from ..report.summary import EffectsSummary
-from .estimates import Estimates
+from ...core.arrays import Array
+from ...exceptions import MixtureWarning, SpecificationError, listing, suggest, warn
+from ...inference.estimates import Estimates
+from ...inputs.design import Design
+from ...inputs.options import check_between, check_choice, check_flag
+from ...inputs.table import Table
+from ...report.estimate_tables import NotedSummary, estimate_columns, estimate_tables
 from .variables import Matrices, Variables
 
 # As statsmodels spells them.
@@ -263,3 +263,14 @@ def _effects(
     )
     for level, total in others:
         yield (name if category is None else f"{category}[T.{level}]"), total - reference
+
+
+class EffectsSummary(NotedSummary):
+    """Marginal effects: one table, or one for each component."""
+
+    def __init__(self, frame: pd.DataFrame, title: str, notes: list[str], alpha: float) -> None:
+        sections = {title: frame}
+        if frame.index.nlevels > 1:
+            parts = frame.groupby(level=0)
+            sections = {f"{title} of component {j}": rows.droplevel(0) for j, rows in parts}
+        super().__init__(estimate_tables(sections, estimate_columns(alpha, False, "dy/dx")), notes)

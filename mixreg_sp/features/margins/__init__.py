@@ -1,0 +1,1 @@
+"""`MixtureResults.get_margeff`. ``effects.py`` has the effects, and ``variables.py`` what moves."""
