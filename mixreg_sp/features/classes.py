@@ -47,11 +47,19 @@ def group_index(record: Record, members: Members) -> pd.Index:
     return table.index[members.rows].to_flat_index().rename("first_row")
 
 
+def group_posterior(record: Record) -> pd.DataFrame:
+    members, components = (
+        Members.of(record),
+        pd.RangeIndex(record.design.options.k, name="component"),
+    )
+    return pd.DataFrame(members.posterior, group_index(record, members), components)
+
+
 def classification_table(record: Record, names: Names) -> pd.DataFrame:
     members, k = Members.of(record), record.design.options.k
     index = pd.Index(range(k) if names is None else component_names(names, k), name="component")
     classes, weights = members.posterior.argmax(axis=1), members.copies * members.weights
-    # Summed, since 1 less the largest probability would round to 0.
+    # Add up the other components' probabilities, since 1 less the largest can round to 0.
     doubt = np.where(classes[:, None] == np.arange(k), 0, members.posterior).sum(axis=1)
     counts, totals, wrong = (
         np.bincount(classes, amount, k) for amount in (members.copies, weights, weights * doubt)

@@ -14,9 +14,12 @@ import pandas as pd
 from ..core.parts import Parameter
 from ..exceptions import Note
 from ..fitting.record import Record
+from ..inference.intervals import inference_table
+from ..inputs.options import check_flag, check_integer
 from ..report.markup import csv_lines, latex
+from ..report.names import Names, component_names
 from ..report.undetermined import NOT_DETERMINED, undetermined
-from .summary import contents
+from .summary import fit_facts
 
 _ERRORS_AND_SHARES = "Scales and proportions"
 _TITLES = {
@@ -28,7 +31,6 @@ _TITLES = {
 }
 _LABELS = {"sigma": "Scale", "proportion": "Proportion", "df": "Degrees of freedom"}
 _PREFIXES = {"re_sd": "SD of ", "re_corr": "Correlation of "}
-_OF_THE_SEARCH = ("Iterations:", "Starts at Optimum:")
 _COMMON = "Common to all components"
 _ORDER = ["", _COMMON, *dict.fromkeys(list(_TITLES.values())[1:]), _ERRORS_AND_SHARES]
 
@@ -42,6 +44,12 @@ Row = tuple[str, list[Entry]]
 Section = tuple[str, list[Row]]
 
 
+class _Line(NamedTuple):
+    label: str
+    cells: list[str]  # none under a title, and one for all components
+    is_numbers: bool = False  # LaTeX then sets its hyphens as minus signs
+
+
 class CoefTable:
     """What `MixtureResults.coef_table` returns. It prints as text, and shows in a notebook.
 
@@ -52,21 +60,25 @@ class CoefTable:
     """
 
     def __init__(
-        self,
-        names: list[str],
-        sections: list[Section],
-        notes: list[str],
-        digits: int,
-        intervals: bool,
+        self, record: Record, names: Names, intervals: bool, alpha: float, digits: int, use_t: bool
     ) -> None:
-        self.notes = notes
-        self._names, self._sections = names, sections
-        self._digits, self._intervals = digits, intervals
+        intervals = check_flag("intervals", intervals)
+        called = component_names(names, record.design.options.k)
+        sections = _sections(record, alpha, use_t, intervals)
+        # Stored files hold these attributes by name.
+        self.notes = list(_default_notes(record, alpha, intervals))
+        self._names, self._sections = called, sections
+        self._digits, self._intervals = check_integer("digits", digits), intervals
 
     @property
-    def _layout(self) -> Layout:
-        notes = [self.notes] if isinstance(self.notes, str) else self.notes
-        return Layout(self._names, self._sections, notes, self._digits)
+    def _notes(self) -> list[str]:
+        return [self.notes] if isinstance(self.notes, str) else self.notes
+
+    @property
+    def _blocks(self) -> list[list[_Line]]:
+        """The header, and then each section."""
+        header = [_Line("", [_one_line(name) for name in self._names])]
+        return [header, *(list(_lines(section, self._digits)) for section in self._sections)]
 
     def as_text(self) -> str:
         """The table in plain text.
@@ -75,7 +87,16 @@ class CoefTable:
         -------
         str
         """
-        return as_text(self._layout)
+        blocks, k = self._blocks, len(self._names)
+        first, each = _widths(blocks, k)
+        width = first + k * each
+
+        def text(line: _Line) -> str:
+            cells = (cell.center(k * each // len(line.cells)) for cell in line.cells)
+            return (line.label.ljust(first) + "".join(cells)).rstrip()
+
+        body = f"\n{'-' * width}\n".join("\n".join(map(text, block)) for block in blocks)
+        return "\n".join(["=" * width, body, "=" * width, *_wrapped(self._notes, width)])
 
     def as_html(self) -> str:
         """The table in HTML, which word processors also open.
@@ -84,7 +105,27 @@ class CoefTable:
         -------
         str
         """
-        return as_html(self._layout)
+        (header, *blocks), k = self._blocks, len(self._names)
+
+        def cell(tag: str, text: str, span: int, style: str) -> str:
+            return (
+                f'<{tag} colspan="{span}" style="text-align: {style}">{html.escape(text)}</{tag}>'
+            )
+
+        def row(line: _Line, tag: str) -> str:
+            if not line.cells:
+                return f"<tr>{cell('td', line.label, k + 1, 'left; font-style: italic')}</tr>"
+            cells = (cell(tag, text, k // len(line.cells), "center") for text in line.cells)
+            return f"<tr>{cell('th', line.label, 1, 'left')}{''.join(cells)}</tr>"
+
+        # The classes keep MathJax from reading two dollar signs as a formula.
+        lines = ['<table class="tex2jax_ignore mathjax_ignore">']
+        lines.append(f"<thead>{row(header[0], 'th')}</thead>")
+        for block in blocks:
+            lines += ['<tbody style="border-top: 1px solid">', *(row(r, "td") for r in block)]
+            lines.append("</tbody>")
+        notes = (f"<tr>{cell('td', note, k + 1, 'left')}</tr>" for note in self._notes)
+        return "\n".join([*lines, "<tfoot>", *notes, "</tfoot>", "</table>"])
 
     def as_latex(self) -> str:
         """A ``tabular`` for the LaTeX package booktabs, to put in a ``table`` with your caption.
@@ -93,7 +134,28 @@ class CoefTable:
         -------
         str
         """
-        return as_latex(self._layout)
+        blocks, k = self._blocks, len(self._names)
+
+        def across(text: str) -> str:
+            return rf"\multicolumn{{{k + 1}}}{{l}}{{{text}}} \\"
+
+        def row(line: _Line) -> str:
+            if not line.cells:
+                return across(rf"\textit{{{latex(line.label)}}}")
+            cells = [
+                latex(c).replace("-", "$-$") if line.is_numbers else latex(c) for c in line.cells
+            ]
+            if len(cells) < k:
+                cells = [rf"\multicolumn{{{k}}}{{c}}{{{cells[0]}}}"]
+            return " & ".join([latex(line.label), *cells]) + r" \\"
+
+        first, each = _widths(blocks, k)
+        body = "\n\\midrule\n".join("\n".join(map(row, block)) for block in blocks)
+        notes = [
+            across(rf"\footnotesize {latex(n)}") for n in _wrapped(self._notes, first + k * each)
+        ]
+        start = rf"\begin{{tabular}}{{l{'c' * k}}}"
+        return "\n".join([start, r"\toprule", body, r"\bottomrule", *notes, r"\end{tabular}"])
 
     def as_csv(self) -> str:
         """The table as CSV, with ten digits, and a column for each standard error or limit.
@@ -102,8 +164,27 @@ class CoefTable:
         -------
         str
         """
+        # Each number has its own column, since a spreadsheet reads (0.5) as -0.5.
         spreads = ["low", "high"] if self._intervals else ["std err"]
-        return as_csv(self._layout, spreads)
+
+        def cells(entry: Entry) -> list[str]:
+            values = [entry] if isinstance(entry, str) else entry
+            texts = [
+                v if isinstance(v, str) else NOT_DETERMINED if math.isnan(v) else f"{v:.10g}"
+                for v in values
+            ]
+            return texts + [""] * (1 + len(spreads) - len(texts))
+
+        header = [
+            cell for name in self._names for cell in (name, *(f"{name} {s}" for s in spreads))
+        ]
+        rows, k = [["section", "term", *header]], len(self._names)
+        for title, section in self._sections:
+            for label, entries in section:
+                for_each = entries * (k // len(entries))
+                rows.append([title, label, *(cell for entry in for_each for cell in cells(entry))])
+        rows += [["Note", note, *[""] * len(header)] for note in self._notes]
+        return csv_lines(rows)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -112,9 +193,9 @@ class CoefTable:
         return self.as_html()
 
 
-def sections(record: Record, alpha: float, use_t: bool, intervals: bool) -> list[Section]:
-    said = contents(record, alpha, use_t, None, None)
-    table, k = said.estimates, record.design.options.k
+def _sections(record: Record, alpha: float, use_t: bool, intervals: bool) -> list[Section]:
+    table = inference_table(record.estimates, record.covariance, alpha, use_t)
+    k = record.design.options.k
     vague = undetermined(table)
     found: dict[str, dict[str, list[Entry]]] = {title: {} for title in _ORDER}
     for one in record.design.reported:
@@ -127,11 +208,7 @@ def sections(record: Record, alpha: float, use_t: bool, intervals: bool) -> list
         else:
             blank: Entry = "reference" if one.kind == "logit" else ""
             found[title].setdefault(label, [blank] * k)[one.component] = entry
-    facts: list[Row] = [
-        (name.rstrip(":"), [str(value)])
-        for name, value in said.fit_facts
-        if name not in _OF_THE_SEARCH
-    ]
+    facts: list[Row] = [(name.rstrip(":"), [str(value)]) for name, value in fit_facts(record)]
     return [*((title, list(rows.items())) for title, rows in found.items() if rows), ("", facts)]
 
 
@@ -153,7 +230,7 @@ def _entry(row: pd.Series, is_vague: bool, intervals: bool) -> Entry:
     return [float(row["estimate"]), *(np.nan if is_vague else float(value) for value in spread)]
 
 
-def notes(record: Record, alpha: float, intervals: bool) -> Iterator[str]:
+def _default_notes(record: Record, alpha: float, intervals: bool) -> Iterator[str]:
     shown = "Standard errors are in parentheses"
     if intervals:
         shown = f"{100 * (1 - alpha):g}% intervals follow the estimates"
@@ -168,23 +245,10 @@ def notes(record: Record, alpha: float, intervals: bool) -> Iterator[str]:
 
 
 def _error_law(record: Record) -> str:
-    """The errors that the fit has, which are normal where the default found none better."""
+    """The law that was used, which is the normal if the kernel density fitted no better."""
     options, is_normal = record.design.options, record.estimates.solution.is_normal
     law = "normal" if is_normal else {"kde": "kernel-estimated"}.get(options.error, options.error)
     return f"{law} errors" + f" and the {options.loss} loss" * (options.loss != "likelihood")
-
-
-class Layout(NamedTuple):
-    names: list[str]
-    sections: list[Section]
-    notes: list[str]
-    digits: int  # significant ones
-
-
-class _Line(NamedTuple):
-    label: str
-    cells: list[str]  # none under a title, and one for all components
-    is_numbers: bool = False  # so that a hyphen is a minus
 
 
 def number(value: float, digits: int) -> str:
@@ -219,14 +283,8 @@ def _one_line(text: str) -> str:
     return " ".join(text.split())
 
 
-def _blocks(table: Layout) -> list[list[_Line]]:
-    """The header, and then each section."""
-    header = [_Line("", [_one_line(name) for name in table.names])]
-    return [header, *(list(_lines(section, table.digits)) for section in table.sections)]
-
-
 def _widths(blocks: list[list[_Line]], k: int) -> tuple[int, int]:
-    """Of the labels, and of each component's column."""
+    """The width of the labels, and that of each component's column."""
     lines = [line for block in blocks for line in block if line.cells]
     cells = (-(-(len(c) + 2) * len(line.cells) // k) for line in lines for c in line.cells)
     return max(len(line.label) for line in lines), max(cells)
@@ -234,80 +292,3 @@ def _widths(blocks: list[list[_Line]], k: int) -> tuple[int, int]:
 
 def _wrapped(notes: Sequence[str], width: int) -> list[str]:
     return [line for note in notes for line in textwrap.wrap(note, max(width, LEAST_WIDTH))]
-
-
-def as_text(table: Layout) -> str:
-    blocks, k = _blocks(table), len(table.names)
-    first, each = _widths(blocks, k)
-    width = first + k * each
-
-    def text(line: _Line) -> str:
-        cells = (cell.center(k * each // len(line.cells)) for cell in line.cells)
-        return (line.label.ljust(first) + "".join(cells)).rstrip()
-
-    body = f"\n{'-' * width}\n".join("\n".join(map(text, block)) for block in blocks)
-    return "\n".join(["=" * width, body, "=" * width, *_wrapped(table.notes, width)])
-
-
-def as_html(table: Layout) -> str:
-    (header, *blocks), k = _blocks(table), len(table.names)
-
-    def cell(tag: str, text: str, span: int, style: str) -> str:
-        return f'<{tag} colspan="{span}" style="text-align: {style}">{html.escape(text)}</{tag}>'
-
-    def row(line: _Line, tag: str) -> str:
-        if not line.cells:
-            return f"<tr>{cell('td', line.label, k + 1, 'left; font-style: italic')}</tr>"
-        cells = (cell(tag, text, k // len(line.cells), "center") for text in line.cells)
-        return f"<tr>{cell('th', line.label, 1, 'left')}{''.join(cells)}</tr>"
-
-    # The classes keep MathJax from reading two dollar signs as a formula.
-    lines = ['<table class="tex2jax_ignore mathjax_ignore">']
-    lines.append(f"<thead>{row(header[0], 'th')}</thead>")
-    for block in blocks:
-        lines += ['<tbody style="border-top: 1px solid">', *(row(r, "td") for r in block)]
-        lines.append("</tbody>")
-    notes = (f"<tr>{cell('td', note, k + 1, 'left')}</tr>" for note in table.notes)
-    return "\n".join([*lines, "<tfoot>", *notes, "</tfoot>", "</table>"])
-
-
-def as_latex(table: Layout) -> str:
-    blocks, k = _blocks(table), len(table.names)
-
-    def across(text: str) -> str:
-        return rf"\multicolumn{{{k + 1}}}{{l}}{{{text}}} \\"
-
-    def row(line: _Line) -> str:
-        if not line.cells:
-            return across(rf"\textit{{{latex(line.label)}}}")
-        cells = [latex(c).replace("-", "$-$") if line.is_numbers else latex(c) for c in line.cells]
-        if len(cells) < k:
-            cells = [rf"\multicolumn{{{k}}}{{c}}{{{cells[0]}}}"]
-        return " & ".join([latex(line.label), *cells]) + r" \\"
-
-    first, each = _widths(blocks, k)
-    body = "\n\\midrule\n".join("\n".join(map(row, block)) for block in blocks)
-    notes = [across(rf"\footnotesize {latex(n)}") for n in _wrapped(table.notes, first + k * each)]
-    start = rf"\begin{{tabular}}{{l{'c' * k}}}"
-    return "\n".join([start, r"\toprule", body, r"\bottomrule", *notes, r"\end{tabular}"])
-
-
-def as_csv(table: Layout, spreads: Sequence[str]) -> str:
-    """Each number has its own column, since a spreadsheet reads (0.5) as -0.5."""
-
-    def cells(entry: Entry) -> list[str]:
-        values = [entry] if isinstance(entry, str) else entry
-        texts = [
-            v if isinstance(v, str) else NOT_DETERMINED if math.isnan(v) else f"{v:.10g}"
-            for v in values
-        ]
-        return texts + [""] * (1 + len(spreads) - len(texts))
-
-    header = [cell for name in table.names for cell in (name, *(f"{name} {s}" for s in spreads))]
-    rows, k = [["section", "term", *header]], len(table.names)
-    for title, section in table.sections:
-        for label, entries in section:
-            for_each = entries * (k // len(entries))
-            rows.append([title, label, *(cell for entry in for_each for cell in cells(entry))])
-    rows += [["Note", note, *[""] * len(header)] for note in table.notes]
-    return csv_lines(rows)

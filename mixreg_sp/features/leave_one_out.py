@@ -11,9 +11,8 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from ..core.arrays import Array
-from ..core.fit import Fit
-from ..exceptions import DataError, RefitWarning, SpecificationError, warn
-from ..inputs.design import Rows
+from ..exceptions import DataError, RefitWarning, SpecificationError, listing, suggest, warn
+from ..fitting.record import Record
 from ..inputs.labels import read as read_labels
 from ..inputs.options import check_choice
 from ..inputs.table import Table
@@ -95,9 +94,26 @@ class LeaveOneOut:
         """
         from ..report import plots
 
+        names = self.posterior.columns
+        if label is None:
+            label = self.labels.value_counts().index[0]
+        if label not in names:
+            raise SpecificationError(
+                f"label={label!r} is not among {listing(names)}.{suggest(label, names)}"
+            )
+        ax, probability = plots.axes(ax), self.posterior[label].to_numpy()
+        known = self.labels.notna().to_numpy()
+        right = self.predicted.to_numpy() == self.labels.to_numpy()
+        for chosen, shape, shade, text in [
+            (known & right, "o", plots.colour(0), "Correct"),
+            (known & ~right, "^", plots.VERMILION, "Misclassified"),
+            (~known, ".", "0.6", "No label"),
+        ]:
+            if len(rows := np.flatnonzero(chosen)):
+                ax.plot(rows + 1, probability[rows], shape, color=shade, ms=6, ls="", label=text)
         failed = f", {self.n_failed} refits failed" * bool(self.n_failed)
-        title = f"CCP {self.ccp:.1f}%{failed}"
-        return plots.held_out(self.posterior, self.labels, self.predicted, label, title, ax)
+        ax.set(ylim=(-0.05, 1.05), title=f"CCP {self.ccp:.1f}%{failed}")
+        return plots.finish(ax, "Row", f"Held-out probability of {plots.plain(label)}", framed=True)
 
 
 def label_map(agreement: Array) -> Array:
@@ -134,9 +150,7 @@ def _relative_weights(table: Table) -> Array:
 
 
 def leave_one_out(
-    fit: Fit,
-    table: Table,
-    rows: Rows,
+    record: Record,
     labels: Any,
     groups: Any,
     folds: int | None,
@@ -144,6 +158,7 @@ def leave_one_out(
     n_jobs: int | None,
     progress: bool | None,
 ) -> LeaveOneOut:
+    table, rows, fit = record.problem.table, record.problem.rows, record.fit
     known = read_labels(table.extra(labels, "labels"), "labels")
     names = pd.Index(known.categories.tolist(), tupleize_cols=False)
     if not 1 <= len(names) <= MAX_LABELS:

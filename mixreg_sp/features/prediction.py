@@ -15,14 +15,14 @@ from ..core.distinct import distinct_rows
 from ..core.laws.parametric import Normal
 from ..exceptions import DataError, MixtureWarning, SpecificationError, listing, warn
 from ..fitting.record import Record
-from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
+from ..inference.intervals import critical_values, interval_levels
 from ..inputs.new_rows import NewRows
-from ..inputs.options import check_between, check_choice
+from ..inputs.options import check_choice
 
 _GIVEN_RESPONSE = ("posterior", "conditional")
 _KINDS = ("mean", "components", "proportions", "sigma", *_GIVEN_RESPONSE)
-
+# The quantiles of an error plus random effects come from this many quasi-random draws.
 N_POINTS = 8192
 
 
@@ -62,11 +62,8 @@ def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Ar
 
     if new is None:
         posterior, rows, W = record.posterior.copy(), record.problem.rows, record.problem.table.W
-        effects = (
-            None
-            if W is None or which == "posterior"
-            else estimates.effects(rows.sample)[rows.units]
-        )
+        has_effects = W is not None and which == "conditional"
+        effects = estimates.effects(rows.sample)[rows.units] if has_effects else None
     else:
         (posterior, effects), W = _given_responses(record, new, Z, given), new.effects()
     if which == "posterior":
@@ -81,17 +78,20 @@ def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Ar
     return (shares * lines).sum(axis=1)
 
 
-def prediction(record: Record, new: NewRows | None, scale: Any, use_t: bool) -> Prediction:
+def get_prediction(
+    record: Record, exog: Any, scale: Any, transform: bool, use_t: bool
+) -> Prediction:
     """The lines with their intervals, at the new rows or else at the fitted ones."""
-    if new is None:
+    if exog is None:
         _refuse_without_rows(["scale"] * (scale is not None))
         table = record.problem.table
         X, V, W, index = table.X, table.V, table.W, table.index
     else:
+        new = NewRows(record.design, exog, transform)
         if scale is not None and not record.design.schema.vnames:
             warn(MixtureWarning, "get_prediction ignores scale, because the model has none.")
         X, V, W, index = new.X, new.scale(scale), new.effects(), new.index
-    return prediction_at(record.estimates, record.covariance, X, V, W, index, use_t)
+    return prediction_at(record, X, V, W, index, use_t)
 
 
 def _given_responses(
@@ -99,7 +99,7 @@ def _given_responses(
 ) -> tuple[Array, Array | None]:
     """The posterior (n, k), and any random effects (n, k, q).
 
-    A row that misses a value takes its group's, or else NaN and effects of 0.
+    An incomplete row takes those of its group. Without a group, it gets NaN and effects of 0.
     """
     y, side = new.censoring(new.response(given.endog), given.censored)
     groups, weights = new.grouping(given.groups)
@@ -203,12 +203,6 @@ class Prediction:
             + lines.to_string(max_rows=10)
         )
 
-    def _critical(self, df: Array, levels: Array) -> Array:
-        """(k, 2)"""
-        if self._use_t:
-            return special.stdtrit(df[:, None], levels)
-        return np.tile(special.ndtri(levels), (len(df), 1))
-
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Limits for each line, or for a new response from that component.
 
@@ -225,8 +219,8 @@ class Prediction:
         ndarray
             Rows by components by the lower and the upper limit.
         """
-        levels = np.array([check_between("alpha", alpha, 0, 1) / 2, 1 - alpha / 2])
-        critical = self._critical(self._df, levels)
+        levels = interval_levels(alpha)
+        critical = critical_values(self._df, levels, self._use_t)
         margins = self.se_mean[..., None] * critical
         if obs:
             errors = self._error_limits(levels)
@@ -242,7 +236,7 @@ class Prediction:
         # As in OLS, residuals understate the error, and its scale is estimated.
         df_resid = np.maximum(estimates.sizes - design.mixture.layout.n_own, 1)
         widen = np.sqrt(np.maximum(estimates.sizes / df_resid, 1))[:, None]
-        widen = widen * self._critical(df_resid, levels) / special.ndtri(levels)
+        widen = widen * critical_values(df_resid, levels, self._use_t) / special.ndtri(levels)
         scales = estimates.params[design.scale_slots] if self._scales is None else self._scales
         if self._effects is not None:
             return _with_effects(estimates, self._effects, levels) * widen
@@ -289,7 +283,7 @@ def _with_effects(estimates: Estimates, W: Array, levels: Array) -> Array:
         return np.sqrt((loadings**2).sum(axis=1)[:, None] + sigma**2)[..., None] * special.ndtri(
             levels
         )
-    # The sum of three independent parts, at evenly spread points of the cube of their levels.
+    # Simulate the error, the first effect and the other effects, which are independent.
     cube = (qmc.Sobol(3, scramble=False).random(N_POINTS) + 0.5 / N_POINTS).T
     errors = sigma[:, None] * mixture.law.quantiles(at.eta, 0, cube[0])
     first = effects.intercepts.quantiles(at.phi[:, effects.n_params :], cube[1])
@@ -301,14 +295,9 @@ def _with_effects(estimates: Estimates, W: Array, levels: Array) -> Array:
 
 
 def prediction_at(
-    estimates: Estimates,
-    covariance: Covariance,
-    X: Array,
-    V: Array | None,
-    W: Array | None,
-    index: pd.Index,
-    use_t: bool,
+    record: Record, X: Array, V: Array | None, W: Array | None, index: pd.Index, use_t: bool
 ) -> Prediction:
+    estimates, covariance = record.estimates, record.covariance
     slots, whitened = estimates.design.mixture.layout.coef_slots, estimates.whitened(X)
     variances = [((covariance.whitened[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
     se = estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T

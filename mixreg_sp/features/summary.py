@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
+from ..core.arrays import Array
 from ..exceptions import SpecificationError
 from ..fitting.record import Record
 from ..inference.intervals import inference_table
@@ -33,22 +33,74 @@ NOTABLE_STEP = 0.12**0.5
 TITLE = "Mixture Regression Results"
 _NUMBERS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
-
 Facts = list[tuple[str, object]]
 
 
-def contents(
-    record: Record, alpha: float, use_t: bool, yname: str | None, loo: LeaveOneOut | None
-) -> Contents:
-    return Contents(
-        model_facts=_model_facts(record, yname),
-        fit_facts=_fit_facts(record, loo),
-        estimates=inference_table(record.estimates, record.covariance, alpha, use_t),
-        xnames=record.design.schema.xnames,
-        notes=_fit_notes(record, use_t, loo),
-        alpha=alpha,
-        use_t=use_t,
-    )
+class MixtureSummary(NotedSummary):
+    """A header, a table for each component, the scales and proportions, and notes."""
+
+    def __init__(
+        self,
+        record: Record,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        loo: LeaveOneOut | None,
+        names: Sequence[str] | None,
+        use_t: bool,
+    ) -> None:
+        table = inference_table(record.estimates, record.covariance, alpha, use_t)
+        sections = _sections(table, record.design.schema.xnames, xname, names)
+        header = _header(_facts(record, yname, loo), title or TITLE)
+        tables = estimate_tables(sections, estimate_columns(alpha, use_t))
+        super().__init__([header, *tables], _notes(record, table, use_t, loo))
+
+
+class MixtureSummary2(Document, summary2.Summary):
+    """The same facts, with ``tables`` as DataFrames: the header, then all estimates."""
+
+    def __init__(
+        self,
+        record: Record,
+        alpha: float,
+        float_format: str,
+        yname: str | None,
+        title: str | None,
+        use_t: bool,
+    ) -> None:
+        super().__init__()
+        table = inference_table(record.estimates, record.covariance, alpha, use_t)
+        names = ["Coef.", "Std.Err.", *estimate_columns(alpha, use_t)[2:]]
+        self.add_title(title or TITLE)
+        self.add_df(pd.DataFrame(_facts(record, yname, None)), index=False, header=False, align="l")
+        self.add_df(table[_NUMBERS].set_axis(names, axis=1), float_format=float_format)
+        self.extra_txt = numbered_notes(_notes(record, table, use_t, None))
+
+    def _parts(self) -> tuple[list[SimpleTable], list[str]]:
+        pairs = enumerate(zip(self.tables, self.settings, strict=False))
+        tables = [
+            _frame_table(table, None if i else self.title, **how) for i, (table, how) in pairs
+        ]
+        return tables, self.extra_txt
+
+    def as_text(self) -> str:
+        tables, notes = self._parts()
+        return "\n".join([*(table.as_text() for table in tables), "", *wrapped_notes(notes)])
+
+    def as_latex(self, label: str = "") -> str:
+        """With a label, the summary is a floating table with its title as the caption."""
+        if not label:
+            return super().as_latex()
+        untitled = copy(self)
+        untitled.title = None
+        caption = rf"\caption{{{latex(self.title or '')}}}\label{{{label}}}"
+        return "\n".join([r"\begin{table}", caption, untitled.as_latex(), r"\end{table}"])
+
+
+def _span(values: Array, decimals: int) -> str:
+    """Their range, or one number if its ends round alike."""
+    return " to ".join(dict.fromkeys(f"{v:.{decimals}f}" for v in (values.min(), values.max())))
 
 
 def _model_facts(record: Record, yname: str | None) -> Facts:
@@ -67,18 +119,12 @@ def _model_facts(record: Record, yname: str | None) -> Facts:
     ]
     effects = record.estimates.mixture.effects
     if effects is not None:
-        facts.append(
-            (
-                "Random Intercept:"
-                if record.design.schema.wnames[0] == "Intercept"
-                else "Random Effects:",
-                "normal" if effects.parametric else "kde",
-            )
-        )
+        has_intercept = record.design.schema.wnames[0] == "Intercept"
+        label = "Random Intercept:" if has_intercept else "Random Effects:"
+        facts.append((label, "normal" if effects.parametric else "kde"))
     if widths is not None:
         rule = options.bandwidth if isinstance(options.bandwidth, str) else "fixed"
-        span = " to ".join(dict.fromkeys(f"{w:.3f}" for w in (widths.min(), widths.max())))
-        facts += [("Kernel:", options.kernel), ("Bandwidth:", f"{span} ({rule})")]
+        facts += [("Kernel:", options.kernel), ("Bandwidth:", f"{_span(widths, 3)} ({rule})")]
     return [
         *facts,
         ("Converged:", record.estimates.solution.converged),
@@ -86,8 +132,9 @@ def _model_facts(record: Record, yname: str | None) -> Facts:
     ]
 
 
-def _fit_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
-    schema, estimates, solution = record.design.schema, record.estimates, record.estimates.solution
+def fit_facts(record: Record) -> Facts:
+    """The sample and the criteria, which `coef_table` shows too."""
+    schema, estimates = record.design.schema, record.estimates
     facts: Facts = [("No. Observations:", f"{estimates.nobs:.10g}")]
     if estimates.n_groups is not None:
         facts.append(("No. Groups:", estimates.n_groups))
@@ -108,7 +155,12 @@ def _fit_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
     ]
     if record.design.options.k > 1:
         facts.append(("Entropy:", f"{record.entropy:.3f}"))
-    facts += [
+    return facts
+
+
+def _search_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
+    solution = record.estimates.solution
+    facts: Facts = [
         ("Iterations:", solution.iterations),
         ("Starts at Optimum:", f"{solution.n_at_optimum} of {solution.n_starts}"),
     ]
@@ -144,14 +196,12 @@ def _method_notes(record: Record) -> Iterator[str]:
         )
 
 
-def _fit_notes(record: Record, use_t: bool, loo: LeaveOneOut | None) -> list[str]:
+def _notes(record: Record, table: pd.DataFrame, use_t: bool, loo: LeaveOneOut | None) -> list[str]:
     options, schema = record.design.options, record.design.schema
     estimates, covariance = record.estimates, record.covariance
     intervals = "Intervals use the normal distribution"
     if use_t:
-        df = covariance.df
-        span = " to ".join(dict.fromkeys([f"{df.min():.0f}", f"{df.max():.0f}"]))
-        intervals = f"Intervals use t with {span} degrees of freedom"
+        intervals = f"Intervals use t with {_span(covariance.df, 0)} degrees of freedom"
     intervals += ", on the log scale for scales and the logit scale for proportions."
     if covariance.replicates is not None:
         intervals = f"Intervals are its percentiles; {covariance.n_failed} replicates failed."
@@ -183,24 +233,16 @@ def _fit_notes(record: Record, use_t: bool, loo: LeaveOneOut | None) -> list[str
     if loo is not None:
         notes.append(f"{loo}.")
     notes += [f"{found.category.__name__}: {found.message}" for found in record.findings]
+    # A missing standard error has a warning of its own.
+    if vague := ", ".join(table.index[undetermined(table) & table["std_error"].notna()]):
+        notes.append(f"The data do not determine {vague}: almost any value lies in the interval.")
     return notes
 
 
-@dataclass(frozen=True)
-class Contents:
-    """All that a summary says."""
-
-    model_facts: Facts  # the left half of the header
-    fit_facts: Facts  # the right half
-    estimates: pd.DataFrame  # as `MixtureResults.tidy` gives them
-    xnames: list[str]
-    notes: list[str]
-    alpha: float
-    use_t: bool
-
-
-def _facts(contents: Contents) -> list[list[str]]:
-    pairs = zip_longest(contents.model_facts, contents.fit_facts, fillvalue=("", ""))
+def _facts(record: Record, yname: str | None, loo: LeaveOneOut | None) -> list[list[str]]:
+    """The header's rows, with the model on the left and the fit on the right."""
+    right = [*fit_facts(record), *_search_facts(record, loo)]
+    pairs = zip_longest(_model_facts(record, yname), right, fillvalue=("", ""))
     return [[a, str(b), f"  {c}", str(d)] for (a, b), (c, d) in pairs]
 
 
@@ -211,19 +253,11 @@ def _header(rows: list[list[str]], title: str | None) -> TextTable:
     return TextTable(rows, None, title, "lrlr", widths)
 
 
-def _notes(contents: Contents) -> list[str]:
-    table = contents.estimates
-    # A missing standard error has a warning of its own.
-    vague = table.index[undetermined(table) & table["std_error"].notna()]
-    note = f"The data do not determine {', '.join(vague)}: almost any value lies in the interval."
-    return [*contents.notes, *[note] * bool(len(vague))]
-
-
 def _sections(
-    contents: Contents, xname: Sequence[str] | None, names: Sequence[str] | None
+    table: pd.DataFrame, xnames: list[str], xname: Sequence[str] | None, names: Sequence[str] | None
 ) -> dict[str, pd.DataFrame]:
     """The estimates under each title, indexed by what to call them there."""
-    table, xnames = contents.estimates.copy(), contents.xnames
+    table = table.copy()
     table.loc[undetermined(table), ["conf_low", "conf_high"]] = np.nan
     renamed = xnames if xname is None else [str(name) for name in xname]
     if len(renamed) != len(xnames):
@@ -254,53 +288,6 @@ def _sections(
     is_shown = is_random | kind.isin(["coef", "log_sigma", "logit"])
     sections[f"Scales and {average}proportions"] = table[~is_shown]
     return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
-
-
-class MixtureSummary(NotedSummary):
-    """A header, a table for each component, the scales and proportions, and notes."""
-
-    def __init__(
-        self,
-        contents: Contents,
-        xname: Sequence[str] | None,
-        title: str | None,
-        names: Sequence[str] | None,
-    ) -> None:
-        header = estimate_columns(contents.alpha, contents.use_t)
-        estimates = estimate_tables(_sections(contents, xname, names), header)
-        super().__init__([_header(_facts(contents), title or TITLE), *estimates], _notes(contents))
-
-
-class MixtureSummary2(Document, summary2.Summary):
-    """The same facts, with ``tables`` as DataFrames: the header, then all estimates."""
-
-    def __init__(self, contents: Contents, title: str | None, float_format: str) -> None:
-        super().__init__()
-        names = ["Coef.", "Std.Err.", *estimate_columns(contents.alpha, contents.use_t)[2:]]
-        self.add_title(title or TITLE)
-        self.add_df(pd.DataFrame(_facts(contents)), index=False, header=False, align="l")
-        self.add_df(contents.estimates[_NUMBERS].set_axis(names, axis=1), float_format=float_format)
-        self.extra_txt = numbered_notes(_notes(contents))
-
-    def _parts(self) -> tuple[list[SimpleTable], list[str]]:
-        pairs = enumerate(zip(self.tables, self.settings, strict=False))
-        tables = [
-            _frame_table(table, None if i else self.title, **how) for i, (table, how) in pairs
-        ]
-        return tables, self.extra_txt
-
-    def as_text(self) -> str:
-        tables, notes = self._parts()
-        return "\n".join([*(table.as_text() for table in tables), "", *wrapped_notes(notes)])
-
-    def as_latex(self, label: str = "") -> str:
-        """With a label, the summary is a floating table with its title as the caption."""
-        if not label:
-            return super().as_latex()
-        untitled = copy(self)
-        untitled.title = None
-        caption = rf"\caption{{{latex(self.title or '')}}}\label{{{label}}}"
-        return "\n".join([r"\begin{table}", caption, untitled.as_latex(), r"\end{table}"])
 
 
 def _frame_table(

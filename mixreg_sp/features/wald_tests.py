@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
 from itertools import combinations
 from types import SimpleNamespace
 from typing import Any
@@ -17,20 +16,23 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError
+from ..fitting.record import Record
 from ..inference.restrictions import independent_rows, linear_system
-from ..inputs.design import Design
 from ..inputs.table import Schema
 
 
-@dataclass(frozen=True)
 class WaldTests:
-    """Tests from estimates, their covariance, and the degrees of freedom of each."""
+    """Tests of the results' ``params``, with their covariance or with the user's ``cov_p``."""
 
-    design: Design
-    params: Array
-    cov: Array
-    df: Array
-    imposed: tuple[Array, Array] | None = None  # the restrictions of the fit
+    def __init__(self, record: Record, params: Array, cov: Array, cov_p: Any) -> None:
+        names = record.design.param_names
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p) == set(names):
+            cov_p = cov_p.loc[names, names]
+        self.cov = cov if cov_p is None else np.asarray(cov_p)
+        if self.cov.shape != cov.shape:
+            raise SpecificationError(f"cov_p must have shape {cov.shape}, not {self.cov.shape}.")
+        self.design, self.params = record.design, params
+        self.df, self.imposed = record.covariance.df[: len(names)], record.estimates.restrictions
 
     def _left_open(self, matrix: Array, null: Array) -> tuple[Array, Array]:
         """Which rows do not follow from the fit's restrictions, and which contradict them."""
@@ -119,17 +121,17 @@ class WaldTests:
     def terms(
         self,
         skip_single: bool,
-        extra: Sequence[tuple[str, Any]],
-        combine: Sequence[str],
+        extra: Sequence[tuple[str, Any]] | None,
+        combine: Sequence[str] | None,
         use_f: bool,
     ) -> WaldTestResults:
         terms = self.design.schema.term_columns
         tested = [(name, columns) for name, columns in terms.items() if len(columns) > skip_single]
-        for part in combine:
+        for part in _listed([] if combine is None else combine):
             columns = [i for name, columns in terms.items() if part in name for i in columns]
             tested.append((part, columns or self.design.term(part, "combine_terms")))
         hypotheses = [(n, self._select(np.unique(self.design.coef_slots[c]))) for n, c in tested]
-        return self._table([*hypotheses, *extra], use_f)
+        return self._table([*hypotheses, *(extra or [])], use_f)
 
     def equal_terms(self, names: str | Sequence[str] | None, use_f: bool) -> WaldTestResults:
         design = self.design
@@ -141,7 +143,7 @@ class WaldTests:
                 t for t, columns in design.schema.term_columns.items() if set(columns) - common
             ]
         hypotheses = []
-        for name in [names] if isinstance(names, str) else names:
+        for name in _listed(names):
             slots = design.coef_slots[[i for i in design.term(name, "terms") if i not in common]]
             if not len(slots):
                 raise SpecificationError(f"{name!r} is in common=, so it is equal by construction.")
@@ -152,7 +154,7 @@ class WaldTests:
     def pairwise(
         self,
         name: str,
-        methods: Sequence[str],
+        methods: str | Sequence[str],
         alpha: float,
         labels: Sequence[str] | None,
         use_t: bool,
@@ -175,7 +177,7 @@ class WaldTests:
         # A contrast that the fit's restrictions fix has no p-value, and does not count as a test.
         pvalues = frame.iloc[:, 3].to_numpy()
         tested = ~np.isnan(pvalues)
-        for method in methods:
+        for method in _listed(methods):
             reject, adjusted = np.zeros(len(frame), bool), pvalues.copy()
             if tested.any():
                 reject[tested], adjusted[tested] = multipletests(pvalues[tested], alpha, method)[:2]
@@ -183,6 +185,10 @@ class WaldTests:
         return SimpleNamespace(
             result_frame=frame, contrasts=np.array(contrasts), contrast_labels=names
         )
+
+
+def _listed(names: str | Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
 
 
 def _coding(schema: Schema, name: str, columns: list[int]) -> tuple[list[Any], Array]:

@@ -9,12 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..exceptions import SpecificationError, listing, suggest
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 
 try:
     import matplotlib.pyplot as plt
@@ -24,6 +18,10 @@ except ImportError as error:
     raise ImportError(
         "Plots need matplotlib. Install it, or mixreg_sp's 'plot' extra: pip install matplotlib"
     ) from error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Shapes repeat the message.
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442"]
@@ -93,38 +91,6 @@ def scatter(ax: Axes, points: Points, names: Sequence[str] = (), alpha: float = 
             ax.scatter(
                 x[mine], y[mine], size, "none", marker=arrow, edgecolors=colours[mine], label=label
             )
-
-
-def held_out(
-    posterior: pd.DataFrame,
-    labels: pd.Series,
-    predicted: pd.Series,
-    label: Any,
-    title: str,
-    ax: Axes | None,
-) -> Figure:
-    names = posterior.columns
-    if label is None:
-        label = labels.value_counts().index[0]
-    if label not in names:
-        raise SpecificationError(
-            f"label={label!r} is not among {listing(names)}.{suggest(label, names)}"
-        )
-    ax, probability = axes(ax), posterior[label].to_numpy()
-    number = np.arange(1, len(probability) + 1)
-    known = labels.notna().to_numpy()
-    right = predicted.to_numpy() == labels.to_numpy()
-    for chosen, shape, shade, text in [
-        (known & right, "o", COLOURS[0], "Correct"),
-        (known & ~right, "^", VERMILION, "Misclassified"),
-        (~known, ".", "0.6", "No label"),
-    ]:
-        if chosen.any():
-            ax.plot(
-                number[chosen], probability[chosen], shape, color=shade, ms=6, ls="", label=text
-            )
-    ax.set(ylim=(-0.05, 1.05), title=title)
-    return finish(ax, "Row", f"Held-out probability of {plain(label)}", framed=True)
 
 
 def criteria(table: pd.DataFrame, best_k: int, ax: Axes | None) -> Figure:

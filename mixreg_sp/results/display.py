@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..features import coef_table, summary
 from ..features.coef_table import CoefTable
 from ..features.leave_one_out import LeaveOneOut
 from ..features.summary import MixtureSummary, MixtureSummary2
-from ..inputs.options import check_flag, check_integer
 from ..report.names import Names, component_names
 from .rows import Predictions
 
@@ -19,9 +17,6 @@ if TYPE_CHECKING:
 
 
 class Display(Predictions):
-    def _names(self, names: Names) -> list[str]:
-        return component_names(names, self._design.options.k)
-
     def summary(
         self,
         yname: str | None = None,
@@ -49,10 +44,9 @@ class Display(Predictions):
         -------
         statsmodels.iolib.summary.Summary
         """
-        called = None if names is None else self._names(names)
+        called = None if names is None else component_names(names, self._design.options.k)
         loo = labels if labels is None or isinstance(labels, LeaveOneOut) else self.loo(labels)
-        contents = summary.contents(self._record, alpha, self.use_t, yname, loo)
-        return MixtureSummary(contents, xname, title, called)
+        return MixtureSummary(self._record, yname, xname, title, alpha, loo, called, self.use_t)
 
     def summary2(
         self,
@@ -75,8 +69,7 @@ class Display(Predictions):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        contents = summary.contents(self._record, alpha, self.use_t, yname, None)
-        return MixtureSummary2(contents, title, float_format)
+        return MixtureSummary2(self._record, alpha, float_format, yname, title, self.use_t)
 
     def coef_table(
         self, names: Names = None, *, intervals: bool = False, alpha: float = 0.05, digits: int = 3
@@ -98,14 +91,7 @@ class Display(Predictions):
         -------
         CoefTable
         """
-        record, intervals = self._record, check_flag("intervals", intervals)
-        return CoefTable(
-            self._names(names),
-            coef_table.sections(record, alpha, self.use_t, intervals),
-            list(coef_table.notes(record, alpha, intervals)),
-            check_integer("digits", digits),
-            intervals,
-        )
+        return CoefTable(self._record, names, intervals, alpha, digits, self.use_t)
 
     def plot_fit(
         self,
@@ -139,10 +125,9 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..features.figures.fit import fit
+        from ..features.figures.fit import plot_fit
 
-        called, paths = self._names(names), check_flag("paths", paths)
-        return fit(self._record, x, ax, called, alpha, self.use_t, paths)
+        return plot_fit(self._record, x, ax, names, alpha, paths, self.use_t)
 
     def plot_coefs(
         self,
@@ -169,9 +154,9 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..features.figures.coefs import coefs
+        from ..features.figures.coefs import plot_coefs
 
-        return coefs(self._record, terms, self._names(names), alpha, self.use_t, ax)
+        return plot_coefs(self._record, terms, ax, names, alpha, self.use_t)
 
     def plot_density(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
         """The fitted error density against the normal.
@@ -187,9 +172,9 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..features.figures.density import density
+        from ..features.figures.density import plot_density
 
-        return density(self._record, ax, self._names(names))
+        return plot_density(self._record, ax, names)
 
     def plot_residuals(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
         """Each row's standardised residual in its likeliest component, against its fitted value.
@@ -205,9 +190,9 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..features.figures.diagnostics import residuals
+        from ..features.figures.diagnostics import plot_residuals
 
-        return residuals(self._record, ax, self._names(names))
+        return plot_residuals(self._record, ax, names)
 
     def plot_diagnostics(self, fig: Figure | None = None, *, names: Names = None) -> Figure:
         """The residuals, the certainty of the classes, and a plot for each test of `diagnose`.
@@ -223,6 +208,6 @@ class Display(Predictions):
         -------
         Figure
         """
-        from ..features.figures.diagnostics import diagnostics
+        from ..features.figures.diagnostics import plot_diagnostics
 
-        return diagnostics(self._record, fig, self._names(names))
+        return plot_diagnostics(self._record, fig, names)

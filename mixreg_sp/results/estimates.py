@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,6 @@ from ..fitting.record import Record
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
 from ..inputs.design import Design
-
-if TYPE_CHECKING:
-    pass
 
 
 class NoRandomEffects(SpecificationError, AttributeError):

@@ -17,7 +17,6 @@ from ..features.margins.effects import MarginalEffects, marginal_effects
 from ..features.wald_tests import WaldTests
 from ..fitting.diagnosis import diagnose
 from ..inference.intervals import inference_table
-from ..inputs.options import check_choice
 from .estimates import EstimateTables
 
 
@@ -106,14 +105,7 @@ class Inference(EstimateTables):
         return inference_table(self._estimates, self._covariance, alpha, self.use_t)
 
     def _tests(self, cov_p: Any = None) -> WaldTests:
-        names = self._design.param_names
-        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p) == set(names):
-            cov_p = cov_p.loc[names, names]
-        cov = self._cov if cov_p is None else np.asarray(cov_p)
-        if cov.shape != self._cov.shape:
-            raise SpecificationError(f"cov_p must have shape {self._cov.shape}, not {cov.shape}.")
-        df = self._covariance.df[: len(names)]
-        return WaldTests(self._design, self._params, cov, df, self._estimates.restrictions)
+        return WaldTests(self._record, self._params, self._cov, cov_p)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -196,8 +188,7 @@ class Inference(EstimateTables):
         -------
         WaldTestResults
         """
-        combine = [combine_terms] if isinstance(combine_terms, str) else combine_terms
-        return self._tests().terms(skip_single, extra_constraints or [], combine or [], self.use_t)
+        return self._tests().terms(skip_single, extra_constraints, combine_terms, self.use_t)
 
     def wald_test_equal(self, terms: str | Sequence[str] | None = None) -> WaldTestResults:
         """For each of these terms, by default all, test that it is equal across components.
@@ -238,8 +229,7 @@ class Inference(EstimateTables):
         SimpleNamespace
             With the table as ``result_frame``, and ``contrasts`` and ``contrast_labels``.
         """
-        methods = [method] if isinstance(method, str) else method
-        return self._tests().pairwise(term_name, methods, alpha, factor_labels, self.use_t)
+        return self._tests().pairwise(term_name, method, alpha, factor_labels, self.use_t)
 
     def get_margeff(
         self,
@@ -273,9 +263,7 @@ class Inference(EstimateTables):
         MarginalEffects
             With ``summary()`` and ``summary_frame()``.
         """
-        check_choice("method", method, ("dydx",))
-        table, cov = self._record.problem.table, self._covariance.matrix
-        return marginal_effects(self._design, table, self._estimates, cov, which, at, atexog, dummy)
+        return marginal_effects(self._record, at, method, atexog, dummy, which)
 
     def diagnose(self) -> pd.DataFrame:
         """Test the model's assumptions, and say what would mend each.

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.fit import Fit
-from ..features.classes import Members, classification_table, group_index
+from ..features.classes import classification_table, group_posterior
 from ..features.leave_one_out import LeaveOneOut, leave_one_out
-from ..features.prediction import Given, Prediction, predict, prediction
+from ..features.prediction import Given, Prediction, get_prediction, predict
 from ..features.profile.table import profile
 from ..inputs.new_rows import NewRows
 from ..report.names import Names
@@ -40,8 +40,7 @@ class Predictions(EstimateTables):
         Without ``groups``, each row is its own group. Where the model has not kept the identifiers,
         the index is ``first_row``, the label of each group's first row.
         """
-        members = Members.of(self._record)
-        return pd.DataFrame(members.posterior, group_index(self._record, members), self._components)
+        return group_posterior(self._record)
 
     def classification_table(self, names: Names = None) -> pd.DataFrame:
         """How many are assigned to each component, and how surely. It counts groups, if any.
@@ -177,8 +176,7 @@ class Predictions(EstimateTables):
         -------
         Prediction
         """
-        new = None if exog is None else NewRows(self._design, exog, transform)
-        return prediction(self._record, new, scale, self.use_t)
+        return get_prediction(self._record, exog, scale, transform, self.use_t)
 
     def loo(
         self,
@@ -222,11 +220,8 @@ class Predictions(EstimateTables):
         >>> bool(results.loo("species", folds=5).ccp > 95)
         True
         """
-        table, rows = self._record.problem.table, self._record.problem.rows
         with np.errstate(all="ignore"):
-            return leave_one_out(
-                self._fit, table, rows, labels, groups, folds, start, n_jobs, progress
-            )
+            return leave_one_out(self._record, labels, groups, folds, start, n_jobs, progress)
 
     def loo_ccp(self, labels: Any, groups: Any = None, **options: Any) -> float:
         """The leave-one-out correct classification percentage, 0 to 100. See `loo`.

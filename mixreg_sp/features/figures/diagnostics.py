@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,28 +14,34 @@ from ...diagnostics.residuals import Residuals
 from ...fitting.diagnosis import MOST_ROWS, diagnose
 from ...fitting.record import Record
 from ...report import plots
-from ...report.plots import COLOURS, Points, axes, colour, finish, marker, plain, plt, scatter
-from .density import Band
+from ...report.names import Names, component_names
+from ...report.plots import colour, finish, marker, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def residuals(record: Record, ax: Axes | None, names: list[str]) -> Figure:
+def plot_residuals(record: Record, ax: Axes | None, names: Names) -> Figure:
+    called = component_names(names, record.design.options.k)
     table, classes = record.problem.table, record.posterior.argmax(axis=1)
     fitted = record.estimates.components(table.X)[np.arange(len(classes)), classes]
     standardised = record.fit.residuals[classes, record.problem.rows.places]
-    points = plots.Points(fitted, standardised, record.posterior, table.side)
-    return draw_residuals(points, record.design.schema.yname, names, ax)
+    ax = plots.axes(ax)
+    ax.axhline(0, color="0.6", lw=1)
+    plots.scatter(ax, plots.Points(fitted, standardised, record.posterior, table.side), called)
+    xlabel = f"Fitted {plain(record.design.schema.yname)}"
+    return finish(ax, xlabel, "Standardised residual", framed=True)
 
 
-def diagnostics(record: Record, fig: Figure | None, names: list[str]) -> Figure:
+def plot_diagnostics(record: Record, fig: Figure | None, names: Names) -> Figure:
     """The residuals, the certainty of the classes, and a plot for each test of `diagnose`."""
+    called = component_names(names, record.design.options.k)
     pvalues = diagnose(record)["pvalue"]
-    fig, axes = panel(fig)
+    fig = plots.plt.figure(figsize=(13, 7.5), layout="constrained") if fig is None else fig
+    axes = np.ravel(fig.subplots(2, 3))
     places = dict(zip(["curvature", "spread", "shape", "membership"], axes[1:], strict=False))
-    residuals(record, axes[0], names)
+    plot_residuals(record, axes[0], called)
     with np.errstate(all="ignore"):
         tests = Assumptions.of(record.design, record.problem.rows, record.fit, MOST_ROWS)
         at = tests.at
@@ -44,13 +49,10 @@ def diagnostics(record: Record, fig: Figure | None, names: list[str]) -> Figure:
             x, xname = _suspect(record, tests, name)
             if name == "membership":
                 x, xname = _by_group(at, x, xname)
-            means, expected = trend(at, x)
-            bands = [Band(*band) for band in means]
-            trends(bands, expected, (xname, label), places[name])
-        size = int(np.clip(at.n_effective_rows, 10, 500))
-        levels = (np.arange(size) + 0.5) / size
-        normal_quantiles(special.ndtri(levels), curves.quantiles(at, levels), places["shape"])
-    certainty(at.posterior, at.sample.counts[0], names, axes[5])
+            _trends(places[name], *trend(at, x))
+            finish(places[name], plain(xname), label)
+        _normal_quantiles(places["shape"], at)
+    _certainty(axes[5], at.posterior, at.sample.counts[0], called)
     for name, ax in places.items():
         pvalue = "p < 0.001" if pvalues[name] < 0.001 else f"p = {pvalues[name]:.3f}"
         ax.set_title(name.capitalize() + f" ({pvalue})" * bool(np.isfinite(pvalues[name])))
@@ -81,39 +83,24 @@ def _suspect(record: Record, tests: Assumptions, name: str) -> tuple[Array, str]
     return record.estimates.proportions @ lines, f"Mean {design.schema.yname}"
 
 
-def draw_residuals(points: Points, yname: str, names: Sequence[str], ax: Axes | None) -> Figure:
-    """Standardised residuals against fitted values."""
-    ax = axes(ax)
-    ax.axhline(0, color="0.6", lw=1)
-    scatter(ax, points, names)
-    return finish(ax, f"Fitted {plain(yname)}", "Standardised residual", framed=True)
-
-
-def panel(fig: Figure | None) -> tuple[Figure, Array]:
-    """A figure with six axes."""
-    fig = plt.figure(figsize=(13, 7.5), layout="constrained") if fig is None else fig
-    return fig, np.ravel(fig.subplots(2, 3))
-
-
-def trends(
-    bands: Sequence[Band], expected: Sequence[Array], labels: tuple[str, str], ax: Axes
-) -> Figure:
+def _trends(ax: Axes, means: list[Array], expected: list[Array]) -> None:
     """Each component's means within bins, beside what the model expects of them."""
-    for j, (band, level) in enumerate(zip(bands, expected, strict=True)):
-        errors = [band.estimate - band.lower, band.upper - band.estimate]
-        style = marker(j) + "-"
-        ax.errorbar(band.x, band.estimate, errors, fmt=style, color=colour(j), lw=1, ms=5)
-        ax.plot(band.x, level, ":", color="black", label=None if j else "Model")
-    return finish(ax, *map(plain, labels))
+    for j, ((x, mean, lower, upper), level) in enumerate(zip(means, expected, strict=True)):
+        errors = [mean - lower, upper - mean]
+        ax.errorbar(x, mean, errors, fmt=marker(j) + "-", color=colour(j), lw=1, ms=5)
+        ax.plot(x, level, ":", color="black", label=None if j else "Model")
 
 
-def normal_quantiles(normal: Array, observed: Array, ax: Axes) -> Figure:
-    ax.plot(normal, observed, "o", color=COLOURS[0], ms=3)
+def _normal_quantiles(ax: Axes, at: Residuals) -> None:
+    size = int(np.clip(at.n_effective_rows, 10, 500))
+    levels = (np.arange(size) + 0.5) / size
+    normal = special.ndtri(levels)
+    ax.plot(normal, curves.quantiles(at, levels), "o", color=colour(0), ms=3)
     ax.plot(normal, normal, ":", color="black", label="Normal")
-    return finish(ax, "Normal quantile", "Standardised residual")
+    finish(ax, "Normal quantile", "Standardised residual")
 
 
-def certainty(posterior: Array, weights: Array, names: Sequence[str], ax: Axes) -> Figure:
+def _certainty(ax: Axes, posterior: Array, weights: Array, names: list[str]) -> None:
     """How sure the class of each unit is, from the (k, u) posterior."""
     k, classes, top = len(posterior), posterior.argmax(axis=0), np.minimum(posterior.max(axis=0), 1)
     ax.hist(
@@ -124,4 +111,4 @@ def certainty(posterior: Array, weights: Array, names: Sequence[str], ax: Axes) 
         label=[plain(name) for name in names],
         stacked=True,
     )
-    return finish(ax, "Probability of the likeliest component", "Share")
+    finish(ax, "Probability of the likeliest component", "Share")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from ...exceptions import SpecificationError, listing, suggest
 from ...fitting.record import Record
 from ...inputs import columns
 from ...inputs.new_rows import NewRows
+from ...inputs.options import check_flag
 from ...report import plots
+from ...report.names import Names, component_names
 from ...report.plots import Points, colour, marker, plain, withStroke
 from ..prediction import prediction_at
 
@@ -24,14 +26,13 @@ if TYPE_CHECKING:
 PATH_POINTS = 200
 # A number that the formula codes as more categories than this is drawn on a numeric axis.
 MOST_LEVELS = 20
-
 MOST_PATHS = 300
 CROWD = 500
 # An interval may widen the axis by this share of the rows' range. The rest is cut off.
 MOST_MARGIN = 0.25
 
 
-class _Covariates:
+class _FittedRows:
     """The fitted rows in the form that `predict` takes."""
 
     def __init__(self, record: Record) -> None:
@@ -62,8 +63,7 @@ class _Covariates:
         """The values of x at which the lines are drawn."""
         column = self.frame[x]
         if x not in self.smooth:
-            codes = columns.drop_unused(columns.to_categorical(column)).codes
-            levels, firsts = np.unique(codes, return_index=True)
+            levels, firsts = np.unique(_level_codes(column), return_index=True)
             return column.iloc[firsts[levels >= 0]].reset_index(drop=True)
         low, high = column.min(), column.max()
         shares = np.linspace(0, 1, PATH_POINTS)[:-1]
@@ -78,98 +78,89 @@ class _Covariates:
         return NewRows(self.design, rows, self.transform).X
 
 
-def fit(
+def plot_fit(
     record: Record,
     x: str | None,
     ax: Axes | None,
-    names: list[str],
+    names: Names,
     alpha: float | None,
-    use_t: bool,
     paths: bool,
+    use_t: bool,
 ) -> Figure:
-    table, estimates, covariates = record.problem.table, record.estimates, _Covariates(record)
+    called, paths = component_names(names, record.design.options.k), check_flag("paths", paths)
+    table, estimates, covariates = record.problem.table, record.estimates, _FittedRows(record)
     x = covariates.chosen(x)
     column, along = covariates.frame[x], covariates.along(x)
     X = covariates.held(x, along)
-    lines = prediction_at(estimates, record.covariance, X, None, None, along.index, use_t)
+    lines = prediction_at(record, X, None, None, along.index, use_t)
     limits = None if alpha is None else lines.conf_int(alpha=alpha)
 
     # With other covariates, move each point to where it would be with those held fixed.
     posterior, y, label = record.posterior, table.y, record.design.schema.yname
     if (covariates.frame.nunique() > 1).sum() > 1:
         shift = estimates.components(covariates.held(x, column)) - estimates.components(table.X)
-        # With its likeliest line: a blend of two shifts would leave it far from both.
+        # Use its likeliest line's shift. An average of two would leave it far from both lines.
         y = y + shift[np.arange(len(y)), posterior.argmax(axis=1)]
         label += " (other covariates held fixed)"
 
-    curves = Curves(along.to_numpy(), lines.predicted_mean, limits, names)
-    groups = table.groups
-    if not paths or groups is None or column.groupby(groups).nunique().max() < 2:
-        groups = None
-    if x in covariates.smooth or (x in covariates.numbers and len(along) > MOST_LEVELS):
-        points = plots.Points(column.to_numpy(), y, posterior, table.side)
-        return along_number(points, curves, groups, (x, label), ax)
-    places = columns.drop_unused(columns.to_categorical(column)).codes
-    points = plots.Points(np.where(places < 0, np.nan, places), y, posterior, table.side)
-    return by_category(points, curves, groups, (x, label), ax)
-
-
-class Curves(NamedTuple):
-    x: Array  # (m,)
-    lines: Array  # (m, k)
-    limits: Array | None  # (m, k, 2)
-    names: list[str]
-
-
-def along_number(
-    points: Points, curves: Curves, groups: Array | None, labels: tuple[str, str], ax: Axes | None
-) -> Figure:
     ax = plots.axes(ax)
+    points = Points(column.to_numpy(), y, posterior, table.side)
+    is_number = x in covariates.smooth or (x in covariates.numbers and len(along) > MOST_LEVELS)
+    if is_number:
+        places = along.to_numpy()
+        _lines(ax, points, places, lines.predicted_mean, called)
+    else:
+        points, places = _in_strips(points, column, len(along))
+        _means(ax, points, places, lines.predicted_mean, called)
+    groups = table.groups
+    if paths and groups is not None and column.groupby(groups).nunique().max() > 1:
+        _paths(ax, points, groups)
+    seen = ax.get_ylim()
+    for j, (low, high) in enumerate(() if limits is None else limits.transpose(1, 2, 0)):
+        if is_number:
+            outline = np.concatenate([places, places[::-1]]), np.append(low, high[::-1])
+            ax.fill(*outline, color=colour(j), alpha=0.22, lw=0, zorder=0)
+        else:
+            ax.vlines(places[j], low, high, color="black", lw=1.5, zorder=3)
+    _keep_rows_in_view(ax, seen)
+    if not is_number:
+        ticks = [plain(level) for level in along.to_numpy()]
+        tilt: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, ticks)) > 50 else {}
+        ax.set_xticks(range(len(ticks)), ticks, **tilt)
+    return plots.finish(ax, plain(x), plain(label), framed=not is_number)
+
+
+def _lines(ax: Axes, points: Points, x: Array, lines: Array, names: list[str]) -> None:
     plots.scatter(ax, points)
     # A white edge keeps a line visible in a crowd of its own points, but would hide a few.
     edge = [withStroke(linewidth=4, foreground="white")] * (len(points.y) > CROWD)
     style: dict[str, Any] = {"lw": 2, "path_effects": edge}
-    for j, (line, name) in enumerate(zip(curves.lines.T, curves.names, strict=True)):
-        ax.plot(curves.x, line, plots.LINES[j % 4], color=colour(j), label=plain(name), **style)
-    _paths(ax, points, groups)
-    seen = ax.get_ylim()
-    if curves.limits is not None:
-        there_and_back = np.concatenate([curves.x, curves.x[::-1]])
-        for j, (low, high) in enumerate(curves.limits.transpose(1, 2, 0)):
-            outline = np.append(low, high[::-1])
-            ax.fill(there_and_back, outline, color=colour(j), alpha=0.22, lw=0, zorder=0)
-    _keep_rows_in_view(ax, seen)
-    return plots.finish(ax, *map(plain, labels))
+    for j, (line, name) in enumerate(zip(lines.T, names, strict=True)):
+        ax.plot(x, line, plots.LINES[j % 4], color=colour(j), label=plain(name), **style)
 
 
-def by_category(
-    points: Points, curves: Curves, groups: Array | None, labels: tuple[str, str], ax: Axes | None
-) -> Figure:
-    """The points' x is the position of their level. Each component has a strip at each level."""
-    ax, k, places = plots.axes(ax), len(curves.names), np.arange(len(curves.x))
+def _in_strips(points: Points, column: pd.Series, n_levels: int) -> tuple[Points, Array]:
+    """The points in a strip for each component at each level, and the (k, levels) strips' x."""
+    k, codes = points.posterior.shape[1], _level_codes(column)
     offsets = (np.arange(k) - (k - 1) / 2) * 0.7 / k
-    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(points.x)) / k
-    points = points._replace(x=points.x + offsets[points.posterior.argmax(axis=1)] + jitter)
+    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(codes)) / k
+    x = np.where(codes < 0, np.nan, codes) + offsets[points.posterior.argmax(axis=1)] + jitter
+    return points._replace(x=x), np.arange(n_levels) + offsets[:, None]
+
+
+def _level_codes(column: pd.Series) -> Array:
+    return columns.drop_unused(columns.to_categorical(column)).codes
+
+
+def _means(ax: Axes, points: Points, places: Array, means: Array, names: list[str]) -> None:
     plots.scatter(ax, points, alpha=0.4)
-    for j, (line, name) in enumerate(zip(curves.lines.T, curves.names, strict=True)):
+    for j, (mean, name) in enumerate(zip(means.T, names, strict=True)):
         style: dict[str, Any] = {"color": colour(j), "mec": "black", "ms": 7, "zorder": 4}
-        ax.plot(places + offsets[j], line, marker(j), label=plain(name), **style)
-    _paths(ax, points, groups)
-    seen = ax.get_ylim()
-    if curves.limits is not None:
-        for j, (low, high) in enumerate(curves.limits.transpose(1, 2, 0)):
-            ax.vlines(places + offsets[j], low, high, color="black", lw=1.5, zorder=3)
-    _keep_rows_in_view(ax, seen)
-    ticks = [plain(level) for level in curves.x]
-    tilt: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, ticks)) > 50 else {}
-    ax.set_xticks(places, ticks, **tilt)
-    return plots.finish(ax, plain(labels[0]), plain(labels[1]), framed=True)
+        ax.plot(places[j], mean, marker(j), label=plain(name), **style)
 
 
-def _paths(ax: Axes, points: Points, groups: Array | None) -> None:
+def _paths(ax: Axes, points: Points, groups: Array) -> None:
     """Join the points of each group, or of a random part of the groups if there are many."""
-    if groups is None:
-        return
     order = np.argsort(points.x, kind="stable")
     order = order[np.argsort(groups[order], kind="stable")]
     order = order[

@@ -12,10 +12,11 @@ from scipy import special
 
 from ...core.arrays import Array
 from ...exceptions import MixtureWarning, SpecificationError, listing, suggest, warn
+from ...fitting.record import Record
 from ...inference.estimates import Estimates
+from ...inference.intervals import interval_levels
 from ...inputs.design import Design
-from ...inputs.options import check_between, check_choice, check_flag
-from ...inputs.table import Table
+from ...inputs.options import check_choice, check_flag
 from ...report.estimate_tables import NotedSummary, estimate_columns, estimate_tables
 from .variables import Matrices, Variables
 
@@ -71,8 +72,8 @@ class MarginalEffects:
         -------
         ndarray
         """
-        levels = [check_between("alpha", alpha, 0, 1) / 2, 1 - alpha / 2]
-        return self.margeff[:, None] + np.outer(self.margeff_se, special.ndtri(levels))
+        critical = special.ndtri(interval_levels(alpha))
+        return self.margeff[:, None] + np.outer(self.margeff_se, critical)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each variable, or each component and variable, with statsmodels' columns.
@@ -153,15 +154,10 @@ class _Target:
 
 
 def marginal_effects(
-    design: Design,
-    table: Table,
-    estimates: Estimates,
-    covariance: Array,
-    which: str,
-    at: str,
-    atexog: Mapping[str, Any] | None,
-    dummy: bool,
+    record: Record, at: str, method: str, atexog: Mapping[str, Any] | None, dummy: bool, which: str
 ) -> MarginalEffects:
+    check_choice("method", method, ("dydx",))
+    design, table, estimates = record.design, record.problem.table, record.estimates
     check_choice("which", which, ("mean", "proportions"))
     check_choice("at", at, ("overall", "mean", "median"))
     check_flag("dummy", dummy)
@@ -200,7 +196,7 @@ def marginal_effects(
     # The degrees of freedom of t errors can lack a standard error, and take no part here.
     used = np.nan_to_num(totals[:, 1:]).any(axis=0)
     gradients = totals[:, 1:][:, used]
-    cov = gradients @ covariance[np.ix_(used, used)] @ gradients.T
+    cov = gradients @ record.covariance.matrix[np.ix_(used, used)] @ gradients.T
     cov[np.isnan(totals[:, 0])] = np.nan
     index, target = pd.Index(list(effects)), f"the mean of {design.schema.yname}"
     if which == "proportions":
