@@ -14,7 +14,7 @@ from ..core.laws.parametric import Normal
 from ..core.search.candidates import OTHER_SPLIT, share_moved
 from ..inputs.design import Design, Rows
 from .covariate_split import membership_fit
-from .residuals import Residuals, on_units
+from .residuals import Residuals, checked_units, on_units
 from .scores import DEGREE, ChiSquare, Moments, Scores
 from .terms import FARTHEST, Term, TermColumns, stacked
 
@@ -47,14 +47,15 @@ class Assumptions:
 
     @classmethod
     def of(cls, design: Design, rows: Rows, fit: Fit, most_rows: int) -> Assumptions:
-        units = fit.sample.spaced_units(most_rows)
+        units = checked_units(rows.raw, most_rows)
         return cls(TermColumns(design, on_units(rows.raw, units)), Residuals.of(fit, units))
 
     @cached_property
     def freed(self) -> Assumptions:
         """The same under a free density. A wrong law's posterior would pass for other faults."""
-        mixture = self.at.mixture
-        if not mixture.law.parametric or (mixture.k == 1 and self.at.sample.side is None):
+        at = self.at
+        has_posterior = at.mixture.k > 1 or at.sample.side is not None or at.sample.W is not None
+        if not (at.mixture.law.parametric and has_posterior and at.allows_kernel):
             return self
         return Assumptions(self.covariates, self.at.under("kde"))
 
@@ -154,7 +155,10 @@ class Assumptions:
         if name == "spread":
             values, present = self.scores.distance[j], sample.scale_design
         else:
-            values, present = self.scores.bounded[j], self.covariates.matrix / at.scales[j]
+            values, present = (
+                at.errors.mean(self.scores.bounded)[j],
+                self.covariates.matrix / at.scales[j],
+            )
         return Moments.of_regression(at, values, columns, present, at.posterior[j])
 
     @cached_property
@@ -195,18 +199,22 @@ class Assumptions:
         """Whether the errors are normal."""
         at, error = self.at, self.covariates.design.options.error
         is_normal = at.mixture.law == Normal() and at.mixture.maximises_likelihood
-        scores = Scores(at if is_normal else at.under("normal"), LEAST_UNITS * self._n_own)
-        everyone = np.arange(at.mixture.k)
-        if not len(scores.members):
-            return Verdict(untested=tuple(everyone))
-        model = scores.of_normal_model(self.covariates.matrix)
-        moments = scores.moments(scores.of_normal_shape(), model)
-        if not moments.has_power:
-            return Verdict(untested=tuple(everyone))
+        normal = at if is_normal else at.under("normal")
+        scores = Scores(normal, LEAST_UNITS * self._n_own)
+        untested = np.delete(np.arange(at.mixture.k), scores.members)
+        verdict, is_skewed = Verdict(untested=tuple(range(at.mixture.k))), False
+        if len(scores.members):
+            model = scores.of_normal_model(self.covariates.matrix)
+            moments = scores.moments(scores.of_normal_shape(), model)
+            if moments.has_power:
+                verdict = self._verdict(moments.test(), "", untested)
+                is_skewed = moments.test(slice(1)).pvalue < TERM_ALPHA
+        if at.sample.W is not None and at.allows_kernel:
+            # The test above needs many groups, and a few wild rows hardly move it.
+            verdict = _clearest([verdict, _against_t(normal)])
         # Student's t is the cure for tails, but not for skewness.
-        is_cured = error == "kde" or (error == "t" and moments.test(slice(1)).pvalue > TERM_ALPHA)
-        untested = np.delete(everyone, scores.members)
-        return self._verdict(moments.test(), "" if is_cured else 'error="kde"', untested)
+        is_cured = error == "kde" or (error == "t" and not is_skewed)
+        return verdict._replace(remedy="" if is_cured else 'error="kde"')
 
     def within_groups(self, cov_type: str) -> Verdict:
         """Whether the errors of one group are positively correlated. The effect is how much."""
@@ -218,24 +226,33 @@ class Assumptions:
         return Verdict(z, pvalue, remedy, correlation)
 
     def _random_slope(self) -> Verdict | None:
-        """The clearest of the random slopes that the model lacks, with Bonferroni's correction."""
-        raw, found = self.covariates.raw, []
+        """The clearest of the random slopes that the model lacks."""
+        raw, present, found = self.covariates.raw, self.covariates.design.schema.wnames, []
+        had = [name for name in present if name != "Intercept"]
         for term in self.covariates.terms:
             # What each group's own effects cannot fit of this term.
             left = replace(raw, X=term.values[:1]).by_group.residuals[0]
             if len(term.values) == 1 and left @ left > 1e-8 * len(left):
-                found.append(
-                    (self.scores.within_groups(np.clip(left, -FARTHEST, FARTHEST)), term.name)
-                )
-        if not found:
-            return None
-        (z, pvalue, effect), name = min(found, key=lambda pair: pair[0][1])
-        present = self.covariates.design.schema.wnames
-        terms = [w for w in present if w != "Intercept"]
-        formula = " + ".join(["0"] * ("Intercept" not in present) + [*terms, name])
-        return Verdict(
-            z, min(pvalue * len(found), 1.0), f"re_formula='~ {formula}'", effect, (name,)
-        )
+                z, pvalue, effect = self.scores.within_groups(np.clip(left, -FARTHEST, FARTHEST))
+                formula = " + ".join(["0"] * ("Intercept" not in present) + [*had, term.name])
+                found.append(Verdict(z, pvalue, f"re_formula='~ {formula}'", effect, (term.name,)))
+        return _clearest(found) if found else None
+
+
+def _against_t(normal: Residuals) -> Verdict:
+    """The likelihood ratio. The normal is on the boundary of the t laws, which halves its p."""
+    statistic = max(2 * (normal.under("t").score - normal.score), 0.0)
+    pvalue = ChiSquare(statistic, 1).pvalue / 2 if statistic else 1.0
+    return Verdict(statistic, pvalue, effect=statistic / normal.n_effective_rows)
+
+
+def _clearest(verdicts: list[Verdict]) -> Verdict:
+    """The one with the smallest p-value, under Bonferroni's correction."""
+    tested = [verdict for verdict in verdicts if np.isfinite(verdict.pvalue)]
+    if not tested:
+        return verdicts[0]
+    best = min(tested, key=lambda verdict: verdict.pvalue)
+    return best._replace(pvalue=min(best.pvalue * len(tested), 1.0))
 
 
 def _columns(terms: list[Term]) -> Array:

@@ -161,8 +161,8 @@ def _censoring(ctx: FitContext) -> Iterator[Finding]:
     if at.mixture.law.parametric:
         return
     low, high = weighted_quantiles(at.recorded.ravel(), seen.ravel(), (0.005, 0.995))
-    for tail, beyond in (("lower", at.completed <= low), ("upper", at.completed >= high)):
-        share = np.vdot(at.mass - seen, beyond) / at.mass.sum()
+    for tail, beyond in (("lower", at.errors.values <= low), ("upper", at.errors.values >= high)):
+        share = np.vdot(at.errors.weights(at.mass - seen), beyond) / at.mass.sum()
         if share > UNSEEN_TAIL:
             yield Finding(
                 kinds.IdentificationWarning,

@@ -63,12 +63,4 @@ class FitContext:
 
     @property
     def overlaps(self) -> bool:
-        return bool(self.certainty.min() < OVERLAP)
-
-    @cached_property
-    def certainty(self) -> Array:
-        """(k,): the average probability with which a component's units belong to it."""
-        fit = self.fit
-        # Given its random effects, a group would be easier to classify than it is.
-        at = self.at if fit.sample.W is None else Residuals(fit.mixture, fit.sample, fit.state)
-        return at.certainty
+        return bool(self.at.certainty.min() < OVERLAP)

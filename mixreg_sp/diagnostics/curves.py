@@ -35,7 +35,7 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
 
 def quantiles(at: Residuals, levels: Array) -> Array:
     """Quantiles of the standardised residuals, pooled over the components."""
-    return _quantiles(at.completed, at.mass, levels)
+    return _quantiles(at.errors.values, at.error_mass, levels)
 
 
 def densities(at: Residuals, t: Array) -> Iterator[Array]:
@@ -51,13 +51,13 @@ def densities(at: Residuals, t: Array) -> Iterator[Array]:
 
 
 def _density(at: Residuals, components: Array, t: Array) -> Array:
-    sample, r, mass = at.sample, at.completed[components], at.mass[components] + TINY
+    sample, r, mass = at.sample, at.errors.values[components], at.error_mass[components] + TINY
     low, centre, high = _quantiles(r, mass, np.array([0.25, 0.5, 0.75]))
     width = 1.5 * max(high - low, 0.01)
     u = np.arcsinh((t - centre) / width)
     nodes, step = np.linspace(u[0] - 1, u[-1] + 1, NODES, retstep=True)
     cells = np.rint((np.arcsinh((r - centre) / width) - nodes[0]) / step).clip(0, NODES - 1)
-    units = np.broadcast_to(sample.expand(np.arange(sample.n_units)), r.shape)
+    units = at.errors.repeated(sample.expand(np.arange(sample.n_units)))[components]
     places = (units.ravel(), cells.astype(int).ravel())
     shares = sparse.csr_array((mass.ravel() / mass.sum(), places), (sample.n_units, NODES))
     masses = shares.sum(axis=0)
@@ -115,7 +115,8 @@ def _binned(at: Residuals, x: Array, values: Array, weights: Array) -> Array:
 
 
 def _levels(at: Residuals, x: Array, values: Array) -> Trend:
-    """Binned means of (k, n) values whose mean should not change with x."""
+    """Binned means of a function of the error, whose mean should not change with x."""
+    values = at.errors.mean(values)
     means = [_binned(at, x, *pair) for pair in zip(values, at.mass, strict=True)]
     levels = (values * at.mass).sum(axis=1) / (at.mass.sum(axis=1) + TINY)
     return means, [np.full(m.shape[1], level) for m, level in zip(means, levels, strict=True)]
@@ -130,7 +131,7 @@ def _membership(at: Residuals, x: Array) -> Trend:
 
 
 TRENDS: dict[str, tuple[Callable[[Residuals, Array], Trend], str]] = {
-    "curvature": (lambda at, x: _levels(at, x, at.completed), "Mean residual"),
-    "spread": (lambda at, x: _levels(at, x, np.abs(at.completed)), "Mean absolute residual"),
+    "curvature": (lambda at, x: _levels(at, x, at.errors.values), "Mean residual"),
+    "spread": (lambda at, x: _levels(at, x, np.abs(at.errors.values)), "Mean absolute residual"),
     "membership": (_membership, "Share in the component"),
 }

@@ -109,7 +109,7 @@ def _slope_pvalues(ctx: FitContext) -> Array:
 
 def _overlap(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
     """Where components overlap, it is the model and not the data that splits the rows."""
-    certainty, kernel = ctx.certainty, ctx.design.options.error == "kde"
+    certainty, kernel = ctx.at.certainty, ctx.design.options.error == "kde"
     if not (is_misfit or ctx.fit.solution.is_normal):
         certainty = np.where(kernel & (ctx.sizes < AMPLE_ROWS), certainty, 1)
     j = int(certainty.argmin())

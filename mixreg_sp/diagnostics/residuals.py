@@ -8,37 +8,38 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import TINY, Array
-from ..core.dependence import INDEPENDENT
+from ..core.effects.integration import SPACINGS
+from ..core.effects.intercepts import KernelIntercepts
 from ..core.em import iterate
 from ..core.fit import Fit
 from ..core.mixture import EXACT_SCALE, Mixture
 from ..core.sample import Sample
 from ..core.search.candidates import SEARCH_TOL, scored
+from .errors import Errors, normal_nodes
 
-GOLDEN_RATIO = 0.6180339887
 # EM steps under another error law. More would let the fit drift to another split.
 REFIT_STEPS = 15
 # Common columns beyond these, such as fixed effects, are held at their estimates.
 MOST_COMMON = 12
+# Random effects repeat each row for every node. This bounds the memory that they take.
+MOST_POINTS = 300_000
+# Of numerical derivatives, in units of the errors.
+STEP = 1e-3
 
 
 def on_units(sample: Sample, units: Array | slice) -> Sample:
     return sample if isinstance(units, slice) else sample.take(units)
 
 
-def _given_effects(mixture: Mixture, sample: Sample, state: Array) -> tuple[Mixture, Sample, Array]:
-    """The rows less one draw of the random effects from their posterior.
-
-    Under the model these follow the same mixture with no random effects, so its tests apply.
-    Posterior means would leave residuals that are too small and negatively correlated.
-    """
-    assert sample.W is not None
-    rng, posterior = np.random.default_rng(0), mixture.posterior(sample, state)[0][0]
-    drawn = (rng.random(sample.n_units) > posterior.cumsum(axis=0)[:-1]).sum(axis=0)
-    effects = mixture.group_effects(sample, state, rng)[:, drawn, np.arange(sample.n_units)]
-    y, at = sample.y - (sample.expand(effects) * sample.W).sum(axis=0), mixture.split(state)
-    plain = replace(mixture, dependence=INDEPENDENT)
-    return plain, replace(sample, y=y, W=None), plain.join(*at._replace(phi=at.phi[:, :0]))
+def checked_units(raw: Sample, rows: int) -> Array | slice:
+    """Units with about this many rows. The choice does not depend on the names of the groups."""
+    if raw.W is not None:
+        rows = min(rows, MOST_POINTS // len(normal_nodes(len(raw.W))[0]))
+    if raw.offsets is None or isinstance(raw.spaced_units(rows), slice):
+        return raw.spaced_units(rows)
+    fingerprint = np.cos(raw.y + np.sqrt(np.arange(len(raw.X)) + np.pi) @ raw.X)
+    order = raw.total(fingerprint).argsort()
+    return np.sort(order[raw.take(order).spaced_units(rows)])
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,9 @@ class Residuals:
 
     @classmethod
     def of(cls, fit: Fit, units: Array | slice) -> Residuals:
-        """On the units that `Sample.spaced_units` chose."""
+        """On the units that `checked_units` chose."""
         mixture, sample, layout = fit.mixture, on_units(fit.sample, units), fit.mixture.layout
         state = fit.state
-        if sample.W is not None:
-            mixture, sample, state = _given_effects(mixture, sample, state)
         p = layout.n_own + MOST_COMMON
         if layout.p <= p:
             return cls(mixture, sample, state)
@@ -68,9 +67,20 @@ class Residuals:
         )
         return cls(narrow, sample, narrow.join(np.delete(lines, np.s_[p : layout.p], 2), *others))
 
+    @property
+    def allows_kernel(self) -> bool:
+        return self.sample.W is None or len(self.sample.W) in SPACINGS
+
+    @property
+    def has_random_intercept(self) -> bool:
+        return self.sample.W is not None and not np.ptp(self.sample.W[0])
+
     def under(self, error: str) -> Residuals:
         """The same split after a few EM steps with another error law."""
-        plain = Mixture.build(self.mixture.layout, error=error)
+        dependence, effects = self.mixture.dependence.as_normal(), self.mixture.effects
+        if error == "kde" and effects is not None and self.has_random_intercept:
+            dependence = replace(effects, intercepts=KernelIntercepts())
+        plain = Mixture.build(self.mixture.layout, error=error, dependence=dependence)
         mixture = replace(plain, mixing=self.mixture.mixing)
         start = mixture.with_new_law(
             self.sample, self.mixture.split(self.state), self.posterior[None]
@@ -120,28 +130,29 @@ class Residuals:
         return self.sample.spread(self.posterior * self.sample.counts)
 
     @cached_property
-    def recorded(self) -> Array:
-        """(k, n): standardised residuals; in a censored row, that of its limit."""
-        return self.mixture.residuals(self.sample, self.lines[None])[0]
+    def errors(self) -> Errors:
+        return Errors.of(self.mixture, self.sample, self.state)
 
     @cached_property
-    def completed(self) -> Array:
-        """The same, with each censored row at an evenly spread quantile beyond its limit."""
-        sample, law = self.sample, self.mixture.law
-        if not len(sample.censored):
-            return self.recorded
-        eta, side, r = (
-            self.mixture.split(self.state).eta,
-            sample.censored_side,
-            self.recorded.copy(),
-        )
-        limits = r[:, sample.censored]
-        shares = (0.5 + GOLDEN_RATIO * np.arange(len(side))) % 1
-        tails = np.clip(shares * np.exp(law.log_probability(limits[None], side, eta)[0]), 1e-9, 1)
-        for j, levels in enumerate(np.where(side < 0, tails, 1 - tails)):
-            drawn = law.quantiles(eta, j, levels)
-            r[j, sample.censored] = side * np.maximum(side * drawn, side * limits[j])
-        return r
+    def error_mass(self) -> Array:
+        """(k, N): `mass`, divided among the points of `errors`."""
+        return self.errors.weights(self.mass)
+
+    @cached_property
+    def recorded(self) -> Array:
+        """(k, n): standardised residuals less the mean effects; if censored, that of the limit."""
+        return self.errors.over_nodes(self.errors.at_nodes)
+
+    @cached_property
+    def effect_scores(self) -> Array:
+        """(parameters, u): the units' scores for the dependence within groups, by differences."""
+        mixture = self.mixture
+        slots = mixture.n_regular + np.arange(mixture.dependence.n_params)
+        if not len(slots):
+            return np.empty((0, self.sample.n_units))
+        steps = STEP * self.scales.mean() * np.eye(self.state.shape[1])[slots]
+        up, down = (mixture.posterior(self.sample, self.state + s)[1] for s in (steps, -steps))
+        return (up - down) / (2 * STEP)
 
     @cached_property
     def variances(self) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..core.arrays import TINY, Array, solve_psd, weighted_quantiles
-from .residuals import Residuals
+from .residuals import STEP, Residuals
 from .terms import stacked
 
 # The density's shape and its score are polynomials of this degree in a bounded residual.
@@ -105,11 +105,12 @@ class Scores:
 
     Only components with at least ``least`` units are included. A smaller one fits its units
     almost exactly, and their leverage would swamp the variance of every moment.
+    A function of the error is (k, N), on the points of `Errors`, and its `mean` is (k, n).
     """
 
     def __init__(self, at: Residuals, least: float = 0.0) -> None:
-        self.at, self.r = at, at.completed
-        self.shares = at.mass / at.mass.sum()
+        self.at, self.r, self.mean = at, at.errors.values, at.errors.mean
+        self.shares = at.error_mass / at.mass.sum()
         self.members = np.flatnonzero(at.sizes >= least)
 
     def moments(self, values: Array, scores: Array) -> Moments:
@@ -124,14 +125,14 @@ class Scores:
     @cached_property
     def _frame(self) -> tuple[Array, float]:
         """The residuals from their median in interquartile ranges, and that range."""
-        held = self.at.row_posterior > 0.01
+        held = self.at.errors.repeated(self.at.row_posterior) > 0.01
         low, centre, high = weighted_quantiles(self.r[held], self.shares[held], (0.25, 0.5, 0.75))
         width = max(high - low, 1e-8)
         return (self.r - centre) / width, width
 
     @cached_property
     def bounded(self) -> Array:
-        """(k, n): an increasing function of the residual within (-1, 1), much like its rank."""
+        """(k, N): an increasing function of the residual within (-1, 1), much like its rank."""
         z = self._frame[0]
         return z / np.sqrt(1 + z * z)
 
@@ -143,8 +144,13 @@ class Scores:
         return powers
 
     @cached_property
-    def psi(self) -> Array:
-        """(k, n): minus the slope of the log density, by Cox's (1985) least squares."""
+    def _psi(self) -> Array:
+        """(k, N): minus the slope of the log density, by Cox's (1985) least squares."""
+        if self.at.sample.W is not None:
+            # Over a group's posterior, the law's own psi nearly cancels. No other function does.
+            law, eta = self.at.mixture.law, self.at.mixture.split(self.at.state).eta
+            low, high = (law.logpdf(law.locate(self.r[None] + h, eta), eta) for h in (-STEP, STEP))
+            return (low - high)[0] / (2 * STEP)
         powers, shares = self._powers.reshape(DEGREE + 1, -1), self.shares.ravel()
         inside = 1 - powers[2]
         slopes = np.arange(1, DEGREE + 1) * (powers[:-1] @ (shares * inside * np.sqrt(inside)))
@@ -153,15 +159,20 @@ class Scores:
         return (coefs @ powers).reshape(self.r.shape)
 
     @cached_property
+    def psi(self) -> Array:
+        """(k, n)"""
+        return self.mean(self._psi)
+
+    @cached_property
     def scale_score(self) -> Array:
         """(k, n): the score for the scale about the median, clipped against outliers."""
         z, width = self._frame
-        return self.centred(self.psi * width * np.clip(z, -3, 3))
+        return self.centred(self.mean(self._psi * width * np.clip(z, -3, 3)))
 
     @cached_property
     def distance(self) -> Array:
         """(k, n): a bounded distance of the residual from the median, centred."""
-        return self.centred(np.abs(self.bounded))
+        return self.centred(self.mean(np.abs(self.bounded)))
 
     def by_component(self, values: Array, columns: Array) -> Array:
         """(columns * members, u): each unit's weighted sum of (k, n) values times the columns."""
@@ -180,25 +191,27 @@ class Scores:
                 self.by_component(psi * scales.mean(axis=1, keepdims=True) / scales, X),
                 self.by_component(scale_score, sample.scale_design),
                 self.membership(stacked([], sample.n_units) if sample.Z is None else sample.Z),
+                self.at.effect_scores,
             ]
         )
 
     def of_model(self, X: Array) -> Array:
         """The scores of the lines in X, the scales, the proportions and the density."""
-        shapes = (self.centred(self._powers[1:]) * self.at.row_posterior)[:, self.members]
+        shapes = self.centred(self.mean(self._powers[1:])) * self.at.row_posterior
+        shapes = shapes[:, self.members]
         if self.at.mixture.law.d == 1:
             shapes = shapes.sum(axis=1)
         shapes = self.at.sample.total(shapes.reshape(-1, shapes.shape[-1]))
         return np.vstack([self._of_parameters(X, self.psi, self.scale_score), shapes])
 
     def of_normal_model(self, X: Array) -> Array:
-        return self._of_parameters(X, self.r, self.r**2 - 1)
+        return self._of_parameters(X, self.mean(self.r), self.mean(self.r**2) - 1)
 
     def of_normal_shape(self) -> Array:
         """(2, u): the terms for skewness and tails in Neyman's smooth test of normality."""
         u = special.erf(self.r / np.sqrt(2))
         square = u * u
-        legendre = np.array([u * (5 * square - 3), (35 * square - 30) * square + 3])
+        legendre = self.mean(np.array([u * (5 * square - 3), (35 * square - 30) * square + 3]))
         return self.at.sample.total((legendre * self.at.row_posterior)[:, self.members].sum(axis=1))
 
     def within_groups(self, column: Array | float = 1.0) -> tuple[float, float, float]:
@@ -207,21 +220,28 @@ class Scores:
         The variance is that of independent rows, which holds for any number of groups. Estimation
         and uncertain classes only lower it. A ``column`` makes it a test for a random slope.
         """
-        at, values = self.at, self.centred(self.bounded) * column
+        at, errors = self.at, self.at.errors
+        centre = np.vdot(self.shares, self.bounded)
+        if at.mixture.law.d > 1:
+            centre = (self.shares * self.bounded).sum(axis=1) / (self.shares.sum(axis=1) + TINY)
+        values = (errors.by_node(self.bounded) - np.reshape(centre, (-1, 1, 1))) * column
+        posterior = at.posterior[:, None] * errors.node_weights
         assert at.sample.offsets is not None
         # Copies of one row agree whatever the model, so each distinct row counts once.
         firsts, sizes = at.sample.offsets[:-1], np.diff(at.sample.offsets)
-        sums, squares, fourths = (np.add.reduceat(values**i, firsts, axis=1) for i in (1, 2, 4))
-        products = (at.posterior * (sums**2 - squares)).sum(axis=0)
+        sums, squares, fourths = (np.add.reduceat(values**i, firsts, axis=-1) for i in (1, 2, 4))
+        products = (posterior * (sums**2 - squares)).sum(axis=(0, 1))
         # A group's pairs share its effect, so a few large groups must not outweigh the rest.
         damping = (1 + LIKELY_CORRELATION * (sizes - 1)) ** -2.0
         weights = at.sample.counts[0] * damping
-        noise = 2 * (at.posterior * (squares**2 - fourths)).sum(axis=0) * at.variances * damping**2
+        noise = 2 * (posterior * (squares**2 - fourths)).sum(axis=(0, 1))
+        noise *= at.variances * damping**2
         if sizes.max() < 2 or not noise.sum() > 0:
             return np.nan, np.nan, 0.0
         z = products @ weights / np.sqrt(noise.sum())
         # Each group adds the square of a sum, so the total is skewed like a chi-squared.
         df = noise.sum() ** 3 / (np.abs(noise) ** 1.5).sum() ** 2
         pvalue = special.chdtrc(df, max(df + z * np.sqrt(2 * df), 0))
-        expected = (sizes * (sizes - 1.0)) @ weights * np.vdot(self.shares, values**2)
+        variance = np.vdot(at.mass, errors.over_nodes(values**2)) / at.mass.sum()
+        expected = (sizes * (sizes - 1.0)) @ weights * variance
         return float(z), float(pvalue), float(products @ weights / expected)

@@ -122,9 +122,10 @@ def _is_cut_off(ctx: FitContext, outermost: Array) -> bool:
     edge = outermost[0] + (outermost[0] - outermost[-1]) / 2
     needed = sign * (at.recorded + (edge - raw.y) / (at.scales * ctx.fit.scaling.y_scale))
     expected = 0.0
-    for errors, least, mass in zip(sign * at.completed, needed, at.mass, strict=True):
+    points = zip(sign * at.errors.values, at.error_mass, needed, at.mass, strict=True)
+    for errors, weights, least, mass in points:
         order = errors.argsort()
-        beyond = 1 - np.append(0, mass[order].cumsum()) / mass.sum()
+        beyond = 1 - np.append(0, weights[order].cumsum()) / mass.sum()
         expected += mass @ beyond[errors[order].searchsorted(least)]
     # About half of a pile would have been recorded at that value anyway.
     share = expected / at.mass.sum()

@@ -46,9 +46,9 @@ def _tails(ctx: FitContext) -> Iterator[Finding]:
     at = ctx.at
     if at.mixture.resists_outliers:
         return
-    squares = at.completed**2
+    squares = at.errors.values**2
     # A trace of posterior weight in a far component would dominate a fourth moment.
-    weighted = np.where(at.row_posterior > 0.02, at.mass * squares, 0)
+    weighted = at.errors.weights(at.mass * (at.row_posterior > 0.02)) * squares
     kurtosis = np.vdot(weighted, squares) * at.mass.sum() / weighted.sum() ** 2
     if kurtosis > HEAVY_KURTOSIS:
         # A free density's slopes lose nothing to heavy tails. Least squares' do.

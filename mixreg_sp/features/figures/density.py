@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...diagnostics import curves
-from ...diagnostics.residuals import Residuals
+from ...diagnostics.residuals import Residuals, checked_units
 from ...fitting.diagnosis import MOST_ROWS
 from ...fitting.record import Record
 from ...report.names import Names, component_names
@@ -24,14 +24,14 @@ def plot_density(record: Record, ax: Axes | None, names: Names) -> Figure:
     """Each distinct density, within the 95% band of a smooth estimate from the residuals."""
     called = component_names(names, record.design.options.k)
     with np.errstate(all="ignore"):
-        at = Residuals.of(record.fit, record.problem.rows.sample.spaced_units(MOST_ROWS))
+        at = Residuals.of(record.fit, checked_units(record.problem.rows.raw, MOST_ROWS))
         low, high = curves.quantiles(at, np.array([0.002, 0.998]))
         t = np.linspace(min(low - 0.5, -3.5), max(high + 0.5, 3.5), 600)
         bands = list(curves.densities(at, t))
     ax, is_parametric = axes(ax), at.mixture.law.parametric
     if len(bands) == 1:
         called = ["Fitted" if is_parametric else "Estimate"]
-        values, mass = at.completed.ravel(), at.mass.ravel()
+        values, mass = at.errors.values.ravel(), at.error_mass.ravel()
         weights = mass / mass.sum() * BINS / np.ptp(t)
         ax.hist(values, BINS, range=(t[0], t[-1]), weights=weights, color="0.88", label="Residuals")
     for j, (curve, lower, upper) in enumerate(bands):
