@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.em import em_step, iterate
+from ..core.em import iterate
 from ..core.fit import Fit
 from ..core.laws.kernel_state import KernelState
 from ..core.mixture import Mixture
 from ..core.sample import Sample
+from ..core.sandwich.by_differences import STEP, ByDifferences
 from ..core.scaling import Scaling
 from ..core.search.candidates import match
 from ..core.search.multistart import Settings
@@ -45,14 +46,9 @@ def evaluated(
 
 def newton_preconditioner(fit: Fit) -> Array | None:
     """``(I - J)^-1`` for the Jacobian J of the EM step, which makes it a Newton step nearby."""
-    mixture, state = fit.mixture, fit.state
-    size, batch = state.shape[1], batch_size(mixture, fit.sample)
-    steps = 1e-6 / mixture.metric(state)[0]
-    nudged = state + np.diag(steps)
-    stepped = [
-        em_step(mixture, fit.sample, nudged[i : i + batch])[0] for i in range(0, size, batch)
-    ]
-    jacobian = (np.concatenate(stepped) - em_step(mixture, fit.sample, state)[0]) / steps[:, None]
+    mixture, size, differences = fit.mixture, fit.state.size, ByDifferences(fit)
+    steps = STEP / differences.metric
+    jacobian = differences.step_changes(np.diag(steps)) / steps[:, None]
     if not mixture.law.parametric:
         positions = mixture.split(np.arange(size)[None]).eta
         jacobian[KernelState(positions).step] = jacobian[KernelState(positions).origin] = 0

@@ -6,6 +6,7 @@ A part needs no derivatives by hand to get its standard errors from these.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -39,6 +40,17 @@ class ByDifferences:
         size = max(BATCH_ELEMENTS // (self.mixture.k * len(self.fit.sample.chunks()[0].y)), 1)
         batches = np.split(self.state + moves, range(size, len(moves), size))
         return np.concatenate([function(states) for states in batches])
+
+    def step_changes(self, moves: Array) -> Array:
+        """How the result of one EM step changes with each move of the state."""
+        return self._at(self._step, moves) - self._unmoved_step
+
+    def _step(self, states: Array) -> Array:
+        return em_step(self.mixture, self.fit.sample, states)[0]
+
+    @cached_property
+    def _unmoved_step(self) -> Array:
+        return self._step(self.state)
 
     def _free_directions(self) -> Array:
         """Rows: steps of about one unit in the parameters that are free to move."""
@@ -115,10 +127,10 @@ class OfFixedPoint(ByDifferences):
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         basis = new = np.linalg.qr((self._free_directions() * self.metric).T)[0].T
-        centre, images = self._step(self.state), []
+        images = []
         for remaining in range(ROUNDS, -1, -1):
-            moved = self._at(self._step, STEP * new / self.metric)
-            images.append(np.nan_to_num((moved - centre) * self.metric / STEP))
+            changes = self.step_changes(STEP * new / self.metric)
+            images.append(np.nan_to_num(changes * self.metric / STEP))
             if not remaining or not len(new := self._new_directions(images[-1], basis)):
                 break
             basis = np.vstack([basis, new])
@@ -128,9 +140,6 @@ class OfFixedPoint(ByDifferences):
         self._response = (np.eye(len(self.metric))[:, slots] + basis.T @ feedback) / self.metric[
             slots
         ]
-
-    def _step(self, states: Array) -> Array:
-        return em_step(self.mixture, self.fit.sample, states)[0]
 
     def _new_directions(self, images: Array, basis: Array) -> Array:
         """The main directions of J's images that the basis lacks, by part of the densities."""
