@@ -113,6 +113,18 @@ class Nodes(NamedTuple):
         return np.einsum("a...qu,b...qu->ab...u", self.u * self.weights, self.u)
 
 
+def own_kernel(x: Array, weights: Array, bandwidth_at: Callable[[Array], Array]) -> Array:
+    """What a value's own kernel adds to a density, at each of its (S, k, Q, ...) nodes x.
+
+    The value is known only by its posterior ``weights``, which are taken as normal, so the kernel
+    is wider by their variance. ``bandwidth_at`` is given their mean.
+    """
+    mean = (x * weights).sum(axis=2, keepdims=True)
+    squares = (x - mean) ** 2
+    variance = (squares * weights).sum(axis=2, keepdims=True) + bandwidth_at(mean) ** 2
+    return np.exp(-squares / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+
+
 @lru_cache
 def simplex(q: int) -> Array:
     """(q + 1, q) points with mean 0 and covariance I, which integrate any quadratic exactly."""

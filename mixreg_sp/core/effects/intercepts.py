@@ -8,13 +8,19 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from .. import loops
 from ..arrays import TINY, Array, Sums, rowdot
 from ..laws.parametric import LOG_ROOT_TWO_PI
+from .integration import own_kernel
 
 # The density is kept at these values of asinh(u), so its kernel widens in the tails.
 STEP = 0.1
 GRID = STEP * np.arange(-32, 33)
 VALUES = np.sinh(GRID)
+# Linear weights for the loops that bin and interpolate the errors' density too. Those loops need
+# one spare node before the grid and two after it.
+LINEAR = np.array([[0.0, 1, 0, 0], [0, -1, 1, 0], [0, 0, 0, 0], [0, 0, 0, 0]])
+N_PADDED, UNPADDED = len(GRID) + 3, slice(1, -2)
 # The bandwidth, over the standard deviation times n^-1/5: 0.8 of Silverman's, since each group
 # adds its whole posterior, which is smooth already.
 BANDWIDTH = 0.8 * 0.9
@@ -46,18 +52,15 @@ class NormalIntercepts:
         return values
 
 
-def _cells(u: Array) -> tuple[Array, Array]:
-    """The grid point below each u in the flattened batch, and the share of the way to the next."""
-    position = np.fmin(np.fmax((np.arcsinh(u) - GRID[0]) / STEP, 0), len(GRID) - 1 - 1e-9)
-    below = position.astype(np.intp)
-    first = len(GRID) * np.arange(len(u)).reshape(-1, *[1] * (u.ndim - 1))
-    return below + first, position - below
+def _position(u: Array) -> Array:
+    """(S, 1, points), in steps from the first node of the padded grid."""
+    return ((np.arcsinh(u) - GRID[0]) / STEP + UNPADDED.start).reshape(len(u), 1, -1)
 
 
 def _density(masses: Array, u: Array) -> Array:
-    below, share = _cells(u)
-    left, right = masses.take(below), masses.take(below + 1)
-    return (left + share * (right - left)) / (STEP * np.sqrt(1 + u * u))
+    padded = np.zeros((1, len(masses), 1, N_PADDED))
+    padded[0, :, 0, UNPADDED] = masses
+    return loops.gather(LINEAR, _position(u), padded).reshape(u.shape) / (STEP * np.sqrt(1 + u * u))
 
 
 def _tail(u: Array) -> Array:
@@ -91,10 +94,8 @@ class KernelIntercepts(NormalIntercepts):
 
     def held_out_logpdf(self, u: Array, weights: Array, share: Array, values: Array) -> Array:
         masses, n = self._parts(values)
-        mean = (u * weights).sum(axis=2, keepdims=True)
-        variance = ((u - mean) ** 2 * weights).sum(axis=2, keepdims=True)
-        variance += _bandwidth(masses, n.ravel()).reshape(n.shape) ** 2 * (1 + mean**2)
-        own = share * np.exp(-((u - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+        bandwidth = _bandwidth(masses, n.ravel()).reshape(n.shape)
+        own = share * own_kernel(u, weights, lambda mean: bandwidth * np.hypot(1, mean))
         return np.log((np.maximum(n * _density(masses, u) - own, 0) + _tail(u)) / n)
 
     def quantiles(self, values: Array, levels: Array) -> Array:
@@ -102,10 +103,9 @@ class KernelIntercepts(NormalIntercepts):
         return np.sinh(np.interp(levels, masses.cumsum(), GRID + STEP / 2))
 
     def sums(self, u: Array, mass: Array) -> Sums:
-        (below, share), size = _cells(u), len(u) * len(GRID)
-        upper = (mass * share).ravel()
-        masses = np.bincount(below.ravel(), mass.ravel() - upper, size)
-        return ((masses + np.bincount(below.ravel() + 1, upper, size)).reshape(len(u), -1),)
+        position = _position(u)
+        masses = loops.scatter(LINEAR, position, mass.reshape(1, *position.shape), 1, N_PADDED)
+        return (masses[0, :, 0, UNPADDED],)
 
     def update(self, sums: Sums, values: Array) -> Array:
         """The groups' posteriors, smoothed and then standardised."""

@@ -30,6 +30,7 @@ from .integration import (
     cholesky,
     exact_nodes,
     lattice,
+    own_kernel,
     quadrature,
 )
 from .intercepts import NormalIntercepts
@@ -165,14 +166,12 @@ class RandomEffects(EffectsCovariance, Independent):
         held = self.intercepts.held_out_logpdf(u[0], weights, own[:, :, None], values)
         change = held - self.intercepts.logpdf(u[0], values)
         if isinstance(law, KernelDensity):
-            by_node, each = r.reshape(*weights.shape[:3], -1), sample.expand(weights)
-            mean = (by_node * each).sum(axis=2, keepdims=True)
-            variance = ((by_node - mean) ** 2 * each).sum(axis=2, keepdims=True)
+            by_node = r.reshape(*weights.shape[:3], -1)
             bandwidth = law.reported_bandwidth(at.eta)[..., None] / law.warp_slope(points.q)
             bandwidth = np.broadcast_to(bandwidth, r.shape).reshape(by_node.shape)
-            # A row's kernel is spread over its nodes, and so is lower at each of them.
-            total = bandwidth**2 + variance
-            lower = bandwidth / np.sqrt(total) * np.exp(-((by_node - mean) ** 2) / (2 * total))
+            # The law would remove a kernel at its full height. This is the share of that height.
+            lower = own_kernel(by_node, sample.expand(weights), lambda _: bandwidth)
+            lower *= bandwidth * np.sqrt(2 * np.pi)
             share = (sample.expand(posterior) * sample.own_weights[:, None])[:, :, None] * lower
             logs = law.held_out_logpdf(r, share.reshape(r.shape), at.eta) - law.logpdf(
                 points, at.eta
