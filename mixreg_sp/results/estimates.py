@@ -8,16 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.effects.random_effects import RandomEffects
 from ..exceptions import SpecificationError
+from ..features.random_effects import cov_re, random_effects
 from ..fitting.record import Record
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
 from ..inputs.design import Design
-
-
-class NoRandomEffects(SpecificationError, AttributeError):
-    """So that ``hasattr(results, "cov_re")``, which tools for tables ask, is False."""
 
 
 class EstimateTables:
@@ -92,26 +88,15 @@ class EstimateTables:
         """The proportion of each component; with concomitant variables, its average."""
         return self._by_component(self._estimates.proportions, "proportion")
 
-    def _effects(self) -> RandomEffects:
-        effects = self._estimates.mixture.effects
-        if effects is None:
-            raise NoRandomEffects("The model has no random effects. Pass groups= and re_formula=.")
-        return effects
-
     @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects, which the components share."""
-        matrix = self._effects().matrix(self._estimates.at.phi, self._estimates.scaling)[0]
-        return pd.DataFrame(matrix, self._design.schema.wnames, self._design.schema.wnames)
+        return cov_re(self._record)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """Groups by effects: their posterior means within each group's likeliest component."""
-        self._effects()
-        problem, estimates = self._record.problem, self._estimates
-        classes = estimates.classify(problem.rows.sample).argmax(axis=1)
-        means = estimates.effects(problem.rows.sample)[np.arange(len(classes)), classes]
-        return pd.DataFrame(means, problem.table.group_labels, self._design.schema.wnames)
+        return random_effects(self._record)
 
     @property
     def entropy(self) -> float:

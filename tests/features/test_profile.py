@@ -11,7 +11,7 @@ from mixreg_sp import exceptions as kinds
 from mixreg_sp.features.profile.means import RegressedMeans
 from mixreg_sp.simulation import Scenario
 
-from .helpers import doubts_ignored, fit
+from ..helpers import doubts_ignored, fit
 
 MEANS, ERRORS = ["mean[0]", "mean[1]"], ["std_err[0]", "std_err[1]"]
 

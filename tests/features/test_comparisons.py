@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from mixreg_sp import MixtureOLS
 from mixreg_sp import exceptions as kinds
 
-from .helpers import doubts_ignored, fit, lines
+from ..helpers import doubts_ignored, fit, lines
 
 DATA = lines().assign(village=np.arange(240) // 6)
 
