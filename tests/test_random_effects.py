@@ -14,6 +14,7 @@ from scipy import stats
 
 from benchmarks.panels import panel
 from mixreg_sp import MixtureOLS, bootstrap_test, select_k, select_model
+from mixreg_sp.core.effects import intercepts
 from mixreg_sp.core.em import iterate
 from mixreg_sp.core.sandwich.influence import linearised
 from mixreg_sp.core.search.finishing import finish
@@ -330,3 +331,16 @@ def test_refusals_of_data_and_tests(table, kernel):
         model(table.assign(y=table["id"] % 7))
     with pytest.raises(SpecificationError, match="re_formula="):
         bootstrap_test(kernel)
+
+
+def test_the_intercepts_are_binned_and_interpolated_linearly():
+    rng, grid = np.random.default_rng(0), intercepts.GRID
+    # Two states in a batch, with some values beyond either end of the grid.
+    u, mass = 6 * rng.standard_t(2, (2, 2, 5, 30)), rng.random((2, 2, 5, 30))
+    law = intercepts.KernelIntercepts()
+    hats = np.array([np.interp(np.arcsinh(u), grid, node) for node in np.eye(len(grid))])
+    np.testing.assert_allclose(law.sums(u, mass)[0], np.einsum("gskqu,skqu->sg", hats, mass))
+
+    values, t = law.start(1e9)[None], np.linspace(-3, 3, 61)
+    density = np.exp(law.logpdf(t.reshape(1, 1, 1, -1), values)).ravel()
+    np.testing.assert_allclose(density, np.exp(-t * t / 2) / np.sqrt(2 * np.pi), atol=1e-3)
