@@ -127,7 +127,7 @@ def label_map(agreement: Array) -> Array:
 
 
 def _classify(by_label: Array, refit: Refit, held: tuple[Array, Array, bool]) -> Array:
-    """Label probabilities of the held-out rows, with labels matched by the other rows."""
+    """The held-out rows' label probabilities. Only the other rows match labels to components."""
     units, own, together = held
     posterior = refit.posterior[:, units]
     agreement = refit.posterior @ by_label

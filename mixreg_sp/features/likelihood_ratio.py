@@ -13,7 +13,7 @@ from ..fitting.record import Record
 from .other_covariance import is_clustered
 
 _WALD = "Use wald_test on the larger fit."
-# A restriction on these kinds of parameter lies inside their range.
+# Restricting these kinds of parameter does not put them on the boundary of their range.
 _REGULAR_KINDS = {"coef", "sigma", "log_sigma", "proportion", "logit", "df"}
 # How far a smaller model's log-likelihood may lie above the larger one's, from rounding.
 SLACK = 1e-4
@@ -149,7 +149,7 @@ def _in_terms_of(large: Array, small: Array) -> Array | None:
 
 
 def _spanning_coefs(record: Record) -> Array:
-    """Vectors of coefficients that the model allows, whose affine span is all that it allows."""
+    """Coefficient vectors whose affine span is the set that the model allows."""
     size, given = record.design.mixture.layout.n_coefs, record.estimates.restrictions
     sizes = np.empty(size)
     sizes[record.design.coef_slots] = _typical_coefs(record)[:, None]

@@ -47,10 +47,11 @@ def with_covariance(
         before, after = (
             examine(design, table, rows, fit, one) for one in (record.covariance, covariance)
         )
-    # Only what the covariance changes: some findings need the search, which stored fits lack.
+    # Replace only the findings that the new covariance changes. Some of the others came from the
+    # search, and cannot be found again from a stored fit.
     kept = [found for found in record.findings if found in after or found not in before]
     new = [found for found in after if found not in before]
-    # A message can change with the covariance while its doubt stays the same.
+    # Do not warn again of a finding in which only the numbers have changed.
     known = {found.parts[0] for found in before}
     for found in new:
         if len(found.parts) == 1 or found.parts[0] not in known:

@@ -67,7 +67,10 @@ def _checked(order: Any, k: int) -> Array:
 
 
 def _sources(design: Design, order: Array) -> tuple[Array, Array]:
-    """Each new value is an old one less another. Their positions, with -1 for a zero."""
+    """The old position of each new value, and of the value to subtract from it, or -1 for none.
+
+    Only log odds have something to subtract: those of the new reference component.
+    """
     labels = [(one.kind, one.term, one.component) for one in design.reported]
     position = {label: i for i, label in enumerate(labels)}
     source, reference = np.arange(len(labels)), np.full(len(labels), -1)

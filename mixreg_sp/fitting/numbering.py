@@ -34,7 +34,7 @@ class Numbering:
             _refuse_asymmetric(design, restrictions, rule)
 
     def apply(self, fit: Fit, start: Array | None) -> tuple[Fit, list[Finding]]:
-        """The core's fit, which is in order of size, under this rule; and any notice of that."""
+        """Renumber a fit that is in order of size. A finding says if a start's numbers changed."""
         if self.slots is not None:
             return _renumbered_fit(fit, np.argsort(fit.params[self.slots], kind="stable")), []
         if start is None:
@@ -67,7 +67,7 @@ def refuse_known(design: Design, request: str) -> None:
 
 
 def _refuse_asymmetric(design: Design, restrictions: Restrictions | None, rule: str) -> None:
-    """Sorting may ask for any order, and swaps of neighbours make up all of them."""
+    """The constraints must allow every order, so check each swap of two neighbours."""
     layout = replace(design.mixture.layout, restrictions=restrictions)
     for j in range(layout.k - 1):
         swapped = np.arange(layout.k)

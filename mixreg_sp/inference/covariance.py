@@ -34,7 +34,7 @@ class Covariance:
     description: str
     matrix: Array
     df: Array  # of the t distribution for each
-    whitened: Array  # of the coefficients in the core's units, where no digits cancel
+    whitened: Array  # of the coefficients in the core's units, for accurate prediction intervals
     n_blocks: float  # independent rows, groups or clusters
     replicates: Array | None = None  # of the bootstrap
     n_refits: int = 0
@@ -205,7 +205,7 @@ class Sandwich(CovarianceEstimator):
         if not fit.mixture.parametric:
             description += ", and counts the estimation of the density"
             if self.correct:
-                # HC3 for the density: its effective parameters are leverage too.
+                # Extend HC3 to the density, whose average leverage is its df over the rows.
                 inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
                 df = limited_by_density(fit, df, min(size, fit.sample.nobs[0]))
         return self._from_inner(fit, description, inner, delta, df)

@@ -1,8 +1,8 @@
-"""Fewer degrees of freedom for what rests on a kernel density's tails.
+"""Fewer degrees of freedom for estimates that depend on a kernel density's tails.
 
-Intercepts are means and scales are standard deviations, so both do; slopes do not. Their
-standard errors are noisy, and smallest in just those samples whose estimates are worst. The
-constants were chosen on simulated samples other than those that the docs report.
+Intercepts are means and scales are standard deviations, so both depend on the tails, while
+slopes do not. Their standard errors are noisy, and smallest in just those samples whose estimates
+are worst. The constants were chosen on simulated samples other than those that the docs report.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ FEWEST = 2.0
 
 
 def overlap_odds(fit: Fit) -> float:
-    """The variance of membership that the data leave open, over what they explain."""
+    """The posterior variance of membership, over the variance that the data explain."""
     counts = fit.sample.counts[0] / fit.sample.counts.sum()
     shares = fit.posterior @ counts
     left = (fit.posterior * (1 - fit.posterior)).sum(axis=0) @ counts
@@ -45,10 +45,12 @@ def limited_by_density(fit: Fit, df: Array, n_blocks: float) -> Array:
         capped = np.minimum(limited[slots], best / understated)
         limited[slots] = np.where(on_tails[slots], capped, df[slots])
         if len(members) < layout.k:
-            # A long tail also loses rows to a neighbour whose own density is free to take them.
+            # With a density for each component, rows in a long tail may be given to a neighbour,
+            # which makes the scale less certain still.
             limited[layout.scale_slots[members]] /= understated
 
-    # A tail that lies under another component is known only as well as a density, to 1 / (n h).
+    # Where another component covers a tail, its mass is estimated only at the rate of a kernel
+    # density, with a variance of order 1 / (n h).
     hidden = OVERLAP_FACTOR * overlap_odds(fit) ** 2 * fit.sample.nobs[0] ** -0.8
     on_split = on_tails | (np.arange(len(df)) >= layout.size)
     limited = np.where(on_split, limited / (1 + hidden * limited), limited)

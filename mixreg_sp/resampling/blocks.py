@@ -21,8 +21,8 @@ from .parallel import run_tasks
 from .refits import WARM_TOL, Refit, WarmRefits, batch_size
 from .searches import SearchRefits
 
-# Refits that search run in at least this many batches, so that a shared search has most rows.
-# A batch has at most so many refits, which bounds its memory.
+# The refits of a batch share one search, on the rows that none of them leaves out. With at least
+# this many batches, those are most of the rows. The limit on a batch's size bounds its memory.
 SEARCH_BATCHES, LARGEST_BATCH = 10, 32
 
 Result = TypeVar("Result")
@@ -104,7 +104,7 @@ class Blocks:
 
 def _by_covariates(blocks: Blocks, raw: Sample) -> Array:
     """An order of the blocks that ignores the response, unlike that of the units."""
-    # Single precision hides the rounding of a sum, which depends on the order of its rows.
+    # In single precision, the order of a block's rows does not show in the last digits of a sum.
     sizes = (blocks.removed @ raw.total(np.abs(raw.X)).T).astype(np.float32)
     return np.lexsort([[rows[0] for rows in blocks.members], *sizes.T])
 

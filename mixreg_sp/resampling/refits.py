@@ -18,9 +18,10 @@ from ..core.scaling import Scaling
 from ..core.search.candidates import match
 from ..core.search.multistart import Settings
 
-# Elements in a batch: enough to hide numpy's overhead, few enough for the cache.
+# Residuals in a batch of refits: enough to hide numpy's overhead, few enough for the cache.
 BATCH_ELEMENTS = 100_000
-# The jackknife's differences are tiny. Probabilities to a few parts in 10,000 need far less.
+# The jackknife takes tiny differences between refits, so it needs a tight tolerance.
+# Classification needs its probabilities only to a few parts in 10,000.
 WARM_TOL, CLASSIFYING_TOL = 1e-6, 1e-4
 
 
@@ -39,7 +40,7 @@ def batch_size(mixture: Mixture, sample: Sample) -> int:
 def evaluated(
     mixture: Mixture, scaling: Scaling, sample: Sample, state: Array
 ) -> tuple[Array, Array]:
-    """The posterior and the log-likelihood of every unit, with no known label to help it."""
+    """The posterior and the log-likelihood of every unit, ignoring any known components."""
     posterior, loglike = mixture.posterior(replace(sample, known=None), state)
     return posterior, loglike - scaling.log_units(sample)
 
@@ -111,7 +112,7 @@ class WarmRefits:
         if rest.any():
             run = iterate(mixture, sample.with_counts(counts[rest]), state[rest], tol, maxiter)
             state[rest], converged[rest] = run.state, run.converged
-        # Without its only row, a category has no coefficient, and EM would keep the old one.
+        # A refit fails if it leaves out a category's only row. EM would keep the old coefficient.
         spread = np.linalg.eigvalsh(sample.gram(sample.weights))
         converged &= spread[:, 0] > 1e-10 * spread[:, -1]
         posterior, loglike = evaluated(mixture, self.scaling, sample, state)

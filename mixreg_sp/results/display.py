@@ -9,14 +9,14 @@ from ..features.coef_table import CoefTable
 from ..features.leave_one_out import LeaveOneOut
 from ..features.summary import MixtureSummary, MixtureSummary2
 from ..report.names import Names, component_names
-from .rows import Predictions
+from .rows import RowTables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Display(Predictions):
+class Display(RowTables):
     def summary(
         self,
         yname: str | None = None,

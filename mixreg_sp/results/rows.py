@@ -17,7 +17,7 @@ from ..report.names import Names
 from .estimates import EstimateTables, labelled
 
 
-class Predictions(EstimateTables):
+class RowTables(EstimateTables):
     @property
     def _fit(self) -> Fit:
         return self._record.fit

@@ -292,10 +292,10 @@ class _OldModules:
             # A file names the Prediction before any of its parts.
             for path, names in _PREDICTION_PARTS.items():
                 for name in names:
-                    vars(importlib.import_module(path)).setdefault(name, _Part)
+                    vars(importlib.import_module(path)).setdefault(name, _OldPart)
 
 
-class _Part:
+class _OldPart:
     """Stands in for a class that is gone, and only holds what was pickled.
 
     Where today's core has a class of the old name, pickle fills an instance of that one
@@ -304,7 +304,7 @@ class _Part:
 
     arguments: tuple[Any, ...]  # a named tuple's values
 
-    def __new__(cls, *arguments: Any) -> _Part:
+    def __new__(cls, *arguments: Any) -> _OldPart:
         part = super().__new__(cls)
         if arguments:
             part.arguments = arguments
@@ -356,7 +356,7 @@ class _OldSummary2:
 _MOVED: dict[str, dict[str, type]] = {
     "mixreg_sp.crossval": {"LeaveOneOut": LeaveOneOut},
     "mixreg_sp.markup": {"TextTable": TextTable},
-    "mixreg_sp.prediction": {"Prediction": _OldPrediction, "Predictor": _Part},
+    "mixreg_sp.prediction": {"Prediction": _OldPrediction, "Predictor": _OldPart},
     "mixreg_sp.summary": {"MixtureSummary": _OldSummary, "MixtureSummary2": _OldSummary2},
 }
 

@@ -1,4 +1,7 @@
-"""The kernel density of errors that are seen only through their posterior."""
+"""The kernel density of the errors beside random effects.
+
+The effects are unknown, so each row has a posterior distribution of its error, not one residual.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +23,8 @@ class PosteriorDensity(AdaptiveDensity):
     def next_bandwidth(self, masses: Array, eta: Array) -> Array:
         """One Sheather-Jones step from the normal reference.
 
-        Solving that equation would not end: the posterior moves the residuals to the density's
-        peaks, and sharper peaks ask for a narrower kernel.
+        Iterating would shrink the bandwidth without end: the posterior moves the residuals to the
+        density's peaks, and sharper peaks then give a narrower kernel.
         """
         state = KernelState(eta)
         scale = REFERENCE_SCALE / state.step
@@ -34,9 +37,9 @@ class PosteriorDensity(AdaptiveDensity):
         return self._floored(np.exp(state.log_bandwidth), state.nobs)
 
     def kernel_sum(self, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
-        """Shrunk back to the residuals' own mean and variance.
+        """The kernel estimate, rescaled to the residuals' own mean and variance.
 
-        Otherwise the kernel's variance would be taken from that of the random effects.
+        Smoothing adds variance to the errors, which would bias that of the random effects down.
         """
         state, smoothed, z = KernelState(eta), super().kernel_sum(eta, nodes, bandwidths), nodes.z
         both = np.array([state.masses * nodes.shares.sum(axis=0), smoothed])
@@ -50,7 +53,7 @@ class PosteriorDensity(AdaptiveDensity):
         return np.maximum(cells.interpolate(smoothed), 0) * slope * nodes.shares.sum(axis=0)
 
     def discounted(self, smoothed: Array, eta: Array, nodes: Nodes, bandwidths: Array) -> Array:
-        """A group's other rows decide its component, so a lone row needs no discount."""
+        """None is needed: a group's other rows decide its class, not one outlier's kernel."""
         return smoothed
 
     def update(self, sums: Any, eta: Array) -> Array:

@@ -14,9 +14,9 @@ from .. import loops
 from ..arrays import Array
 from ..sample import Sample
 
-# Nodes reach this many posterior standard deviations. Their spacing for one and for two effects,
-# first to find the posterior, and then to integrate it.
+# The nodes reach this many posterior standard deviations.
 REACH = 4.5
+# For one and for two effects: a coarse spacing to find the posterior, and a fine one to integrate.
 SPACINGS = {1: (0.75, 0.45), 2: (1.125, 0.75)}
 # The first guess at a posterior takes the errors as t, by this many reweightings.
 GUESS_DF, GUESS_STEPS = 4.0, 3
@@ -96,7 +96,7 @@ class Groups(NamedTuple):
         return posterior
 
 
-class Nodes(NamedTuple):
+class PosteriorNodes(NamedTuple):
     """Each group's posterior of u in each component, as weights on nodes."""
 
     u: Array  # (q, S, k, Q, u)
@@ -139,33 +139,37 @@ def lattice(q: int, spacing: float) -> Array:
     return points[np.linalg.norm(points, axis=1) <= REACH + 1e-9]
 
 
-def exact_nodes(groups: Groups, posterior: Gaussian) -> Nodes:
+def exact_nodes(groups: Groups, posterior: Gaussian) -> PosteriorNodes:
     """For normal errors and effects, whose M step needs only two moments of the posterior."""
     z, r = simplex(len(posterior.mean)), groups.residuals(posterior.mean)
     squares = groups.sample.total(r * r + np.log(2 * np.pi)) + (posterior.mean**2).sum(axis=0)
     u = posterior.at(z)
     weights = np.full(u.shape[1:], 1 / len(z))
-    return Nodes(u, weights, posterior.log_volume - squares / 2, groups.residuals_at(posterior, z))
+    return PosteriorNodes(
+        u, weights, posterior.log_volume - squares / 2, groups.residuals_at(posterior, z)
+    )
 
 
 def quadrature(
     groups: Groups, around: Gaussian, spacing: float, log_joint: Callable[[Array, Array], Array]
-) -> Nodes:
+) -> PosteriorNodes:
     """The trapezoid rule. ``log_joint(u, r)`` is the (S, k, Q, u) log of the integrand."""
     z = lattice(len(around.mean), spacing)
     u, r = around.at(z), groups.residuals_at(around, z)
     logs = log_joint(u, r)
     weights, total = loops.softmax(logs.reshape(-1, *logs.shape[2:]))
     log_cell = around.log_volume + len(u) * np.log(spacing)
-    return Nodes(u, weights.reshape(logs.shape), total.reshape(log_cell.shape) + log_cell, r)
+    return PosteriorNodes(
+        u, weights.reshape(logs.shape), total.reshape(log_cell.shape) + log_cell, r
+    )
 
 
 def adaptive_nodes(
     groups: Groups, width: Array | float, refine: float, log_joint: Callable[[Array, Array], Array]
-) -> Nodes:
+) -> PosteriorNodes:
     """Nodes around the posterior's own mean and covariance, which a coarse pass finds.
 
-    They depend on the parameters alone, so the EM step is a smooth map with no memory.
+    They depend on the parameters alone, not on earlier steps, so the EM step is a smooth map.
     """
     guess = groups.rough_posterior(width)
     coarse, fine = (spacing / refine for spacing in SPACINGS[len(guess.mean)])

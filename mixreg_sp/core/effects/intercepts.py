@@ -1,4 +1,8 @@
-"""The law of the standardised random intercept, which has mean 0 and variance 1."""
+"""The law of the standardised random intercept, which has mean 0 and variance 1.
+
+Its kernel density shares the errors' loops, but not their `KernelState`. A variable that is
+already standardised needs no frame, so its grid is fixed, and stored files hold the masses on it.
+"""
 
 from __future__ import annotations
 
@@ -14,21 +18,21 @@ from ..laws.parametric import LOG_ROOT_TWO_PI
 from .integration import own_kernel
 
 # The density is kept at these values of asinh(u), so its kernel widens in the tails.
-STEP = 0.1
-GRID = STEP * np.arange(-32, 33)
+GRID_STEP = 0.1
+GRID = GRID_STEP * np.arange(-32, 33)
 VALUES = np.sinh(GRID)
 # Linear weights for the loops that bin and interpolate the errors' density too. Those loops need
 # one spare node before the grid and two after it.
 LINEAR = np.array([[0.0, 1, 0, 0], [0, -1, 1, 0], [0, 0, 0, 0], [0, 0, 0, 0]])
 N_PADDED, UNPADDED = len(GRID) + 3, slice(1, -2)
-# The bandwidth, over the standard deviation times n^-1/5: 0.8 of Silverman's, since each group
-# adds its whole posterior, which is smooth already.
+# The bandwidth is this times the standard deviation times n^-1/5. That is 0.8 of Silverman's,
+# since each group adds its whole posterior, which is smooth already.
 BANDWIDTH = 0.8 * 0.9
 
 
 @dataclass(frozen=True)
 class NormalIntercepts:
-    """Its methods take the law's (S, size) ``values``, and u with S as its first axis."""
+    """In the methods, ``values`` is the law's (S, size) part of the state, and u is (S, ...)."""
 
     size: ClassVar[int] = 0
 
@@ -39,7 +43,7 @@ class NormalIntercepts:
         return -0.5 * u * u - LOG_ROOT_TWO_PI
 
     def held_out_logpdf(self, u: Array, weights: Array, share: Array, values: Array) -> Array:
-        """Without the group's own posterior, which is ``weights`` on the (S, k, Q, u) nodes."""
+        """The log density without what each group adds: its ``weights`` on (S, k, Q, u) nodes."""
         return self.logpdf(u, values)
 
     def quantiles(self, values: Array, levels: Array) -> Array:
@@ -54,13 +58,15 @@ class NormalIntercepts:
 
 def _position(u: Array) -> Array:
     """(S, 1, points), in steps from the first node of the padded grid."""
-    return ((np.arcsinh(u) - GRID[0]) / STEP + UNPADDED.start).reshape(len(u), 1, -1)
+    return ((np.arcsinh(u) - GRID[0]) / GRID_STEP + UNPADDED.start).reshape(len(u), 1, -1)
 
 
 def _density(masses: Array, u: Array) -> Array:
     padded = np.zeros((1, len(masses), 1, N_PADDED))
     padded[0, :, 0, UNPADDED] = masses
-    return loops.gather(LINEAR, _position(u), padded).reshape(u.shape) / (STEP * np.sqrt(1 + u * u))
+    return loops.gather(LINEAR, _position(u), padded).reshape(u.shape) / (
+        GRID_STEP * np.sqrt(1 + u * u)
+    )
 
 
 def _tail(u: Array) -> Array:
@@ -100,7 +106,7 @@ class KernelIntercepts(NormalIntercepts):
 
     def quantiles(self, values: Array, levels: Array) -> Array:
         masses = self._parts(values)[0][0]
-        return np.sinh(np.interp(levels, masses.cumsum(), GRID + STEP / 2))
+        return np.sinh(np.interp(levels, masses.cumsum(), GRID + GRID_STEP / 2))
 
     def sums(self, u: Array, mass: Array) -> Sums:
         position = _position(u)

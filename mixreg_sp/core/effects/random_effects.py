@@ -1,9 +1,9 @@
 """The E step and the M step of random effects.
 
 The E step repeats each row once for every node, so the sums of the error law and of the lines
-need no change. Plain EM is slow when the effects are well determined, so the M step also moves
-into L and the lines what the effects' posterior moments show, as in parameter expansion (Liu,
-Rubin and Wu, 1998).
+need no change. Plain EM is slow when the effects are well determined. So the M step also rescales
+L by the posterior covariance of u, and shifts the lines by its posterior mean, as in parameter
+expansion (Liu, Rubin and Wu, 1998).
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from .covariance import EffectsCovariance
 from .integration import (
     SPACINGS,
     Groups,
-    Nodes,
+    PosteriorNodes,
     adaptive_nodes,
     cholesky,
     exact_nodes,
@@ -37,7 +37,7 @@ from .intercepts import NormalIntercepts
 
 # The first guess gives the intercept and each slope these shares of the residuals' variance.
 FIRST_INTERCEPT, FIRST_SLOPE = 0.5, 0.05
-# Beside 1, this is as good as 0 in the step of the lines.
+# In the step of the lines, a relative variance below this counts as 0.
 NEGLIGIBLE = 1e-8
 
 
@@ -109,7 +109,7 @@ class RandomEffects(EffectsCovariance, Independent):
             model.with_censored(sample.tiled(r.shape[-1] // shape[-1]), logpdf, r, eta)
         return sample.total(logpdf.reshape(shape))
 
-    def _nodes(self, model: Model, groups: Groups, at: Parameters) -> tuple[Nodes, Any]:
+    def _nodes(self, model: Model, groups: Groups, at: Parameters) -> tuple[PosteriorNodes, Any]:
         """The nodes, and their residuals as the law located them."""
         law, sample, located = model.law, groups.sample, list[Any]()
         if self.is_exact(model, sample):
@@ -124,7 +124,7 @@ class RandomEffects(EffectsCovariance, Independent):
         return adaptive_nodes(groups, width, self.refine, log_joint), located[0]
 
     def _expectation(
-        self, sample: Sample, nodes: Nodes, precision: Array, posterior: Array
+        self, sample: Sample, nodes: PosteriorNodes, precision: Array, posterior: Array
     ) -> Expectation:
         mass = sample.spread(nodes.weights * (posterior * sample.counts[:, None])[:, :, None])
         tiled = sample.tiled(mass.shape[2])
@@ -150,7 +150,7 @@ class RandomEffects(EffectsCovariance, Independent):
         elif model.law == Normal():
             nodes = exact_nodes(groups, groups.normal_posterior())
         else:
-            # With no law yet, the rough posterior must do.
+            # The error law has no estimate yet, so use the rough posterior.
             guess = groups.rough_posterior(1.0)
             spacing = SPACINGS[self.q][0]
             logs = -0.5 * (lattice(self.q, spacing) ** 2).sum(axis=1)[:, None]
@@ -236,7 +236,7 @@ class RandomEffects(EffectsCovariance, Independent):
         return at._replace(lines=lines, phi=phi)
 
     def _absorbed(self, model: Model, sums: EffectSums, root: Array, lines: Array) -> Array:
-        """A step of the lines: the regression of the effects on the terms that they can imitate.
+        """A step of the lines: the regression of the effects on the terms confounded with them.
 
         Those lie in the span of w in every group, such as a treatment beside a random intercept.
         """

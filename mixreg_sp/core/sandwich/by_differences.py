@@ -18,9 +18,9 @@ from ..laws.kernel_state import KernelState
 
 # For first and for second differences, in the units of `Mixture.metric`.
 STEP, WIDE_STEP = 1e-6, 2e-4
-# States in one batch have about this many residuals in all, before any nodes.
+# The states of one batch have about this many residuals in all, not counting quadrature nodes.
 BATCH_ELEMENTS = 20_000
-# The sums of so many units are found at once, each on its own.
+# The influences of this many units are computed in one batch.
 BLOCK = 8
 # A change in the parameters is followed into the densities for this many EM steps.
 ROUNDS = 3
@@ -90,7 +90,8 @@ class OfLikelihood(ByDifferences):
             return rowdot(self._loglikes(states) - centre, fit.sample.counts)
 
         centre = self._loglikes(self.state)
-        # Beside large random effects, a step of the errors' size can be lost in rounding.
+        # If the random effects are much larger than the errors, these steps change the likelihood
+        # by less than its rounding error. Lengthen them.
         at = self.mixture.split(self.state)
         most = np.abs(at.phi).max(initial=0) / np.exp(at.lines[..., -1].min())
         if most > 10:
@@ -142,7 +143,7 @@ class OfFixedPoint(ByDifferences):
         ]
 
     def _new_directions(self, images: Array, basis: Array) -> Array:
-        """The main directions of J's images that the basis lacks, by part of the densities."""
+        """In each block of the densities, the main directions of J's images not yet held."""
         mixture, places = self.mixture, np.arange(len(self.metric))
         _, _, phi, eta = mixture.split(places[None])
         blocks = [phi[0, mixture.dependence.n_params :]]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 # By default, a term with more columns than this, such as fixed effects, is left out.
-MOST_COLUMNS = 20
+MOST_DRAWN_COLUMNS = 20
 
 
 def plot_coefs(
@@ -62,7 +62,7 @@ def plot_coefs(
 def _columns_by_term(design: Design, terms: str | Sequence[str] | None) -> list[list[int]]:
     if terms is None:
         every = list(design.schema.term_columns.values())
-        return [columns for columns in every if len(columns) <= MOST_COLUMNS] or every
+        return [columns for columns in every if len(columns) <= MOST_DRAWN_COLUMNS] or every
     wanted = dict.fromkeys([terms] if isinstance(terms, str) else terms)
     if not wanted:
         raise SpecificationError("terms is empty. Name at least one, or leave it out.")

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 PATH_POINTS = 200
 # A number that the formula codes as more categories than this is drawn on a numeric axis.
-MOST_LEVELS = 20
+MOST_DRAWN_LEVELS = 20
 MOST_PATHS = 300
 CROWD = 500
 # An interval may widen the axis by this share of the rows' range. The rest is cut off.
@@ -105,7 +105,9 @@ def plot_fit(
 
     ax = plots.axes(ax)
     points = Points(column.to_numpy(), y, posterior, table.side)
-    is_number = x in covariates.smooth or (x in covariates.numbers and len(along) > MOST_LEVELS)
+    is_number = x in covariates.smooth or (
+        x in covariates.numbers and len(along) > MOST_DRAWN_LEVELS
+    )
     if is_number:
         places = along.to_numpy()
         _lines(ax, points, places, lines.predicted_mean, called)

@@ -18,7 +18,7 @@ from ...inference.intervals import interval_levels
 from ...inputs.design import Design
 from ...inputs.options import check_choice, check_flag
 from ...report.estimate_tables import NotedSummary, estimate_columns, estimate_tables
-from .variables import Matrices, Variables
+from .variables import Matrices, ModelVariables
 
 # As statsmodels spells them.
 _COLUMNS = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
@@ -161,7 +161,7 @@ def marginal_effects(
     check_choice("which", which, ("mean", "proportions"))
     check_choice("at", at, ("overall", "mean", "median"))
     check_flag("dummy", dummy)
-    variables, outcome = Variables(design.schema, table), _Target(design, estimates, which)
+    variables, outcome = ModelVariables(design.schema, table), _Target(design, estimates, which)
     names = list(variables.frame.columns) if which == "mean" else variables.concomitant
     if not names:
         remedy = "a covariate" if which == "mean" else "concomitant="
@@ -206,7 +206,7 @@ def marginal_effects(
 
 
 def _held(
-    variables: Variables, weights: Array, at: str, atexog: Mapping[str, Any] | None
+    variables: ModelVariables, weights: Array, at: str, atexog: Mapping[str, Any] | None
 ) -> pd.DataFrame:
     """The rows to average over."""
     frame, fixed = variables.frame, {}
@@ -237,7 +237,7 @@ def _centre(column: pd.Series, weights: Array, at: str) -> Any:
 
 
 def _effects(
-    variables: Variables,
+    variables: ModelVariables,
     outcome: _Target,
     frame: pd.DataFrame,
     weights: Array,

@@ -16,8 +16,8 @@ from ...inputs.factors import Factor
 from ...inputs.formula import Terms
 from ...inputs.table import Schema, Table
 
-# A derivative's step, relative to the value. Its size is held within these multiples of the
-# variable's standard deviation, which suits both logs near 0 and values far from it.
+# A derivative's step is STEP times the size of the value. That size is first clipped to this range
+# of standard deviations, so that the step suits both a logarithm near 0 and values far from 0.
 STEP, SIZE_RANGE = 1e-5, (1e-4, 1.0)
 
 
@@ -56,7 +56,7 @@ class _Source(NamedTuple):
         return matrix
 
 
-class Variables:
+class ModelVariables:
     """The fitted rows' variables. One name in both matrices is one variable."""
 
     def __init__(self, schema: Schema, table: Table) -> None:

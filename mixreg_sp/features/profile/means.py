@@ -37,7 +37,7 @@ class WeightedMeans:
         self._average(self.seen)
 
     def _average(self, averaged: Array) -> None:
-        """Over these observations."""
+        """Compute the means over the observations that this mask selects."""
         self.averaged = averaged
         self.mass = self.posterior * averaged[:, None]
         self.totals = self.weights @ self.mass + TINY
@@ -96,7 +96,8 @@ class RegressedMeans(WeightedMeans):
         self.coefs = self.inverse @ ((design.T * weights) @ centred)
         self.residuals = centred - design @ self.coefs
 
-        # Nothing predicts the values of a category in which all are missing.
+        # Average over all observations if the regression can predict the missing values. It cannot
+        # if they fill a whole category of a covariate, and then only those seen are averaged.
         for averaged in (np.ones(len(values), bool), self.seen):
             self._average(averaged)
             averages = self._average_rows()
@@ -111,7 +112,7 @@ class RegressedMeans(WeightedMeans):
         return np.hstack([by_component, common]) * self.seen[:, None]
 
     def _average_rows(self) -> Array:
-        """(coefficients, k): each component's average covariates, where they meet its slopes."""
+        """(coefficients, k): each component's mean covariates, in the rows of its slopes."""
         own = linalg.block_diag(*(self.own.T @ share[:, None] for share in self.shares.T))
         return np.vstack([own, self.common.T @ self.shares])
 

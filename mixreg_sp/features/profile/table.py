@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from ...exceptions import (
 )
 from ...fitting.record import Record
 from ...inputs.rows import MANY_MISSING
+from ...inputs.table import Table
 from ...report.names import Names, component_names
 from ...resampling.blocks import Blocks
 from ..classes import Members
@@ -78,20 +78,24 @@ def _clusters(record: Record, members: Members, groups: Any) -> Array | None:
 
 
 def _covariates(record: Record, members: Members) -> tuple[Array, Array]:
-    """Those with slopes in each component, a constant first, and those with common slopes."""
+    """The covariates with a slope in each component, after a constant, and the common ones."""
     table, n_own = record.problem.table, record.design.mixture.layout.n_own
     X = table.X[:, record.design.column_order]
     own = np.hstack([part for part in (X[:, :n_own], table.Z, table.V) if part is not None])
     common = X[:, n_own:]
     if table.groups is not None:
-        # Longer groups are classified more surely, and may differ in the variable too.
-        sizes = np.bincount(table.groups, table.counts)[:, None]
-        sums = (_totals(part * table.counts[:, None], table.groups) for part in (own, common))
-        own, common = (total / sizes for total in sums)
-        own = np.hstack([own, sizes])
+        # Add the group's size: larger groups are classified more surely, and may differ too.
+        own = np.column_stack([_group_means(table, own), np.bincount(table.groups, table.counts)])
+        common = _group_means(table, common)
     weights = members.copies * members.weights
     ones = np.ones((len(weights), 1))
     return np.hstack([ones, _whitened(own, weights)]), _whitened(common, weights)
+
+
+def _group_means(table: Table, values: Array) -> Array:
+    assert table.groups is not None
+    weights = table.counts[:, None]
+    return _totals(values * weights, table.groups) / _totals(weights, table.groups)
 
 
 def _totals(values: Array, codes: Array) -> Array:
@@ -127,21 +131,14 @@ def _estimator(
 
 
 def _follows_response(record: Record, variable: Variable) -> bool:
-    """Whether the response determines it, or with groups one of the usual summaries of that."""
-    table, numbers, is_category = (
-        record.problem.table,
-        variable.numbers,
-        variable.levels is not None,
-    )
+    """Whether the variable is a function of the response, or of a usual summary of a group's."""
+    table, numbers = record.problem.table, variable.numbers
+    is_category = variable.levels is not None
     summaries = [table.y]
     if table.groups is not None:
-        by_group = pd.Series(table.y).groupby(table.groups)
-        first, last, *others = by_group.agg(
-            ["first", "last", "min", "max", "median", "std"]
-        ).T.to_numpy()
-        mean = np.bincount(table.groups, table.counts * table.y) / np.bincount(
-            table.groups, table.counts
-        )
+        usual = ["first", "last", "min", "max", "median", "std"]
+        first, last, *others = pd.Series(table.y).groupby(table.groups).agg(usual).T.to_numpy()
+        mean = _group_means(table, table.y[:, None])[:, 0]
         summaries = [mean, first, last, last - first, *others]
     elif table.side is not None:
         numbers = np.where(table.side == 0, numbers, np.nan)
@@ -161,17 +158,12 @@ def _is_smooth(numbers: Array, x: Array) -> bool:
 
 def _follows(record: Record, members: Members, variable: Variable, matrix: Array | None) -> bool:
     """Whether one column of a design determines the variable, as ``np.log(age)`` does ``age``."""
+    groups = record.problem.table.groups
     return any(
         _is_monotone(variable.numbers, column[members.rows], variable.levels is not None)
-        for column in _member_columns(record, members, matrix)
+        for column in (() if matrix is None else matrix.T)
+        if groups is None or (column == column[members.rows][groups]).all()
     )
-
-
-def _member_columns(record: Record, members: Members, matrix: Array | None) -> Iterator[Array]:
-    groups = record.problem.table.groups
-    for column in () if matrix is None else matrix.T:
-        if groups is None or (column == column[members.rows][groups]).all():
-            yield column
 
 
 def _is_monotone(numbers: Array, x: Array, is_category: bool) -> bool:
@@ -255,7 +247,7 @@ def _kind(record: Record) -> str:
 
 
 def _warn_of_thin(record: Record, members: Members, n_slopes: int) -> None:
-    """Where the classes are sure, the regression has no part in the means."""
+    """At a high entropy the means hardly depend on the regression, so few rows do no harm."""
     sizes = members.copies @ members.posterior
     if record.entropy < SURE_ENTROPY and sizes.min() < 2 * n_slopes:
         warn(
