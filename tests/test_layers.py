@@ -1,6 +1,7 @@
 """Imports run one way, type-only ones included."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
@@ -65,6 +66,25 @@ def test_only_the_model_and_its_results_know_each_other():
         "mixreg_sp.results.__init__": GRAPH["mixreg_sp.results.__init__"] - {"mixreg_sp.model"},
     }
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for tree in TREES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_development_page_names_every_layer_and_feature():
+    page = (ROOT / "docs/development.rst").read_text("utf-8")
+    features = {module.split(".")[2] for module in TREES if layer(module) == "features"}
+    names = (features | set(DEPTH)) - {"__init__", "_version"}
+    assert [
+        name for name in names if f"``{name}.py``" not in page and f"``{name}/``" not in page
+    ] == []
 
 
 def test_the_front_reads_no_private_attribute_of_another_object():
