@@ -330,8 +330,8 @@ def _unpickled(data: bytes, inner: list[Any], python: str | None) -> Any:
         raise MixtureError(f"it is bytecode of Python {python}")
     parts = decode(inner)
 
-    class Unpickler(pickle.Unpickler):
+    class PartsUnpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
             return parts[place]
 
-    return Unpickler(io.BytesIO(data)).load()
+    return PartsUnpickler(io.BytesIO(data)).load()
