@@ -6,6 +6,7 @@ from .about import show_versions
 from .features.coef_table import CoefTable
 from .features.leave_one_out import LeaveOneOut
 from .features.margins.effects import MarginalEffects
+from .features.outcome.table import OutcomeResults
 from .features.prediction import Prediction
 from .model import MixtureOLS
 from .results import MixtureResults
@@ -28,6 +29,7 @@ __all__ = [
     "MixtureOLS",
     "MixtureResults",
     "ModelSelection",
+    "OutcomeResults",
     "Prediction",
     "Selection",
     "bootstrap_test",

@@ -55,6 +55,16 @@ def group_posterior(record: Record) -> pd.DataFrame:
     return pd.DataFrame(members.posterior, group_index(record, members), components)
 
 
+def confusion_table(record: Record, names: Names) -> pd.DataFrame:
+    members, k = Members.of(record), record.design.options.k
+    labels = pd.Index(range(k) if names is None else component_names(names, k))
+    assigned = members.posterior.argmax(axis=1) == np.arange(k)[:, None]
+    sums = (assigned * members.copies * members.weights) @ members.posterior
+    with np.errstate(invalid="ignore"):
+        means = sums / sums.sum(axis=1, keepdims=True)
+    return pd.DataFrame(means, labels.rename("assigned"), labels.rename("component"))
+
+
 def classification_table(record: Record, names: Names) -> pd.DataFrame:
     members, k = Members.of(record), record.design.options.k
     index = pd.Index(range(k) if names is None else component_names(names, k), name="component")

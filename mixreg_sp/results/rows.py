@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..core.fit import Fit
-from ..features.classes import classification_table, group_posterior
+from ..features.classes import classification_table, confusion_table, group_posterior
 from ..features.leave_one_out import LeaveOneOut, leave_one_out
+from ..features.outcome.table import OutcomeResults, fit_outcome
 from ..features.prediction import Given, Prediction, get_prediction, predict
 from ..features.profile.table import profile
 from ..inputs.new_rows import NewRows
@@ -60,7 +62,32 @@ class RowTables(EstimateTables):
         """
         return classification_table(self._record, names)
 
-    def profile(self, columns: Any, names: Names = None, *, groups: Any = None) -> pd.DataFrame:
+    def confusion_table(self, names: Names = None) -> pd.DataFrame:
+        """The mean posterior probabilities of those assigned to each component.
+
+        It is lcmm's ``postprob``. It averages over groups, if any, and with the model's weights.
+
+        Parameters
+        ----------
+        names : list or dict of str, optional
+            What to call the components.
+
+        Returns
+        -------
+        DataFrame
+            A row for each assigned class, which adds up to 1, or is NaN if the class is empty.
+        """
+        return confusion_table(self._record, names)
+
+    def profile(
+        self,
+        columns: Any,
+        names: Names = None,
+        *,
+        groups: Any = None,
+        intervals: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
         """Each component's mean of some variables, such as age or a later outcome.
 
         The means allow for uncertain classes, and their standard errors count the fit's own
@@ -81,6 +108,10 @@ class RowTables(EstimateTables):
             What to call the components, in place of their numbers.
         groups : str, Series or array, optional
             Clusters for the standard errors. A fit with clustered standard errors needs them.
+        intervals : bool
+            Add ``conf_low[0]``, ``conf_high[0]`` and so on. A share's lie within 0 to 1.
+        alpha : float
+            One less the coverage of those intervals.
 
         Returns
         -------
@@ -97,7 +128,48 @@ class RowTables(EstimateTables):
         >>> results.profile(["flipper_length_mm", "sex"]).index.tolist()
         ['flipper_length_mm', 'sex[female]', 'sex[male]']
         """
-        return profile(self._record, columns, groups, names, self.use_t)
+        return profile(self._record, columns, groups, names, intervals, alpha, self.use_t)
+
+    def fit_outcome(
+        self,
+        formula: str,
+        family: str,
+        event: Any = None,
+        names: Names = None,
+        *,
+        groups: Any = None,
+    ) -> OutcomeResults:
+        """Regress a later outcome on the component, and on the formula's terms.
+
+        The estimates allow for uncertain classes, and their standard errors count this fit's own
+        uncertainty. They assume that the outcome is unrelated to the response given the component
+        and the terms, and that a term which predicts membership is in ``concomitant=``.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"died ~ 1"`` or ``"died ~ age + sex"``; the component is added. It names
+            columns of the table as it was when the model was built, or your own Series on its
+            rows. With groups, each variable has one value in a group, on any of its fitted rows.
+        family : {"gaussian", "binomial", "poisson", "weibull"}
+            For a measurement, a 0 or 1, a count, or the time to an event. Measurements need not
+            be normal, nor counts Poisson, since only their means are modelled.
+        event : str or Series, optional
+            For ``"weibull"``: 1 where the event was seen, and 0 where the time is censored.
+            By default none is censored.
+        names : list or dict of str, optional
+            What to call the components, in place of their numbers.
+        groups : str, Series or array, optional
+            Clusters for the standard errors. A fit with clustered standard errors needs them.
+
+        Returns
+        -------
+        OutcomeResults
+            ``component[1]`` is the difference from component 0, or the log of the odds, rate or
+            hazard ratio. ``summary()`` shows the ratios too.
+        """
+        scope = patsy.EvalEnvironment.capture(1).namespace
+        return fit_outcome(self._record, formula, family, event, names, groups, scope, self.use_t)
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -14,10 +14,12 @@ from ..exceptions import MixtureError
 from ..features.coef_table import CoefTable
 from ..features.leave_one_out import LeaveOneOut
 from ..features.margins.effects import EffectsSummary, MarginalEffects
+from ..features.outcome.table import OutcomeResults
 from ..features.prediction import Prediction
 from ..features.summary import MixtureSummary, MixtureSummary2
 from ..inputs.formula import Terms
 from ..inputs.table import Table
+from ..report.estimate_tables import NotedSummary
 from ..report.markup import TextTable
 from . import current, migration, values
 from .current import State
@@ -128,6 +130,8 @@ stored_as("Prediction", current.dump_prediction, current.fill_prediction)(Predic
 stored_as("MarginalEffects")(MarginalEffects)
 stored_as("CoefTable")(CoefTable)
 stored_as("LeaveOneOut")(LeaveOneOut)
+stored_as("OutcomeResults")(OutcomeResults)
+stored_as("summary with notes")(NotedSummary)
 stored_as("summary")(MixtureSummary)
 stored_as("summary2")(MixtureSummary2)
 stored_as("summary of effects")(EffectsSummary)

@@ -120,6 +120,8 @@ def objects():
         "prediction": terms.get_prediction(data[:4]),
         "prediction with features": featured.get_prediction(data[:4]),
         "effects": terms.get_margeff(),
+        "outcome": kernel.fit_outcome("z ~ g", "weibull"),
+        "summary of an outcome": kernel.fit_outcome("I(z > 2) ~ x", "binomial").summary(),
         "loo": terms.loo("label", folds=2, start="warm"),
         "selection": mix.select_k("y ~ x", data, [1, 2], error="normal"),
         "model selection": mix.select_model("y ~ x", data[:60], [1]),
@@ -157,6 +159,8 @@ def reading(value):
             return [value.endog, value.exog], value.exog_names
         case mix.Prediction() | mix.MarginalEffects():
             return [value.summary_frame()], cells(value.summary_frame()[[]])
+        case mix.OutcomeResults():
+            return [value.params, value.conf_int()], value.summary().as_text()
         case mix.LeaveOneOut():
             return [value.ccp, value.posterior, value.confusion], value.labels.tolist()
         case mix.Selection() | mix.ModelSelection():

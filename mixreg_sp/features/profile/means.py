@@ -10,6 +10,7 @@ then averaged within its component. Unlike a correction by the overall rates of 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
@@ -141,13 +142,18 @@ class RegressedMeans(WeightedMeans):
         return super().slope(change) + of_design - self.gains.T @ (moved @ self.coefs[:size])
 
 
-def through_the_fit(
-    fit: Fit, estimators: Sequence[WeightedMeans], units: Array
-) -> tuple[list[Array], Array]:
-    """Each estimator's (k, L, P) slopes in the fit's parameters, and the (n, P) influence on those.
+class SecondStep(Protocol):
+    def slope(self, change: Array) -> Array: ...
 
-    ``units`` says which of the fit's units each observation is. A kernel density is held fixed in
-    the slopes, though the influences count its estimation.
+
+def through_the_fit(
+    fit: Fit, estimators: Sequence[SecondStep], units: Array, used: Array | slice = slice(None)
+) -> tuple[list[Array], Array]:
+    """Each estimator's (..., P) slopes in the fit's parameters, and the (n, P) influence on those.
+
+    ``units`` says which of the fit's units each observation is. The estimators have only those
+    ``used``. A kernel density is held fixed in the slopes, though the influences count its
+    estimation.
     """
     mixture, state = fit.mixture, fit.state
     steps = STEP / np.maximum(mixture.metric(state)[0], STEP)
@@ -155,7 +161,7 @@ def through_the_fit(
     for slot in mixture.param_slots:
         step = steps[slot] * (np.arange(state.size) == slot)
         above, below = (mixture.posterior(fit.sample, state + s)[0][0] for s in (step, -step))
-        change = (above - below).T[units] / (2 * steps[slot])
+        change = (above - below).T[units[used]] / (2 * steps[slot])
         for own, estimator in zip(slopes, estimators, strict=True):
             own.append(estimator.slope(change))
     influence = np.hstack(list(linearised(fit).influences(True)))

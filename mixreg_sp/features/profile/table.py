@@ -20,6 +20,8 @@ from ...exceptions import (
     warn,
 )
 from ...fitting.record import Record
+from ...inference.intervals import critical_values, interval_levels
+from ...inputs.options import check_flag
 from ...inputs.rows import MANY_MISSING
 from ...inputs.table import Table
 from ...report.names import Names, component_names
@@ -37,24 +39,40 @@ SURE_ENTROPY = 0.9
 LEAST_SEEN = 1.5
 
 
-def profile(record: Record, given: Any, groups: Any, names: Names, use_t: bool) -> pd.DataFrame:
+def profile(
+    record: Record,
+    given: Any,
+    groups: Any,
+    names: Names,
+    intervals: bool,
+    alpha: float,
+    use_t: bool,
+) -> pd.DataFrame:
     k, members = record.design.options.k, Members.of(record)
     labels = component_names(names, k, "{}")
-    variables, clusters = read_variables(record, members, given), _clusters(record, members, groups)
+    levels = interval_levels(alpha)
+    check_flag("intervals", intervals)
+    variables = read_variables(record, members, given)
+    clusters = read_clusters(record, members, groups, "profile(columns")
     own, common = _covariates(record, members)
     with np.errstate(all="ignore"):
         estimators = [_estimator(record, members, v, own, common) for v in variables]
         slopes, of_fit = through_the_fit(record.fit, estimators, members.units)
         of_fit *= members.weights[:, None]
-        rows = []
+        rows, limits = [], []
         for variable, estimator, slope in zip(variables, estimators, slopes, strict=True):
             influence = estimator.influence() + np.tensordot(of_fit, slope, (1, 2))
             rows.append(_rows(members, clusters, variable, estimator.means, influence, use_t))
+            limits.append(_limits(members, clusters, variable, rows[-1], levels, use_t))
     header = [f"{figure}[{label}]" for label in labels for figure in ("mean", "std_err")]
     index = pd.Index([name for variable in variables for name in variable.row_names])
     table = pd.DataFrame(
         np.vstack(rows), index.rename("variable"), [*header, "statistic", "pvalue"]
     )
+    if intervals:
+        for j, (label, pair) in enumerate(zip(labels, np.concatenate(limits, axis=2), strict=True)):
+            table.insert(4 * j + 2, f"conf_low[{label}]", pair[0])
+            table.insert(4 * j + 3, f"conf_high[{label}]", pair[1])
 
     _warn_of_fit(record, of_fit)
     if any(isinstance(estimator, RegressedMeans) for estimator in estimators):
@@ -65,14 +83,14 @@ def profile(record: Record, given: Any, groups: Any, names: Names, use_t: bool) 
     return table
 
 
-def _clusters(record: Record, members: Members, groups: Any) -> Array | None:
+def read_clusters(record: Record, members: Members, groups: Any, call: str) -> Array | None:
     if groups is not None:
         problem = record.problem
         return Blocks.choose(problem.table, problem.rows, groups, "groups").codes[members.rows]
     if is_clustered(record):
         raise SpecificationError(
             "The fit's standard errors are clustered, but results do not keep the clusters. "
-            "Pass them again, as in profile(columns, groups='village')."
+            f"Pass them again, as in {call}, groups='village')."
         )
     return None
 
@@ -89,23 +107,23 @@ def _covariates(record: Record, members: Members) -> tuple[Array, Array]:
         common = _group_means(table, common)
     weights = members.copies * members.weights
     ones = np.ones((len(weights), 1))
-    return np.hstack([ones, _whitened(own, weights)]), _whitened(common, weights)
+    return np.hstack([ones, whitened(own, weights)]), whitened(common, weights)
 
 
 def _group_means(table: Table, values: Array) -> Array:
     assert table.groups is not None
     weights = table.counts[:, None]
-    return _totals(values * weights, table.groups) / _totals(weights, table.groups)
+    return totals(values * weights, table.groups) / totals(weights, table.groups)
 
 
-def _totals(values: Array, codes: Array) -> Array:
+def totals(values: Array, codes: Array) -> Array:
     """The sums along the first axis within each code."""
-    totals = np.zeros((codes.max() + 1, *values.shape[1:]))
-    np.add.at(totals, codes, values)
-    return totals
+    sums = np.zeros((codes.max() + 1, *values.shape[1:]))
+    np.add.at(sums, codes, values)
+    return sums
 
 
-def _whitened(X: Array, weights: Array) -> Array:
+def whitened(X: Array, weights: Array) -> Array:
     """Centred, uncorrelated columns with the same span, less any constant."""
     shares = weights / weights.sum()
     X = X[:, np.ptp(X, axis=0) > 1e-12 * np.abs(X).max(axis=0)]
@@ -123,14 +141,14 @@ def _estimator(
     one_copy = members.weights * np.minimum(members.copies, 1)
     weights = members.weights * members.copies
     given = variable.values, members.posterior, weights, one_copy
-    if _follows_response(record, variable) or any(
+    if follows_response(record, variable) or any(
         _follows(record, members, variable, part) for part in (table.X, table.Z, table.V)
     ):
         return WeightedMeans(*given)
     return RegressedMeans(*given, own, common)
 
 
-def _follows_response(record: Record, variable: Variable) -> bool:
+def follows_response(record: Record, variable: Variable) -> bool:
     """Whether the variable is a function of the response, or of a usual summary of a group's."""
     table, numbers = record.problem.table, variable.numbers
     is_category = variable.levels is not None
@@ -187,12 +205,11 @@ def _rows(
 ) -> Array:
     """For each level: the mean and its standard error in each component, and their test."""
     seen, copies, k = variable.seen, members.copies, len(means)
-    held = members.posterior[seen] * copies[seen, None]
     if clusters is not None:
-        influence = _totals(influence * copies[:, None, None], clusters)
-        copies, held = np.ones(len(influence)), np.minimum(_totals(held, clusters[seen]), 1)
+        influence = totals(influence * copies[:, None, None], clusters)
+        copies = np.ones(len(influence))
         influence *= np.sqrt(len(copies) / (len(copies) - 1))
-    sizes = held.sum(axis=0)
+    sizes = class_sizes(members, clusters, seen)
     is_constant = np.ptp(variable.values[seen], axis=0) == 0
     influence[..., is_constant] = 0
     covariances = np.einsum("i,ijl,iml->ljm", copies, influence, influence, optimize=True)
@@ -212,6 +229,36 @@ def _rows(
         means /= 1 if variable.levels is None else means.sum(axis=1, keepdims=True)
     by_component = np.stack([means, errors], axis=1).reshape(2 * k, -1)
     return np.column_stack([*by_component, statistics, pvalues])
+
+
+def class_sizes(members: Members, clusters: Array | None, seen: Array) -> Array:
+    """(k,): the members among those seen in each component, or else the clusters."""
+    held = members.posterior[seen] * members.copies[seen, None]
+    return (held if clusters is None else np.minimum(totals(held, clusters[seen]), 1)).sum(axis=0)
+
+
+def _limits(
+    members: Members,
+    clusters: Array | None,
+    variable: Variable,
+    rows: Array,
+    levels: Array,
+    use_t: bool,
+) -> Array:
+    """(k, 2, L): the intervals of the means.
+
+    A share gets Wilson's interval, widened by the variance that it has beyond a binomial share's.
+    """
+    means, errors, seen = rows[:, :-2:2].T[:, None], rows[:, 1:-2:2].T[:, None], variable.seen
+    df = np.maximum(class_sizes(members, clusters, seen) - 1, 1)
+    critical = critical_values(df, levels, use_t)[..., None]
+    if not np.isin(variable.values[seen], (0, 1)).all():
+        return means + critical * errors
+    mass, weights = members.posterior[seen].T * members.copies[seen], members.weights[seen]
+    n = ((mass @ weights) ** 2 / (mass @ weights**2))[:, None, None]
+    extra, pull = np.maximum(errors**2 - means * (1 - means) / n, 0), critical**2 / n
+    variance = means * (1 - means) / n + pull / (4 * n) + (1 + pull) * extra
+    return np.clip((means + pull / 2 + critical * np.sqrt(variance)) / (1 + pull), 0, 1)
 
 
 def _wald(means: Array, covariance: Array) -> float:

@@ -68,7 +68,7 @@ def _named(given: Any) -> list[tuple[str, Any]]:
 
 def _variable(record: Record, members: Members, name: str, value: Any) -> Variable:
     table, levels = record.problem.table, None
-    _refuse_table_of_groups(record, members, name, value)
+    refuse_table_of_groups(record, members, name, value, "columns")
     if isinstance(value, str) and value not in table.frame.columns:
         raise DataError(
             f"columns names {value!r}, which the table did not have when the model was built."
@@ -98,7 +98,9 @@ def _variable(record: Record, members: Members, name: str, value: Any) -> Variab
     return Variable(name, numbers, levels)
 
 
-def _refuse_table_of_groups(record: Record, members: Members, name: str, value: Any) -> None:
+def refuse_table_of_groups(
+    record: Record, members: Members, name: str, value: Any, argument: str
+) -> None:
     """A table of subjects would be matched to the visits whose row numbers equal their ids."""
     table = record.problem.table
     if table.groups is None or not isinstance(value, pd.Series):
@@ -106,8 +108,8 @@ def _refuse_table_of_groups(record: Record, members: Members, name: str, value: 
     if not table.index.isin(value.index).all() and len(value) < len(table.y):
         key = record.design.schema.groups_name or "id"
         raise DataError(
-            f"{name!r} in columns has {len(value)} values, but the model has {len(table.y)} rows "
-            f"in {len(members.rows)} groups. Give it on the rows, as in "
+            f"{name!r} in {argument} has {len(value)} values, but the model has {len(table.y)} "
+            f"rows in {len(members.rows)} groups. Give it on the rows, as in "
             f"data[{key!r}].map(values).rename({name!r})."
         )
 
