@@ -3,12 +3,12 @@
 from . import datasets, exceptions, simulation
 from ._version import __version__ as __version__
 from .about import show_versions
-from .features.coef_table import CoefTable
 from .features.leave_one_out import LeaveOneOut
 from .features.margins.effects import MarginalEffects
 from .features.outcome.table import OutcomeResults
 from .features.prediction import Prediction
 from .model import MixtureOLS
+from .report.paper_table import CoefTable
 from .results import MixtureResults
 from .selection import (
     BootstrapTest,

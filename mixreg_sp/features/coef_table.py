@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import html
-import math
-import textwrap
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -16,9 +12,9 @@ from ..exceptions import Note
 from ..fitting.record import Record
 from ..inference.intervals import inference_table
 from ..inputs.options import check_flag, check_integer
-from ..report.markup import csv_lines, latex
 from ..report.names import Names, component_names
-from ..report.undetermined import NOT_DETERMINED, undetermined
+from ..report.paper_table import CoefTable, Entry, Row, Section
+from ..report.undetermined import undetermined
 from .summary import fit_facts
 
 _ERRORS_AND_SHARES = "Scales and proportions"
@@ -34,163 +30,19 @@ _PREFIXES = {"re_sd": "SD of ", "re_corr": "Correlation of "}
 _COMMON = "Common to all components"
 _ORDER = ["", _COMMON, *dict.fromkeys(list(_TITLES.values())[1:]), _ERRORS_AND_SHARES]
 
-# Notes wrap to the table's width, or to this if it is narrower.
-LEAST_WIDTH = 56
 
-# Text, or an estimate and then its standard error or limits, which are NaN if not determined.
-Entry = str | list[float]
-# A label, with an entry for each component or one for all.
-Row = tuple[str, list[Entry]]
-Section = tuple[str, list[Row]]
-
-
-class _Line(NamedTuple):
-    label: str
-    cells: list[str]  # none under a title, and one for all components
-    is_numbers: bool = False  # LaTeX then sets its hyphens as minus signs
-
-
-class CoefTable:
-    """What `MixtureResults.coef_table` returns. It prints as text, and shows in a notebook.
-
-    Attributes
-    ----------
-    notes : list of str
-        The lines under the table, which you may edit.
-    """
-
-    def __init__(
-        self, record: Record, names: Names, intervals: bool, alpha: float, digits: int, use_t: bool
-    ) -> None:
-        intervals = check_flag("intervals", intervals)
-        called = component_names(names, record.design.options.k)
-        sections = _sections(record, alpha, use_t, intervals)
-        # Stored files hold these attributes by name.
-        self.notes = list(_default_notes(record, alpha, intervals))
-        self._names, self._sections = called, sections
-        self._digits, self._intervals = check_integer("digits", digits), intervals
-
-    @property
-    def _notes(self) -> list[str]:
-        return [self.notes] if isinstance(self.notes, str) else self.notes
-
-    @property
-    def _blocks(self) -> list[list[_Line]]:
-        """The header, and then each section."""
-        header = [_Line("", [_one_line(name) for name in self._names])]
-        return [header, *(list(_lines(section, self._digits)) for section in self._sections)]
-
-    def as_text(self) -> str:
-        """The table in plain text.
-
-        Returns
-        -------
-        str
-        """
-        blocks, k = self._blocks, len(self._names)
-        first, each = _widths(blocks, k)
-        width = first + k * each
-
-        def text(line: _Line) -> str:
-            cells = (cell.center(k * each // len(line.cells)) for cell in line.cells)
-            return (line.label.ljust(first) + "".join(cells)).rstrip()
-
-        body = f"\n{'-' * width}\n".join("\n".join(map(text, block)) for block in blocks)
-        return "\n".join(["=" * width, body, "=" * width, *_wrapped(self._notes, width)])
-
-    def as_html(self) -> str:
-        """The table in HTML, which word processors also open.
-
-        Returns
-        -------
-        str
-        """
-        (header, *blocks), k = self._blocks, len(self._names)
-
-        def cell(tag: str, text: str, span: int, style: str) -> str:
-            return (
-                f'<{tag} colspan="{span}" style="text-align: {style}">{html.escape(text)}</{tag}>'
-            )
-
-        def row(line: _Line, tag: str) -> str:
-            if not line.cells:
-                return f"<tr>{cell('td', line.label, k + 1, 'left; font-style: italic')}</tr>"
-            cells = (cell(tag, text, k // len(line.cells), "center") for text in line.cells)
-            return f"<tr>{cell('th', line.label, 1, 'left')}{''.join(cells)}</tr>"
-
-        # The classes keep MathJax from reading two dollar signs as a formula.
-        lines = ['<table class="tex2jax_ignore mathjax_ignore">']
-        lines.append(f"<thead>{row(header[0], 'th')}</thead>")
-        for block in blocks:
-            lines += ['<tbody style="border-top: 1px solid">', *(row(r, "td") for r in block)]
-            lines.append("</tbody>")
-        notes = (f"<tr>{cell('td', note, k + 1, 'left')}</tr>" for note in self._notes)
-        return "\n".join([*lines, "<tfoot>", *notes, "</tfoot>", "</table>"])
-
-    def as_latex(self) -> str:
-        """A ``tabular`` for the LaTeX package booktabs, to put in a ``table`` with your caption.
-
-        Returns
-        -------
-        str
-        """
-        blocks, k = self._blocks, len(self._names)
-
-        def across(text: str) -> str:
-            return rf"\multicolumn{{{k + 1}}}{{l}}{{{text}}} \\"
-
-        def row(line: _Line) -> str:
-            if not line.cells:
-                return across(rf"\textit{{{latex(line.label)}}}")
-            cells = [
-                latex(c).replace("-", "$-$") if line.is_numbers else latex(c) for c in line.cells
-            ]
-            if len(cells) < k:
-                cells = [rf"\multicolumn{{{k}}}{{c}}{{{cells[0]}}}"]
-            return " & ".join([latex(line.label), *cells]) + r" \\"
-
-        first, each = _widths(blocks, k)
-        body = "\n\\midrule\n".join("\n".join(map(row, block)) for block in blocks)
-        notes = [
-            across(rf"\footnotesize {latex(n)}") for n in _wrapped(self._notes, first + k * each)
-        ]
-        start = rf"\begin{{tabular}}{{l{'c' * k}}}"
-        return "\n".join([start, r"\toprule", body, r"\bottomrule", *notes, r"\end{tabular}"])
-
-    def as_csv(self) -> str:
-        """The table as CSV, with ten digits, and a column for each standard error or limit.
-
-        Returns
-        -------
-        str
-        """
-        # Each number has its own column, since a spreadsheet reads (0.5) as -0.5.
-        spreads = ["low", "high"] if self._intervals else ["std err"]
-
-        def cells(entry: Entry) -> list[str]:
-            values = [entry] if isinstance(entry, str) else entry
-            texts = [
-                v if isinstance(v, str) else NOT_DETERMINED if math.isnan(v) else f"{v:.10g}"
-                for v in values
-            ]
-            return texts + [""] * (1 + len(spreads) - len(texts))
-
-        header = [
-            cell for name in self._names for cell in (name, *(f"{name} {s}" for s in spreads))
-        ]
-        rows, k = [["section", "term", *header]], len(self._names)
-        for title, section in self._sections:
-            for label, entries in section:
-                for_each = entries * (k // len(entries))
-                rows.append([title, label, *(cell for entry in for_each for cell in cells(entry))])
-        rows += [["Note", note, *[""] * len(header)] for note in self._notes]
-        return csv_lines(rows)
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
+def coef_table(
+    record: Record, names: Names, intervals: bool, alpha: float, digits: int, use_t: bool
+) -> CoefTable:
+    intervals, called = (
+        check_flag("intervals", intervals),
+        component_names(names, record.design.options.k),
+    )
+    sections, notes = (
+        _sections(record, alpha, use_t, intervals),
+        list(_default_notes(record, alpha, intervals)),
+    )
+    return CoefTable(called, sections, notes, check_integer("digits", digits), intervals)
 
 
 def _sections(record: Record, alpha: float, use_t: bool, intervals: bool) -> list[Section]:
@@ -249,46 +101,3 @@ def _error_law(record: Record) -> str:
     options, is_normal = record.design.options, record.estimates.solution.is_normal
     law = "normal" if is_normal else {"kde": "kernel-estimated"}.get(options.error, options.error)
     return f"{law} errors" + f" and the {options.loss} loss" * (options.loss != "likelihood")
-
-
-def number(value: float, digits: int) -> str:
-    if value == 0 or not math.isfinite(value):
-        return f"{value + 0.0:g}"
-    scientific = f"{value:.{digits - 1}e}"
-    exponent = int(scientific.partition("e")[2])
-    return f"{value:.{max(digits - 1 - exponent, 0)}f}" if -5 <= exponent < 9 else scientific
-
-
-def _spread(entry: Entry, digits: int) -> str:
-    if isinstance(entry, str) or len(entry) == 1:
-        return ""
-    if any(map(math.isnan, entry[1:])):
-        return NOT_DETERMINED
-    text = ", ".join(number(value, digits) for value in entry[1:])
-    return f"({text})" if len(entry) == 2 else f"[{text}]"
-
-
-def _lines(section: Section, digits: int) -> Iterator[_Line]:
-    title, rows = section
-    if title:
-        yield _Line(_one_line(title), [])
-    for label, entries in rows:
-        values = [e if isinstance(e, str) else number(e[0], digits) for e in entries]
-        yield _Line(_one_line(label), values, True)
-        if any(spreads := [_spread(entry, digits) for entry in entries]):
-            yield _Line("", spreads, True)
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
-
-
-def _widths(blocks: list[list[_Line]], k: int) -> tuple[int, int]:
-    """The width of the labels, and that of each component's column."""
-    lines = [line for block in blocks for line in block if line.cells]
-    cells = (-(-(len(c) + 2) * len(line.cells) // k) for line in lines for c in line.cells)
-    return max(len(line.label) for line in lines), max(cells)
-
-
-def _wrapped(notes: Sequence[str], width: int) -> list[str]:
-    return [line for note in notes for line in textwrap.wrap(note, max(width, LEAST_WIDTH))]

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..features.coef_table import CoefTable
+from ..features.coef_table import coef_table
 from ..features.leave_one_out import LeaveOneOut
 from ..features.summary import MixtureSummary, MixtureSummary2
 from ..report.names import Names, component_names
+from ..report.paper_table import CoefTable
 from .rows import RowTables
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ class Display(RowTables):
         -------
         CoefTable
         """
-        return CoefTable(self._record, names, intervals, alpha, digits, self.use_t)
+        return coef_table(self._record, names, intervals, alpha, digits, self.use_t)
 
     def plot_fit(
         self,

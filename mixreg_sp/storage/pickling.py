@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from ..exceptions import MixtureError
-from ..features.coef_table import CoefTable
 from ..features.leave_one_out import LeaveOneOut
 from ..features.margins.effects import EffectsSummary, MarginalEffects
 from ..features.outcome.table import OutcomeResults
@@ -21,6 +20,7 @@ from ..inputs.formula import Terms
 from ..inputs.table import Table
 from ..report.estimate_tables import NotedSummary
 from ..report.markup import TextTable
+from ..report.paper_table import CoefTable
 from . import current, migration, values
 from .current import State
 

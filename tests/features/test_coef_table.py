@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp.exceptions import SpecificationError
-from mixreg_sp.features.coef_table import number
+from mixreg_sp.report.paper_table import number
 from mixreg_sp.report.undetermined import undetermined
 
 from ..helpers import ROOT, doubts_ignored, fit, lines
