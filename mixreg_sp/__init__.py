@@ -3,6 +3,7 @@
 from . import datasets, exceptions, simulation
 from ._version import __version__ as __version__
 from .about import show_versions
+from .features.forecast import Forecast
 from .features.leave_one_out import LeaveOneOut
 from .features.margins.effects import MarginalEffects
 from .features.outcome.table import OutcomeResults
@@ -24,6 +25,7 @@ from .storage.pickling import restore as restore
 __all__ = [
     "BootstrapTest",
     "CoefTable",
+    "Forecast",
     "LeaveOneOut",
     "MarginalEffects",
     "MixtureOLS",

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.stats import qmc
 
-from ..core.arrays import Array
+from ..core.arrays import TINY, Array
 from ..core.distinct import distinct_rows
 from ..core.laws.parametric import Normal
+from ..core.sample import Sample
 from ..exceptions import DataError, MixtureWarning, SpecificationError, listing, warn
 from ..fitting.record import Record
 from ..inference.estimates import Estimates
 from ..inference.intervals import critical_values, interval_levels
 from ..inputs.new_rows import NewRows
 from ..inputs.options import check_choice
+from ..inputs.transforms import Transform
+from .forecast import COLUMNS, Forecast, standard_draws
+from .original_scale import OriginalScale, spreads
 
 _GIVEN_RESPONSE = ("posterior", "conditional")
+_MEANS = ("mean", "components", "conditional")
 _KINDS = ("mean", "components", "proportions", "sigma", *_GIVEN_RESPONSE)
-# The quantiles of an error plus random effects come from this many quasi-random draws.
-N_POINTS = 8192
 
 
 class Given(NamedTuple):
@@ -41,71 +43,144 @@ class Given(NamedTuple):
         return [name for name, value in self._asdict().items() if value is not None]
 
 
-def predict(record: Record, new: NewRows | None, which: str, given: Given) -> Array:
+class _Designs:
+    """The matrices of the new rows, or else of the fitted ones, each built only if it is needed."""
+
+    def __init__(self, record: Record, new: NewRows | None, given: Given) -> None:
+        if new is None:
+            _refuse_without_rows(given.names)
+        self.record, self.new, self.given = record, new, given
+        rows = record.problem.table if new is None else new
+        self.X, self.index = rows.X, rows.index
+
+    @property
+    def Z(self) -> Array | None:
+        new = self.new
+        return (
+            self.record.problem.table.Z if new is None else new.concomitant(self.given.concomitant)
+        )
+
+    @property
+    def V(self) -> Array | None:
+        return self.record.problem.table.V if self.new is None else self.new.scale(self.given.scale)
+
+    @property
+    def W(self) -> Array | None:
+        return self.record.problem.table.W if self.new is None else self.new.effects()
+
+
+def predict(
+    record: Record, new: NewRows | None, which: str, given: Given, original_scale: bool | str
+) -> Array:
     """(n,) or (n, k) values at the new rows, or else at the fitted ones."""
     check_choice("which", which, _KINDS)
-    estimates = record.estimates
-    if new is None:
-        _refuse_without_rows(given.names)
-        X = record.problem.table.X
-    else:
-        _warn_of_unused(record, which, given)
-        X = new.X
-    if which == "components":
-        return estimates.components(X)
-    if which == "sigma":
-        V = record.problem.table.V if new is None else new.scale(given.scale)
-        return estimates.scales(V, len(X))
-    Z = record.problem.table.Z if new is None else new.concomitant(given.concomitant)
-    if which not in _GIVEN_RESPONSE:
-        return estimates.of_design(X, Z, which)
-
-    if new is None:
-        posterior, rows, W = record.posterior.copy(), record.problem.rows, record.problem.table.W
-        has_effects = W is not None and which == "conditional"
-        effects = estimates.effects(rows.sample)[rows.units] if has_effects else None
-    else:
-        (posterior, effects), W = _given_responses(record, new, Z, given), new.effects()
-    if which == "posterior":
-        return posterior
+    estimates, rows = record.estimates, _Designs(record, new, given)
+    if original_scale and which not in _MEANS:
+        raise SpecificationError(
+            f"original_scale is for the means, {listing(_MEANS)}, and not for which={which!r}. "
+            "Leave it out."
+        )
+    scale, X = OriginalScale.asked(record, original_scale), rows.X
     if new is not None:
-        _warn_of_fitted_groups(record, new, given.groups, np.isnan(posterior[:, 0]))
-    # Where no response has been seen, the posterior is the prior.
-    shares = np.where(np.isnan(posterior), estimates.prior(Z, len(X)), posterior)
-    lines = estimates.components(X)
-    if W is not None and effects is not None:
-        lines += (effects * W[:, None]).sum(axis=-1)
-    return (shares * lines).sum(axis=1)
+        _warn_of_unused(record, which, given, scale is not None)
+    if scale is not None:
+        scale.refuse_average(which)
+    if which == "conditional":
+        shares, lines, parts = _own_lines(rows, scale)
+        return (shares * (lines if scale is None else scale.at(lines, parts).values)).sum(axis=1)
+    if which == "posterior":
+        return record.posterior.copy() if new is None else _given_responses(rows, False)[0]
+    if which == "sigma":
+        return estimates.scales(rows.V, len(X))
+    if which == "proportions":
+        return estimates.prior(rows.Z, len(X))
+    lines = estimates.components(X) if scale is None else scale.of_rows(X, rows.V, rows.W).values
+    return lines if which == "components" else (estimates.prior(rows.Z, len(X)) * lines).sum(axis=1)
 
 
 def get_prediction(
-    record: Record, exog: Any, scale: Any, transform: bool, use_t: bool
-) -> Prediction:
-    """The lines with their intervals, at the new rows or else at the fitted ones."""
-    if exog is None:
-        _refuse_without_rows(["scale"] * (scale is not None))
-        table = record.problem.table
-        X, V, W, index = table.X, table.V, table.W, table.index
+    record: Record,
+    new: NewRows | None,
+    which: str,
+    given: Given,
+    original_scale: bool | str,
+    use_t: bool,
+) -> Prediction | Forecast:
+    """The lines or the subjects' forecasts, at the new rows or else at the fitted ones."""
+    check_choice("which", which, ("components", "conditional"))
+    rows, scale = _Designs(record, new, given), OriginalScale.asked(record, original_scale)
+    if new is not None:
+        _warn_of_unused(record, which, given, True, "get_prediction")
+    if which == "components":
+        return prediction_at(record, rows.X, rows.V, rows.W, rows.index, use_t, scale)
+    if scale is not None:
+        scale.refuse_average(which)
+    estimates, (shares, lines, parts) = record.estimates, _own_lines(rows, scale)
+    values, transform, offsets = lines, None, None
+    if scale is not None:
+        values, transform = scale.at(lines, parts).values, tuple(scale.transform)
+        # Given the subject's effects, only the error is left to average over.
+        own = scale.at(lines, parts * np.array([1, 0, 0])[:, None, None]).values
+        is_log = bool(scale.transform.rate)
+        offsets = np.zeros((2, *lines.shape))
+        offsets[int(not is_log)] = (
+            scale.transform.forward(own) - lines if is_log else own - scale.transform.inverse(lines)
+        )
+    parts[0] = estimates.scales(rows.V, len(lines))
+    parts[2] = np.hypot(parts[2], _line_errors(record, rows.X))
+    means, draws = (shares * values).sum(axis=1), standard_draws(estimates)
+    return Forecast(means, rows.index, shares, lines, parts, draws, transform, offsets)
+
+
+def _own_lines(rows: _Designs, scale: OriginalScale | None) -> tuple[Array, Array, Array]:
+    """Given the responses: the (n, k) shares, the lines with their effects, and the `spreads`."""
+    record, new, X, V, W = rows.record, rows.new, rows.X, rows.V, rows.W
+    estimates = record.estimates
+    if new is None:
+        posterior, fitted = record.posterior, record.problem.rows
+        moments = None if W is None else _moments(estimates, fitted.sample)[fitted.units]
     else:
-        new = NewRows(record.design, exog, transform)
-        if scale is not None and not record.design.schema.vnames:
-            warn(MixtureWarning, "get_prediction ignores scale, because the model has none.")
-        X, V, W, index = new.X, new.scale(scale), new.effects(), new.index
-    return prediction_at(record, X, V, W, index, use_t)
+        posterior, moments = _given_responses(rows, W is not None)
+        _warn_of_fitted_groups(record, new, rows.given.groups, np.isnan(posterior[:, 0]))
+    # Where no response has been seen, the posterior is the prior.
+    shares = np.where(np.isnan(posterior), estimates.prior(rows.Z, len(X)), posterior)
+    lines = estimates.components(X)
+    parts = spreads(estimates, V, W, len(X)) if scale is None else scale.spreads(V, W, len(X))
+    if W is not None and moments is not None:
+        seen = ~np.isnan(moments[:, 0, 0, 0])
+        lines += np.einsum("nka,na->nk", np.nan_to_num(moments[:, :, 0]), W)
+        variances = np.einsum("nkab,na,nb->nk", moments[:, :, 1:], W, W)[seen]
+        parts[1, seen], parts[2, seen] = 0, np.sqrt(np.maximum(variances, 0))
+    if scale is not None:
+        scale.warn_of_tail(parts)
+    return shares, lines, parts
 
 
-def _given_responses(
-    record: Record, new: NewRows, Z: Array | None, given: Given
-) -> tuple[Array, Array | None]:
-    """The posterior (n, k), and any random effects (n, k, q).
+def _moments(estimates: Estimates, sample: Sample) -> Array:
+    """(u, k, 1 + q, q): the posterior mean of each group's effects, above their covariance."""
+    mixture, at, found = estimates.mixture, estimates.at, []
+    assert mixture.effects is not None
+    root = estimates.scaling.effects_to_original @ mixture.effects.root(at.phi)[0]
+    for chunk in sample.chunks():
+        with np.errstate(all="ignore"):
+            nodes = mixture.expect(chunk, at).nodes
+        mean = nodes.mean[:, 0]
+        spread = (nodes.second_moments[:, :, 0] - mean[:, None] * mean).T
+        found.append(np.concatenate([mean.T[:, :, None], root @ spread], axis=2) @ root.T)
+    return np.concatenate(found)
 
-    An incomplete row takes those of its group. Without a group, it gets NaN and effects of 0.
+
+def _given_responses(rows: _Designs, with_effects: bool) -> tuple[Array, Array | None]:
+    """The posterior (n, k) of new rows, and the `_moments` of their random effects.
+
+    An incomplete row takes those of its group. Without a group, it gets NaN.
     """
+    record, new, given, Z, V, W = rows.record, rows.new, rows.given, rows.Z, rows.V, rows.W
+    assert new is not None
     y, side = new.censoring(new.response(given.endog), given.censored)
     groups, weights = new.grouping(given.groups)
-    V, known = new.scale(given.scale), new.known(given.known, groups)
-    W = new.effects()
-    effects = None if W is None else np.zeros((len(y), new.k, W.shape[1]))
+    known, q = new.known(given.known, groups), len(record.design.schema.wnames)
+    moments = np.full((len(y), new.k, 1 + q, q), np.nan) if with_effects else None
     given_parts = [part for part in (y, new.X, weights, Z, V, W) if part is not None]
     complete = np.isfinite(np.column_stack(given_parts)).all(axis=1)
     complete &= groups is None or groups >= 0
@@ -129,10 +204,10 @@ def _given_responses(
         with np.errstate(all="ignore"):
             sample = estimates.scaling.apply(raw)
         posterior[complete] = estimates.classify(sample)[places]
-        if effects is not None:
-            effects[complete] = estimates.effects(sample)[places]
+        if moments is not None:
+            moments[complete] = _moments(estimates, sample)[places]
     posterior[known >= 0] = np.eye(new.k)[known[known >= 0]]
-    return posterior, effects
+    return posterior, moments
 
 
 def _refuse_without_rows(names: list[str]) -> None:
@@ -155,25 +230,27 @@ def _warn_of_fitted_groups(record: Record, new: NewRows, given: Any, unseen: Arr
         )
 
 
-def _warn_of_unused(record: Record, which: str, given: Given) -> None:
+def _warn_of_unused(
+    record: Record, which: str, given: Given, needs_scale: bool, call: str = "predict"
+) -> None:
     unused = [name for name in given.names if name not in ("concomitant", "scale")]
     if unused and which not in _GIVEN_RESPONSE:
         warn(
             MixtureWarning,
-            f"predict ignores {' and '.join(unused)} with which={which!r}. To weight the lines "
+            f"{call} ignores {' and '.join(unused)} with which={which!r}. To weight the lines "
             "by what the responses show, pass which='conditional'.",
         )
     schema = record.design.schema
     for name, columns, uses in (
         ("concomitant", schema.znames, ("mean", "proportions")),
-        ("scale", schema.vnames, ("sigma",)),
+        ("scale", schema.vnames, _KINDS if needs_scale else ("sigma",)),
     ):
         if name not in given.names:
             continue
         if not columns:
-            warn(MixtureWarning, f"predict ignores {name}, because the model has none.")
+            warn(MixtureWarning, f"{call} ignores {name}, because the model has none.")
         elif which not in (*uses, *_GIVEN_RESPONSE):
-            warn(MixtureWarning, f"predict ignores {name}: which={which!r} does not depend on it.")
+            warn(MixtureWarning, f"{call} ignores {name}: which={which!r} does not depend on it.")
 
 
 @dataclass(repr=False, eq=False)
@@ -183,7 +260,7 @@ class Prediction:
     Attributes
     ----------
     predicted_mean, se_mean : ndarray
-        Rows by components.
+        Rows by components. With ``original_scale="median"`` they are of the median.
     """
 
     predicted_mean: Array
@@ -194,6 +271,8 @@ class Prediction:
     _estimates: Estimates
     _scales: Array | None = None  # rows by components, where they vary
     _effects: Array | None = None  # the design of the random effects
+    # On the original scale: the transform, the lines and their standard errors, and the statistic.
+    _original: tuple[tuple[Any, ...], Array, Array, str] | None = None
 
     def __repr__(self) -> str:
         rows, k = self.predicted_mean.shape
@@ -221,12 +300,20 @@ class Prediction:
         """
         levels = interval_levels(alpha)
         critical = critical_values(self._df, levels, self._use_t)
-        margins = self.se_mean[..., None] * critical
+        centres, se, transform = self.predicted_mean, self.se_mean, None
+        if self._original is not None:
+            transform, centres, se = Transform(*self._original[0]), *self._original[1:3]
+            if not obs:
+                # Formed on the model's scale, so that the limits stay in range.
+                centres = transform.forward(self.predicted_mean)
+                se = self.se_mean / np.maximum(transform.slope(centres), TINY)
+        margins = se[..., None] * critical
         if obs:
             errors = self._error_limits(levels)
             middle = errors.mean(axis=-1, keepdims=True)
             margins = middle + np.sign(critical) * np.hypot(errors - middle, margins)
-        return self.predicted_mean[..., None] + margins
+        limits = centres[..., None] + margins
+        return limits if transform is None else transform.inverse(limits)
 
     def _error_limits(self, levels: Array) -> Array:
         """Quantiles of a new error in the response's units: (k, 2), or (n, k, 2) if they vary."""
@@ -255,14 +342,8 @@ class Prediction:
         DataFrame
             ``frame[0]`` is the table of component 0.
         """
-        names = [
-            "mean",
-            "mean_se",
-            "mean_ci_lower",
-            "mean_ci_upper",
-            "obs_ci_lower",
-            "obs_ci_upper",
-        ]
+        statistic = "mean" if self._original is None else self._original[3]
+        names = [name.replace("mean", statistic) for name in COLUMNS]
         parts = [self.predicted_mean[..., None], self.se_mean[..., None]]
         values = np.concatenate(
             [*parts, self.conf_int(False, alpha), self.conf_int(True, alpha)], -1
@@ -275,32 +356,43 @@ class Prediction:
 
 def _with_effects(estimates: Estimates, W: Array, levels: Array) -> Array:
     """(n, k, 2): quantiles of an error plus a new group's random effects."""
-    mixture, at, scaling = estimates.mixture, estimates.at, estimates.scaling
-    effects, sigma = mixture.effects, estimates.params[estimates.design.scale_slots]
-    assert effects is not None
-    loadings = W @ scaling.effects_to_original @ effects.root(at.phi)[0]
-    if mixture.law == Normal() and effects.parametric:
-        return np.sqrt((loadings**2).sum(axis=1)[:, None] + sigma**2)[..., None] * special.ndtri(
-            levels
-        )
-    # Simulate the error, the first effect and the other effects, which are independent.
-    cube = (qmc.Sobol(3, scramble=False).random(N_POINTS) + 0.5 / N_POINTS).T
-    errors = sigma[:, None] * mixture.law.quantiles(at.eta, 0, cube[0])
-    first = effects.intercepts.quantiles(at.phi[:, effects.n_params :], cube[1])
-    parts = np.column_stack([loadings[:, 0], np.linalg.norm(loadings[:, 1:], axis=1)])
-    distinct, places = np.unique(np.nan_to_num(parts), axis=0, return_inverse=True)
-    others = np.array([first, special.ndtri(cube[2])])
-    limits = [np.quantile(errors + row @ others, levels, axis=1).T for row in distinct]
-    return np.reshape(limits, (-1, len(sigma), 2))[places.ravel()] + 0 * parts[:, :1, None]
+    parts, mixture = spreads(estimates, None, W, len(W)), estimates.mixture
+    if mixture.law == Normal() and mixture.parametric:
+        return np.linalg.norm(parts, axis=0)[..., None] * special.ndtri(levels)
+    by_row, draws = parts.swapaxes(0, 1), standard_draws(estimates)
+    distinct, places = np.unique(np.nan_to_num(by_row), axis=0, return_inverse=True)
+    limits = [np.quantile((r[..., None] * draws).sum(axis=0), levels, axis=1).T for r in distinct]
+    return np.reshape(limits, (-1, mixture.k, 2))[places.ravel()] + 0 * parts[1, ..., None]
+
+
+def _line_errors(record: Record, X: Array) -> Array:
+    """(n, k): the standard errors of the lines."""
+    estimates, covariance = record.estimates, record.covariance.whitened
+    slots, whitened = estimates.design.mixture.layout.coef_slots, estimates.whitened(X)
+    variances = [((covariance[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
+    return estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
 
 
 def prediction_at(
-    record: Record, X: Array, V: Array | None, W: Array | None, index: pd.Index, use_t: bool
+    record: Record,
+    X: Array,
+    V: Array | None,
+    W: Array | None,
+    index: pd.Index,
+    use_t: bool,
+    scale: OriginalScale | None,
 ) -> Prediction:
-    estimates, covariance = record.estimates, record.covariance
-    slots, whitened = estimates.design.mixture.layout.coef_slots, estimates.whitened(X)
-    variances = [((covariance.whitened[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
-    se = estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
-    df = covariance.df[slots].min(axis=1)
+    estimates, cov, slots = record.estimates, record.covariance.matrix, record.design.coef_slots
+    lines, se, df = estimates.components(X), _line_errors(record, X), record.covariance.df[slots]
     scales = None if V is None else estimates.scales(V, len(X))
-    return Prediction(estimates.components(X), se, index, df, use_t, estimates, scales, W)
+    fitted = Prediction(lines, se, index, df.min(axis=0), use_t, estimates, scales, W)
+    if scale is None:
+        return fitted
+    at = scale.of_rows(X, V, W)
+    variances, slopes = (at.by_line * se) ** 2 + at.of_shape**2, scale.by_params(at, V, W)
+    for a, slope in slopes.items():
+        others = sum(cov[a, b] * other for b, other in slopes.items())
+        variances += slope * (2 * at.by_line * (X @ cov[slots, a]) + others)
+    original = tuple(scale.transform), lines, se, "median" if scale.is_median else "mean"
+    errors = np.sqrt(np.maximum(variances, 0))
+    return replace(fitted, predicted_mean=at.values, se_mean=errors, _original=original)

@@ -13,6 +13,7 @@ from ..core.arrays import Array
 try:
     import matplotlib.pyplot as plt
     from matplotlib.colors import to_rgb
+    from matplotlib.dates import ConciseDateFormatter as ConciseDateFormatter
     from matplotlib.patheffects import withStroke as withStroke
 except ImportError as error:
     raise ImportError(

@@ -97,16 +97,18 @@ class Display(RowTables):
     def plot_fit(
         self,
         x: str | None = None,
-        ax: Axes | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
         *,
         names: Names = None,
         alpha: float | None = 0.05,
         paths: bool = True,
+        facet: bool = False,
+        original_scale: bool | str = False,
     ) -> Figure:
         """The response against the covariate ``x``, coloured by posterior, with each line.
 
         Other covariates are held at their means or commonest levels, and each point keeps its
-        distance from its likeliest line.
+        distance from its likeliest line. A line spans only the rows that are assigned to it.
 
         Parameters
         ----------
@@ -114,13 +116,18 @@ class Display(RowTables):
             A covariate, by default the first numeric one. For a category, each component's mean
             is drawn at each level.
         ax : Axes, optional
-            Where to draw. By default, in a new figure.
+            Where to draw, or with ``facet`` a list of k axes. By default, in a new figure.
         names : list or dict of str, optional
             What to call the components.
         alpha : float or None
             One less the coverage of the lines' pointwise bands. None draws no bands.
         paths : bool
             Where ``x`` varies within groups, join each group's points, for up to 300 groups.
+        facet : bool
+            A panel for each component, with the observed means beside its line. They weight each
+            row by its posterior probability, and take a censored row at its limit.
+        original_scale : bool or "median"
+            As in `predict`.
 
         Returns
         -------
@@ -128,7 +135,7 @@ class Display(RowTables):
         """
         from ..features.figures.fit import plot_fit
 
-        return plot_fit(self._record, x, ax, names, alpha, paths, self.use_t)
+        return plot_fit(self._record, x, ax, names, alpha, paths, facet, original_scale, self.use_t)
 
     def plot_coefs(
         self,
@@ -159,8 +166,10 @@ class Display(RowTables):
 
         return plot_coefs(self._record, terms, ax, names, alpha, self.use_t)
 
-    def plot_density(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
-        """The fitted error density against the normal.
+    def plot_density(
+        self, ax: Axes | None = None, *, names: Names = None, which: str = "errors"
+    ) -> Figure:
+        """A fitted density against the normal.
 
         Parameters
         ----------
@@ -168,6 +177,8 @@ class Display(RowTables):
             Where to draw. By default, in a new figure.
         names : list or dict of str, optional
             What to call the components.
+        which : {"errors", "intercepts"}
+            That of the standardised errors, or of the random intercepts.
 
         Returns
         -------
@@ -175,7 +186,7 @@ class Display(RowTables):
         """
         from ..features.figures.density import plot_density
 
-        return plot_density(self._record, ax, names)
+        return plot_density(self._record, ax, names, which)
 
     def plot_residuals(self, ax: Axes | None = None, *, names: Names = None) -> Figure:
         """Each row's standardised residual in its likeliest component, against its fitted value.

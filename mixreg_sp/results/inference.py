@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..exceptions import SpecificationError, suggest
+from ..features.delta_method import delta_method
 from ..features.margins.effects import MarginalEffects, marginal_effects
 from ..features.wald_tests import WaldTests
 from ..fitting.diagnosis import diagnose
@@ -239,6 +240,7 @@ class Inference(EstimateTables):
         dummy: bool = False,
         *,
         which: str = "mean",
+        original_scale: bool | str = False,
     ) -> MarginalEffects:
         """Each variable's average marginal effect, with its standard error by the delta method.
 
@@ -249,21 +251,55 @@ class Inference(EstimateTables):
         ----------
         at : {"overall", "mean", "median"}
             Average over the fitted rows, or first hold the numeric variables at their centres.
-        method : {"dydx"}
-            The derivative.
+        method : {"dydx", "eyex", "eydx", "dyex"}
+            The derivative, the elasticity, or a semi-elasticity, as in statsmodels.
         atexog : dict, optional
             Values at which to hold some variables, by name.
         dummy : bool
             For a numeric variable that is 0 or 1, take the change from 0 to 1.
-        which : {"mean", "proportions"}
-            Effects on the mixture's mean, or on each component's probability.
+        which : {"mean", "components", "proportions"}
+            Effects on the mixture's mean, on each component's own mean, or on its probability.
+            All are averaged over the same rows.
+        original_scale : bool or "median"
+            As in `predict`. After a logarithm, elasticities need it.
 
         Returns
         -------
         MarginalEffects
             With ``summary()`` and ``summary_frame()``.
         """
-        return marginal_effects(self._record, at, method, atexog, dummy, which)
+        return marginal_effects(self._record, at, method, atexog, dummy, which, original_scale)
+
+    def delta_method(
+        self, functions: Mapping[str, Callable[[Any], float]], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Functions of the parameters, such as ratios, with standard errors by the delta method.
+
+        It warns if a function is far from linear within its interval. A bootstrapped fit gives
+        percentile intervals, which need no linearity.
+
+        Parameters
+        ----------
+        functions : dict
+            From a name to a function that takes `params` and returns a number.
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each function, with the columns of `tidy`. The tests are against 0.
+
+        Examples
+        --------
+        >>> from mixreg_sp import MixtureOLS, simulation
+        >>> simulated = simulation.CASES["I"].draw(500, rng=0)  # -3 + 3x and 3 - 3x
+        >>> results = MixtureOLS.from_formula("y ~ x", simulated).fit()
+        >>> root = results.delta_method({"root": lambda p: -p["Intercept[0]"] / p["x[0]"]})
+        >>> root["estimate"].round().tolist()
+        [1.0]
+        """
+        return delta_method(self._record, functions, alpha, self.use_t)
 
     def diagnose(self) -> pd.DataFrame:
         """Test the model's assumptions, and say what would mend each.

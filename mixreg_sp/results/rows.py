@@ -10,6 +10,7 @@ import patsy
 
 from ..core.fit import Fit
 from ..features.classes import classification_table, confusion_table, group_posterior
+from ..features.forecast import Forecast
 from ..features.leave_one_out import LeaveOneOut, leave_one_out
 from ..features.outcome.table import OutcomeResults, fit_outcome
 from ..features.prediction import Given, Prediction, get_prediction, predict
@@ -193,6 +194,7 @@ class RowTables(EstimateTables):
         censored: tuple[Any, Any] | None = None,
         known: Any = None,
         transform: bool = True,
+        original_scale: bool | str = False,
     ) -> Any:
         """Predict new rows, or by default the fitted ones. A row that misses a value gives NaN.
 
@@ -213,6 +215,11 @@ class RowTables(EstimateTables):
             model's column of known components, the posterior obeys it: drop it to classify.
         transform : bool
             If False, ``exog`` is a design matrix even though the model has a formula.
+        original_scale : bool or "median"
+            Where the formula's response is a logarithm or a square root of a column, give that
+            column's mean under the fitted error law and random effects. t errors have no such
+            mean after a logarithm. ``"median"`` gives each component's median, at random effects
+            of 0, and needs ``which="components"``.
 
         Returns
         -------
@@ -229,26 +236,41 @@ class RowTables(EstimateTables):
         """
         new = None if exog is None else NewRows(self._design, exog, transform)
         given = Given(endog, groups, concomitant, scale, censored, known)
-        values = predict(self._record, new, which, given)
+        values = predict(self._record, new, which, given, original_scale)
         if new is None:
             return self._by_row(values)
         return labelled(values, new.index, self._components, new.is_pandas)
 
     def get_prediction(
-        self, exog: Any = None, *, scale: Any = None, transform: bool = True
-    ) -> Prediction:
-        """Each component's line at these rows, with confidence and prediction intervals.
+        self,
+        exog: Any = None,
+        *,
+        which: str = "components",
+        endog: Any = None,
+        groups: Any = None,
+        concomitant: Any = None,
+        scale: Any = None,
+        censored: tuple[Any, Any] | None = None,
+        known: Any = None,
+        transform: bool = True,
+        original_scale: bool | str = False,
+    ) -> Prediction | Forecast:
+        """Predictions at these rows, with confidence and prediction intervals.
 
         Parameters
         ----------
-        exog, scale, transform
+        exog, endog, groups, concomitant, scale, censored, known, transform, original_scale
             As in `predict`.
+        which : {"components", "conditional"}
+            Each component's line, or each subject's own forecast given its responses in ``exog``.
 
         Returns
         -------
-        Prediction
+        Prediction or Forecast
         """
-        return get_prediction(self._record, exog, scale, transform, self.use_t)
+        new = None if exog is None else NewRows(self._design, exog, transform)
+        given = Given(endog, groups, concomitant, scale, censored, known)
+        return get_prediction(self._record, new, which, given, original_scale, self.use_t)
 
     def loo(
         self,

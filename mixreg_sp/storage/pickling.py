@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from ..exceptions import MixtureError
+from ..features.forecast import Forecast
 from ..features.leave_one_out import LeaveOneOut
 from ..features.margins.effects import EffectsSummary, MarginalEffects
 from ..features.outcome.table import OutcomeResults
@@ -127,6 +128,7 @@ restore.__module__ = "mixreg_sp"
 
 # These classes lie in lower layers, which know nothing of storage.
 stored_as("Prediction", current.dump_prediction, current.fill_prediction)(Prediction)
+stored_as("Forecast")(Forecast)
 stored_as("MarginalEffects")(MarginalEffects)
 stored_as("CoefTable")(CoefTable)
 stored_as("LeaveOneOut")(LeaveOneOut)

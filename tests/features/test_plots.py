@@ -52,9 +52,8 @@ def test_lines_are_the_fitted_ones(data, formula):
 
 def test_bands_are_the_intervals_of_the_lines(results):
     ax = results.plot_fit(alpha=0.2).axes[0]
-    x = ax.lines[0].get_xdata()
-    limits = results.get_prediction({"x": x}).conf_int(alpha=0.2)
     for j, band in enumerate(ax.patches):
+        limits = results.get_prediction({"x": ax.lines[j].get_xdata()}).conf_int(alpha=0.2)
         assert_allclose(band.get_xy()[:400, 1], [*limits[:, j, 0], *limits[::-1, j, 1]])
     assert len(ax.patches) == 2
     assert not results.plot_fit(alpha=None).axes[0].patches
@@ -202,3 +201,46 @@ def test_names_are_not_read_as_mathematics(data):
     figure = MixtureOLS(data["y"].rename(name), exog).fit().plot_fit()
     figure.canvas.draw()
     assert figure.axes[0].get_xlabel() == r"\$\nonsense{\$ cost"
+
+
+def drawn(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label).get_data()
+
+
+def test_a_line_spans_only_the_rows_of_its_component(data):
+    results = fit(data.query("label == 'first' or x < 1"), error="normal")
+    ax, x = results.plot_fit(names=["a", "b"]).axes[0], results.model.exog[:, 1]
+    for j, name in enumerate("ab"):
+        own = x[results.classes == j]
+        assert drawn(ax, name)[0][[0, -1]].tolist() == [own.min(), own.max()]
+
+
+def test_each_panel_has_its_components_observed_and_fitted_means(data):
+    data = data.assign(x=data["x"].round(), cost=np.exp(data["y"]))
+    with doubts_ignored():
+        results = fit(data, "np.log(cost) ~ x", error="normal", scale="~ x")
+    for j, ax in enumerate(results.plot_fit(facet=True, original_scale=True).axes):
+        weights, by = results.posterior[j], data["x"]
+        means = (weights * data["cost"]).groupby(by).sum() / weights.groupby(by).sum()
+        assert_allclose(drawn(ax, "Observed mean"), [means.index, means])
+        x, y = drawn(ax, "Fitted mean")
+        assert_allclose(y, results.predict({"x": x}, "components", original_scale=True)[j])
+        assert f"n = {(results.classes == j).sum()}" in ax.get_title()
+    with pytest.raises(SpecificationError, match="list of 2 axes"):
+        results.plot_fit(facet=True, ax=ax)
+
+
+def test_the_intercepts_density_has_their_fitted_spread_and_skewness(results):
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(150), 4)
+    y = 5 * rng.exponential(size=150)[ids] + rng.normal(size=600)
+    with doubts_ignored():
+        growth = fit(
+            {"y": y, "id": ids}, "y ~ 1", k=1, groups="id", re_formula="~ 1", bandwidth="auto"
+        )
+    b, density = growth.plot_density(which="intercepts").axes[0].lines[0].get_data()
+    masses, sd = density * (b[1] - b[0]), growth.params["re_sd.Intercept"]
+    assert masses.sum() == pytest.approx(1, abs=0.02)
+    assert masses @ (b / sd) ** 2 == pytest.approx(1, abs=0.15)
+    assert masses @ (b / sd) ** 3 > 0.7
+    with pytest.raises(SpecificationError, match="re_formula"):
+        results.plot_density(which="intercepts")

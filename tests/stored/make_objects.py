@@ -102,6 +102,7 @@ def objects():
     kernel, terms, bare = fit(data, error="kde"), fit(data, FORMULA), fit(data, FORMULA)
     featured = fit(data.round(1), error="kde", rounding=0.1, **features)
     growth = fit(data, error="kde", groups="subject", re_formula="~ 1")
+    logged = fit(data, "np.log(y + 2) ~ x", groups="subject", re_formula="~ 1")
     bare.remove_data()
     return {
         "kernel": kernel,
@@ -113,6 +114,9 @@ def objects():
         "restricted": fit(data, concomitant="~ z").model.fit_constrained("x[1] = -1", n_starts=4),
         "growth": growth,
         "prediction of growth": growth.get_prediction(data[:4]),
+        "forecast": logged.get_prediction(data[:4], which="conditional", original_scale=True),
+        "prediction on the original scale": logged.get_prediction(data[:4], original_scale=True),
+        "elasticities": logged.get_margeff(method="eyex", which="components", original_scale=True),
         "odd table": fit(odd, "y ~ x + C(id)", missing="drop"),
         "dated": fit(data.assign(day=days).set_axis(month_ends), "y ~ x + day"),
         "model": terms.model,
@@ -157,7 +161,7 @@ def reading(value):
             return [*numbers, value.predict(new, "posterior")], [value.notes, cells(frame)]
         case mix.MixtureOLS():
             return [value.endog, value.exog], value.exog_names
-        case mix.Prediction() | mix.MarginalEffects():
+        case mix.Prediction() | mix.Forecast() | mix.MarginalEffects():
             return [value.summary_frame()], cells(value.summary_frame()[[]])
         case mix.OutcomeResults():
             return [value.params, value.conf_int()], value.summary().as_text()

@@ -24,6 +24,8 @@ STEP, SIZE_RANGE = 1e-5, (1e-4, 1.0)
 class Matrices(NamedTuple):
     X: Array
     Z: Array  # with no columns if the model has no concomitant variables
+    V: Array  # these two have none unless the spreads move the mean, as after a logarithm
+    W: Array
 
 
 class _Source(NamedTuple):
@@ -48,7 +50,7 @@ class _Source(NamedTuple):
 
     def at(self, frame: pd.DataFrame) -> Array:
         if self.terms is not None:
-            return self.terms.new_matrix(frame)
+            return self.terms.new_matrix(frame)[:, [self.terms.names.index(n) for n in self.names]]
         matrix = self.fitted.copy()
         for i, name in enumerate(self.names):
             if name in frame.columns:
@@ -57,17 +59,26 @@ class _Source(NamedTuple):
 
 
 class ModelVariables:
-    """The fitted rows' variables. One name in both matrices is one variable."""
+    """The fitted rows' variables. One name in several matrices is one variable."""
 
-    def __init__(self, schema: Schema, table: Table) -> None:
-        Z = np.empty((len(table.y), 0)) if table.Z is None else table.Z
-        self.sources = (
-            _Source(schema.design, schema.xnames, table.X),
-            _Source(schema.concomitant, schema.znames, Z),
-        )
-        of_lines, of_membership = (dict(source.variables(table)) for source in self.sources)
-        self.frame = pd.DataFrame({**of_lines, **of_membership}, pd.RangeIndex(len(table.y)))
-        self.concomitant = list(of_membership)
+    def __init__(self, schema: Schema, table: Table, with_spreads: bool) -> None:
+        absent = _Source(None, [], np.empty((len(table.y), 0)))
+        self.sources = [
+            _Source(terms, names, fitted) if fitted is not None and is_used else absent
+            for terms, names, fitted, is_used in (
+                (schema.design, schema.xnames, table.X, True),
+                (schema.concomitant, schema.znames, table.Z, True),
+                (schema.scale, schema.vnames, table.V, with_spreads),
+                (schema.effects, schema.wnames, table.W, with_spreads),
+            )
+        ]
+        X, Z, V, W = (dict(source.variables(table)) for source in self.sources)
+        self.frame = pd.DataFrame(X | Z | V | W, pd.RangeIndex(len(table.y)))
+        self.names = {
+            "mean": list(self.frame.columns),
+            "components": list(X | V | W),
+            "proportions": list(Z),
+        }
         for source, rebuilt in zip(self.sources, self.matrices(self.frame), strict=True):
             sizes = np.abs(source.fitted).max(axis=0)
             same = (np.abs(rebuilt - source.fitted) <= 1e-8 * sizes).all(axis=0)
@@ -97,7 +108,7 @@ class ModelVariables:
         """Each level, the reference first, with the column that has it in every row."""
         column, label = self.frame[name], self.category_name(name)
         coded = columns.to_categorical(column).remove_unused_categories()
-        names = {*self.sources[0].names, *self.sources[1].names}
+        names = {name for source in self.sources for name in source.names}
         levels = enumerate(coded.categories)
         for code, level in sorted(levels, key=lambda pair: f"{label}[T.{pair[1]}]" in names):
             example = (coded.codes == code).argmax()
