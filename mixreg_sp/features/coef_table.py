@@ -1,21 +1,28 @@
-"""`MixtureResults.coef_table`: the components side by side, as text, HTML, LaTeX and CSV."""
+"""`MixtureResults.coef_table`: the components side by side."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.parts import Parameter
-from ..exceptions import Note
+from ..exceptions import Note, SpecificationError, listing, suggest
 from ..fitting.record import Record
 from ..inference.intervals import inference_table
-from ..inputs.options import check_flag, check_integer
+from ..inputs.options import check_between, check_flag, check_integer
 from ..report.names import Names, component_names
 from ..report.paper_table import CoefTable, Entry, Row, Section
 from ..report.undetermined import undetermined
+from .classes import classification_table
 from .summary import fit_facts
+
+STARS = (0.05, 0.01, 0.001)
+# By default, a category with more columns than this becomes one row of fixed effects.
+MOST_COLUMNS = 20
 
 _ERRORS_AND_SHARES = "Scales and proportions"
 _TITLES = {
@@ -32,36 +39,164 @@ _ORDER = ["", _COMMON, *dict.fromkeys(list(_TITLES.values())[1:]), _ERRORS_AND_S
 
 
 def coef_table(
-    record: Record, names: Names, intervals: bool, alpha: float, digits: int, use_t: bool
+    record: Record,
+    names: Names,
+    intervals: bool,
+    alpha: float,
+    digits: int,
+    keep: Any,
+    drop: Any,
+    labels: Mapping[str, str] | None,
+    stars: Any,
+    use_t: bool,
 ) -> CoefTable:
-    intervals, called = (
-        check_flag("intervals", intervals),
-        component_names(names, record.design.options.k),
+    k, intervals = record.design.options.k, check_flag("intervals", intervals)
+    called, digits, levels = (
+        component_names(names, k),
+        check_integer("digits", digits),
+        _levels(stars),
     )
-    sections, notes = (
-        _sections(record, alpha, use_t, intervals),
-        list(_default_notes(record, alpha, intervals)),
+    table, renamed = (
+        inference_table(record.estimates, record.covariance, alpha, use_t),
+        _Labels(labels),
     )
-    return CoefTable(called, sections, notes, check_integer("digits", digits), intervals)
-
-
-def _sections(record: Record, alpha: float, use_t: bool, intervals: bool) -> list[Section]:
-    table = inference_table(record.estimates, record.covariance, alpha, use_t)
-    k = record.design.options.k
-    vague = undetermined(table)
+    terms, vague = _Terms(record, keep, drop), undetermined(table)
     found: dict[str, dict[str, list[Entry]]] = {title: {} for title in _ORDER}
-    for one in record.design.reported:
+    for one in sorted(filter(terms.shows, record.design.reported), key=terms.rank):
         if one.kind == "proportion" and k == 1:
             continue
         title, label = _place(record, one)
-        entry = _entry(table.loc[one.name], vague[one.name], intervals)
+        entry = _entry(table.loc[one.name], vague[one.name], intervals, levels)
         if one.component is None:
             found[title][label] = [entry]
         else:
             blank: Entry = "reference" if one.kind == "logit" else ""
             found[title].setdefault(label, [blank] * k)[one.component] = entry
-    facts: list[Row] = [(name.rstrip(":"), [str(value)]) for name, value in fit_facts(record)]
-    return [*((title, list(rows.items())) for title, rows in found.items() if rows), ("", facts)]
+
+    facts: list[Row] = [(f"{renamed(name)} fixed effects", ["Yes"]) for name in terms.folded]
+    if k > 1 and record.problem.kept_table is not None:
+        unit = "Rows" if record.problem.table.groups is None else "Groups"
+        counts = classification_table(record, None)["count"]
+        facts.append((f"{unit} Assigned", [f"{count:.10g}" for count in counts]))
+    facts += [(name.rstrip(":"), [str(value)]) for name, value in fit_facts(record)]
+    parts = [*((title, list(rows.items())) for title, rows in found.items() if rows), ("", facts)]
+    sections: list[Section] = [(title, [(renamed(n), e) for n, e in rows]) for title, rows in parts]
+    notes = list(_default_notes(record, renamed(record.design.schema.yname), alpha, intervals))
+    if terms.n_hidden:
+        notes.append(f"The table leaves out {terms.n_hidden} of the model's columns.")
+    if levels:
+        notes.append(", ".join(f"{'*' * i} p < {p:g}" for i, p in enumerate(levels, 1)) + ".")
+    renamed.refuse_unused([*terms.of_column, *terms.of_column.values(), *terms.variables])
+    return CoefTable(called, sections, notes, digits, intervals, bool(levels))
+
+
+def _levels(stars: Any) -> list[float]:
+    if not isinstance(stars, list | tuple):
+        return list(STARS) * check_flag("stars", stars)
+    return sorted({check_between("stars", level, 0, 1) for level in stars}, reverse=True)
+
+
+class _Terms:
+    """Which columns of the lines, the scales and the logit are shown."""
+
+    def __init__(self, record: Record, keep: Any, drop: Any) -> None:
+        schema = record.design.schema
+        self.of_column = {name: name for name in (*schema.xnames, *schema.vnames, *schema.znames)}
+        self.variables: list[str] = []
+        for side in filter(None, (schema.concomitant, schema.scale, schema.design)):
+            self.variables += side.variables
+            for term, span in side.slices.items():
+                self.of_column |= dict.fromkeys(side.names[slice(*span)], term)
+        # Each term that is made of categories alone, with its variables.
+        design, categories = schema.design, {}
+        for codes in () if design is None else filter(None, design.terms):
+            factors = [design.factors[code] for code in codes]  # type: ignore[union-attr]
+            if all(factor.levels is not None for factor in factors):
+                categories[":".join(codes)] = ":".join(v for f in factors for v in f.variables)
+        shown = self._matching(keep, "keep")
+        if keep is None:
+            wide = [term for term in categories if len(schema.term_columns[term]) > MOST_COLUMNS]
+            shown = [name for name, term in self.of_column.items() if term not in wide]
+        dropped = set(self._matching(drop, "drop"))
+        ranked = enumerate(name for name in shown if name not in dropped)
+        self.ranks = {name: 0 if keep is None else place for place, name in ranked}
+        folded = set(categories) - {self.of_column[name] for name in self.ranks}
+        self.folded = [name for term, name in categories.items() if term in folded]
+        self.n_hidden = sum(
+            n not in self.ranks and t not in folded for n, t in self.of_column.items()
+        )
+
+    def _matching(self, given: Any, argument: str) -> list[str]:
+        patterns, found = [] if given is None else np.ravel(given).tolist(), []
+        for pattern in map(str, patterns):
+            try:
+                search = re.compile(pattern).search
+            except re.error:
+                search = re.compile(re.escape(pattern)).search
+            matches = [
+                name
+                for name, term in self.of_column.items()
+                if search(name) or _squeezed(pattern) in (_squeezed(name), _squeezed(term))
+            ]
+            if not matches:
+                choices = dict.fromkeys(self.of_column.values())
+                raise SpecificationError(
+                    f"{argument} has {pattern!r}, which matches no term of the model."
+                    f"{suggest(pattern, choices)} The terms are {listing(choices, 12)}."
+                )
+            found += matches
+        return list(dict.fromkeys(found))
+
+    def shows(self, one: Parameter) -> bool:
+        return one.kind not in ("coef", "log_sigma", "logit") or one.term in self.ranks
+
+    def rank(self, one: Parameter) -> int:
+        return self.ranks[one.term] if one.kind in ("coef", "log_sigma", "logit") else 0
+
+
+def _squeezed(name: str) -> str:
+    return "".join(name.split())
+
+
+class _Labels:
+    """The user's names for whole labels, or for the factors of an interaction or a category."""
+
+    def __init__(self, labels: Mapping[str, str] | None) -> None:
+        if not isinstance(labels, Mapping | None):
+            raise SpecificationError("labels must be a dict, such as {'educ': 'Education'}.")
+        self.given, self.seen = labels or {}, set[str]()
+        self.new = {_squeezed(str(old)): str(new) for old, new in self.given.items()}
+
+    def _find(self, *names: str) -> str | None:
+        self.seen.update(names)
+        return next((self.new[n] for n in map(_squeezed, names) if n in self.new), None)
+
+    def _factor(self, name: str) -> str:
+        if (found := self._find(name)) is not None:
+            return found
+        if coded := re.fullmatch(r"(C\((\w+).*\)|\w+)\[(?:T\.)?(.*)\]", name):
+            found = self._find(coded[1], coded[2] or coded[1])
+            return name if found is None else f"{found}: {coded[3]}"
+        return name
+
+    def __call__(self, label: str) -> str:
+        if (found := self._find(label)) is not None:
+            return found
+        prefix = next((p for p in _PREFIXES.values() if label.startswith(p)), "")
+        sign, word = (",", " and ") if prefix == _PREFIXES["re_corr"] else (":", " × ")
+        # Split at that sign, outside brackets.
+        factors = re.split(rf"{sign}(?![^\[(]*[\])])", label.removeprefix(prefix))
+        renamed = list(map(self._factor, factors))
+        return label if renamed == factors else prefix + word.join(renamed)
+
+    def refuse_unused(self, others: list[str]) -> None:
+        known = self.seen.union(others)
+        for old in self.given:
+            if _squeezed(str(old)) not in map(_squeezed, known):
+                raise SpecificationError(
+                    f"labels has {old!r}, which is neither in the model nor a row of the table."
+                    f"{suggest(old, sorted(known))} Its keys are the present names."
+                )
 
 
 def _place(record: Record, one: Parameter) -> tuple[str, str]:
@@ -75,19 +210,22 @@ def _place(record: Record, one: Parameter) -> tuple[str, str]:
     return _ERRORS_AND_SHARES, _LABELS.get(one.kind, one.stem)
 
 
-def _entry(row: pd.Series, is_vague: bool, intervals: bool) -> Entry:
+def _entry(row: pd.Series, is_vague: bool, intervals: bool, levels: list[float]) -> Entry:
     if row["std_error"] == 0:
         return [float(row["estimate"])]
     spread = row[["conf_low", "conf_high"] if intervals else ["std_error"]]
-    return [float(row["estimate"]), *(np.nan if is_vague else float(value) for value in spread)]
+    numbers = [float(row["estimate"]), *(np.nan if is_vague else float(value) for value in spread)]
+    # Scales and proportions have no p-value.
+    stars = "*" * sum(bool(row["p_value"] < level) for level in levels)
+    return [*numbers, stars] if stars else numbers
 
 
-def _default_notes(record: Record, alpha: float, intervals: bool) -> Iterator[str]:
+def _default_notes(record: Record, response: str, alpha: float, intervals: bool) -> Iterator[str]:
     shown = "Standard errors are in parentheses"
     if intervals:
         shown = f"{100 * (1 - alpha):g}% intervals follow the estimates"
     yield (
-        f"The response is {record.design.schema.yname}, with {_error_law(record)}. {shown}. "
+        f"The response is {response}, with {_error_law(record)}. {shown}. "
         f"The covariance is {record.covariance.description}."
     )
     if record.estimates.restrictions is not None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .markup import csv_lines, latex
 from .undetermined import NOT_DETERMINED
@@ -15,7 +16,8 @@ from .undetermined import NOT_DETERMINED
 LEAST_WIDTH = 56
 
 # Text, or an estimate and then its standard error or limits, which are NaN if not determined.
-Entry = str | list[float]
+# With stars, those come last.
+Entry = str | list[Any]
 # A label, with an entry for each component or one for all.
 Row = tuple[str, list[Entry]]
 Section = tuple[str, list[Row]]
@@ -28,7 +30,9 @@ class _Line(NamedTuple):
 
 
 class CoefTable:
-    """What `MixtureResults.coef_table` returns. It prints as text, and shows in a notebook.
+    """What `MixtureResults.coef_table` and `Selection.report` return.
+
+    It prints as text, and shows in a notebook.
 
     Attributes
     ----------
@@ -36,17 +40,23 @@ class CoefTable:
         The lines under the table, which you may edit.
     """
 
+    # Tables that earlier releases stored lack these two.
+    _stub, _has_stars = "", False
+
     def __init__(
         self,
         names: list[str],
         sections: list[Section],
         notes: list[str],
-        digits: int,
-        intervals: bool,
+        digits: int = 3,
+        intervals: bool = False,
+        stars: bool = False,
+        stub: str = "",
     ) -> None:
+        """A table with a ``stub``, the heading of its labels, has one section of plain cells."""
         # Stored files hold these attributes by name.
         self.notes, self._names, self._sections = notes, names, sections
-        self._digits, self._intervals = digits, intervals
+        self._digits, self._intervals, self._has_stars, self._stub = digits, intervals, stars, stub
 
     @property
     def _notes(self) -> list[str]:
@@ -55,7 +65,7 @@ class CoefTable:
     @property
     def _blocks(self) -> list[list[_Line]]:
         """The header, and then each section."""
-        header = [_Line("", [_one_line(name) for name in self._names])]
+        header = [_Line(self._stub, [_one_line(name) for name in self._names])]
         return [header, *(list(_lines(section, self._digits)) for section in self._sections)]
 
     def as_text(self) -> str:
@@ -120,9 +130,7 @@ class CoefTable:
         def row(line: _Line) -> str:
             if not line.cells:
                 return across(rf"\textit{{{latex(line.label)}}}")
-            cells = [
-                latex(c).replace("-", "$-$") if line.is_numbers else latex(c) for c in line.cells
-            ]
+            cells = list(map(_latex_number if line.is_numbers else latex, line.cells))
             if len(cells) < k:
                 cells = [rf"\multicolumn{{{k}}}{{c}}{{{cells[0]}}}"]
             return " & ".join([latex(line.label), *cells]) + r" \\"
@@ -143,26 +151,25 @@ class CoefTable:
         str
         """
         # Each number has its own column, since a spreadsheet reads (0.5) as -0.5.
-        spreads = ["low", "high"] if self._intervals else ["std err"]
+        spreads = ["low", "high"] if self._intervals else [] if self._stub else ["std err"]
 
         def cells(entry: Entry) -> list[str]:
-            values = [entry] if isinstance(entry, str) else entry
+            values, stars = _parts(entry)
             texts = [
                 v if isinstance(v, str) else NOT_DETERMINED if math.isnan(v) else f"{v:.10g}"
                 for v in values
             ]
-            return texts + [""] * (1 + len(spreads) - len(texts))
+            return texts + [""] * (1 + len(spreads) - len(texts)) + [stars] * self._has_stars
 
-        header = [
-            cell for name in self._names for cell in (name, *(f"{name} {s}" for s in spreads))
-        ]
-        rows, k = [["section", "term", *header]], len(self._names)
+        beside = spreads + ["stars"] * self._has_stars
+        header = [cell for name in self._names for cell in (name, *(f"{name} {s}" for s in beside))]
+        rows, k = [["section", self._stub or "term", *header]], len(self._names)
         for title, section in self._sections:
             for label, entries in section:
                 for_each = entries * (k // len(entries))
                 rows.append([title, label, *(cell for entry in for_each for cell in cells(entry))])
         rows += [["Note", note, *[""] * len(header)] for note in self._notes]
-        return csv_lines(rows)
+        return csv_lines([row[1:] for row in rows] if self._stub else rows)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -179,8 +186,20 @@ def number(value: float, digits: int) -> str:
     return f"{value:.{max(digits - 1 - exponent, 0)}f}" if -5 <= exponent < 9 else scientific
 
 
+def _latex_number(text: str) -> str:
+    return re.sub(r"(\{\*\})+$", r"$^{\g<0>}$", latex(text).replace("-", "$-$"))
+
+
+def _parts(entry: Entry) -> tuple[list[Any], str]:
+    """Its text or its numbers, and its stars."""
+    if isinstance(entry, str):
+        return [entry], ""
+    return (entry[:-1], entry[-1]) if isinstance(entry[-1], str) else (entry, "")
+
+
 def _spread(entry: Entry, digits: int) -> str:
-    if isinstance(entry, str) or len(entry) == 1:
+    entry = _parts(entry)[0]
+    if len(entry) == 1:
         return ""
     if any(map(math.isnan, entry[1:])):
         return NOT_DETERMINED
@@ -193,7 +212,7 @@ def _lines(section: Section, digits: int) -> Iterator[_Line]:
     if title:
         yield _Line(_one_line(title), [])
     for label, entries in rows:
-        values = [e if isinstance(e, str) else number(e[0], digits) for e in entries]
+        values = [e if isinstance(e, str) else number(e[0], digits) + _parts(e)[1] for e in entries]
         yield _Line(_one_line(label), values, True)
         if any(spreads := [_spread(entry, digits) for entry in entries]):
             yield _Line("", spreads, True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..features.coef_table import coef_table
@@ -73,7 +73,16 @@ class Display(RowTables):
         return MixtureSummary2(self._record, alpha, float_format, yname, title, self.use_t)
 
     def coef_table(
-        self, names: Names = None, *, intervals: bool = False, alpha: float = 0.05, digits: int = 3
+        self,
+        names: Names = None,
+        *,
+        intervals: bool = False,
+        alpha: float = 0.05,
+        digits: int = 3,
+        keep: str | Sequence[str] | None = None,
+        drop: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        stars: bool | Sequence[float] = False,
     ) -> CoefTable:
         """The components side by side, as a table for a paper.
 
@@ -87,12 +96,23 @@ class Display(RowTables):
             One less the coverage of the intervals.
         digits : int
             How many significant digits to show.
+        keep, drop : str or list of str, optional
+            The terms or columns to show, in this order, and those to leave out: each is a name
+            or a regular expression. A category that is left out whole becomes one row of fixed
+            effects, as by default does one of more than 20 columns.
+        labels : dict, optional
+            Other names for columns, for the variables in them, for the response, or for rows
+            such as ``"Scale"``.
+        stars : bool or list of float
+            Mark p-values under 0.05, 0.01 and 0.001, or under these levels.
 
         Returns
         -------
         CoefTable
         """
-        return coef_table(self._record, names, intervals, alpha, digits, self.use_t)
+        return coef_table(
+            self._record, names, intervals, alpha, digits, keep, drop, labels, stars, self.use_t
+        )
 
     def plot_fit(
         self,

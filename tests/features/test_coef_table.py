@@ -138,3 +138,42 @@ def test_the_summary_keeps_the_numbers_beside_the_names(results):
 def test_bad_names_are_refused(results, names):
     with pytest.raises(SpecificationError, match=r"^names"):
         results.coef_table(names)
+
+
+def labels_of(table):
+    return pd.read_csv(io.StringIO(table.as_csv())).query("section != 'Note'")["term"].tolist()
+
+
+def test_terms_are_kept_in_order_dropped_and_renamed(data):
+    results = fit(data, "y ~ x * z + C(g) + I(x**2)", error="normal", common=["C(g)"])
+    assert labels_of(results.coef_table(keep=["^z$", "I(x**2)"]))[:3] == ["z", "I(x ** 2)", "Scale"]
+    dropped = results.coef_table(drop=["C(g)", "z"])
+    assert labels_of(dropped)[:4] == ["Intercept", "x", "I(x ** 2)", "Scale"]
+    assert "g fixed effects" in labels_of(dropped)
+    assert dropped.notes[-1] == "The table leaves out 2 of the model's columns."
+    table = results.coef_table(labels={"x": "<i>%", "g": "Site", "y": "Yield", "Scale": "=SD"})
+    assert {"<i>%", "<i>% × z", "Site: b", "'=SD"} < set(labels_of(table))
+    assert "The response is Yield" in table.notes[0]
+    assert "<i>" not in table.as_html()
+    assert r"\textless{}i\textgreater{}\%" in table.as_latex()
+    for bad in ({"keep": "xx"}, {"drop": ["x", "(("]}, {"labels": {"xx": "a"}}, {"stars": [5]}):
+        with pytest.raises(SpecificationError, match=next(iter(bad))):
+            results.coef_table(**bad)
+
+
+def test_many_fixed_effects_fold_unless_they_are_kept(data):
+    results = fit(data.assign(unit=data.index % 24), "y ~ x + C(unit)", k=1, error="normal")
+    assert labels_of(results.coef_table())[:4] == ["Intercept", "x", "Scale", "unit fixed effects"]
+    assert "C(unit)[T.23]" in labels_of(results.coef_table(keep=["x", "C(unit)"]))
+
+
+def test_stars_follow_the_p_values_and_the_classes_are_counted(data):
+    results = fit(data, "y ~ x + z", error="normal")
+    p = results.pvalues["z[0]"]
+    table = results.coef_table(["a", "b"], stars=[p / 2, (1 + p) / 2])
+    cells = pd.read_csv(io.StringIO(table.as_csv())).set_index("term")
+    assert cells.loc[["x", "z", "Scale"], "a stars"].fillna("").tolist() == ["**", "*", ""]
+    counts = results.classes.value_counts().sort_index()
+    assert cells.loc["Rows Assigned", ["a", "b"]].astype(int).tolist() == counts.tolist()
+    assert "$^{{*}{*}}$" in table.as_latex()
+    assert "*" not in results.coef_table().as_text()

@@ -135,6 +135,7 @@ def objects():
         "own scenario": Scenario([[0, 1]], [1], [1], stats.t(df=5), stats.gamma(2, scale=3)),
         "correlated": Scenario([[0, 1, 1]], [1], [1], covariates=stats.multivariate_normal([0, 1])),
         "coef table": kernel.coef_table(["a", "b"]),
+        "coef table with stars": terms.coef_table(drop="C(g, Sum)", stars=True),
         "summary": kernel.summary(),
         "summary2": kernel.summary2(),
         "summary of effects": terms.get_margeff().summary(),
