@@ -140,8 +140,8 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
         {"core.laws.kernel.LEAST_BANDWIDTH_IN_STEPS": 0.0},
         Case("squared error of a slope, whole numbers", rounded_slope_error, 20),
     ),
-    "margin over normal errors": (
-        {SEARCH + "normal_errors.MARGIN": -np.inf},
+    "the kernel fit keeps the best split": (
+        {SEARCH + "score.Scored.has_split": lambda *_: True},
         Case("rows misclassified, parallel normal lines", misclassified_parallel, 40),
     ),
     "starts from an equal-scale t fit": (
@@ -153,7 +153,7 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
         family(families.rare_component, 50_000, 20),
     ),
     "more rows until k is supported": (
-        {SEARCH + "multistart.leads_by": lambda *_: True},
+        {SEARCH + "optima.Optima.is_clearly_supported": True},
         family(families.rare_component, 50_000, 20),
     ),
     "more steps and rows for close finalists": (
@@ -161,7 +161,7 @@ RULES: dict[str, tuple[dict[str, Any], Case]] = {
         family(families.rare_component, 50_000, 40),
     ),
     "starts from the fit with k - 1": (
-        {SEARCH + "optima.OptimaFinder._nested_starts": lambda *_: []},
+        {SEARCH + "optima.Optima._nested_starts": []},
         Case("a line missed, of eight", lines_missed, 20),
     ),
     "fewer df under heavy tails": (

@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from .core.arrays import Array
 from .core.restrictions import Restrictions
-from .core.search.multistart import Settings
+from .core.search.finishing import Settings
 from .diagnostics.table import cluster_notes
 from .exceptions import SpecificationError
 from .fitting.estimate import checked_settings, estimate
@@ -48,8 +48,9 @@ class MixtureOLS(LikelihoodModel):
         The design. As in statsmodels, no constant is added.
     k : int
         The number of components, from 1 to 50.
-    error : {"kde", "normal", "t"}
-        The law of the errors. ``"kde"`` estimates their density.
+    error : {"kde", "normal", "t", "sgt"}
+        The law of the errors. ``"kde"`` estimates their density, and ``"sgt"`` is the skewed
+        generalized t, with mean 0 and variance 1.
     equal_scale : bool
         One scale for all components.
     equal_shape : bool
@@ -295,10 +296,10 @@ class MixtureOLS(LikelihoodModel):
             The fit has converged when one more step would move no line by more than
             ``tol`` of its scale, and nothing else by more than ``tol`` either. The default is
             1e-7. It is 0.01 over the root of n, a small share of a standard error, for a kernel
-            fit that has 100,000 rows or more, or takes over 100 steps.
+            or sgt fit that has 100,000 rows or more, or takes over 100 steps.
         cov_type : {"nonrobust", "sandwich", "cluster", "jackknife", "bootstrap"}, optional
-            By default the observed information for a maximum-likelihood fit, and
-            otherwise, or with sampling weights, the sandwich.
+            By default the observed information under normal and t errors, and otherwise, or with
+            sampling weights or a robust loss, the sandwich.
         cov_kwds : dict, optional
             ``groups`` for clusters, ``use_correction`` for the sandwiches, ``folds`` for
             the jackknife, and ``n_boot`` for the bootstrap.
@@ -400,8 +401,8 @@ class MixtureOLS(LikelihoodModel):
         """The log-likelihood; with ``error="kde"``, at the density solved for these params.
 
         The maximum of that profile likelihood is near a kernel fit's estimate, but not at it.
-        Once the model has been fitted, the density is solved from that of the nearest fit, and is
-        normal if that fit used normal errors. So ``loglike(results.params)`` is ``results.llf``.
+        Once the model has been fitted, the density is solved from that of the nearest fit, or is
+        the law that this fit used in its place. So ``loglike(results.params)`` is ``results.llf``.
 
         Parameters
         ----------

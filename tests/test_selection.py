@@ -11,6 +11,7 @@ from scipy import stats
 from mixreg_sp import MixtureOLS, bootstrap_test, select_k
 from mixreg_sp.exceptions import DataWarning, SpecificationError, silenced, warn
 from mixreg_sp.resampling.searches import SearchRefits
+from mixreg_sp.selection import number_of_components
 from mixreg_sp.simulation import CASES, Scenario, run_study
 
 from .helpers import doubts_ignored, fit, lines, panel
@@ -31,21 +32,16 @@ def test_chooses_the_true_k(data, results, criterion, largest):
     assert (table["icl"] >= table["bic"]).all()
 
 
-def test_the_score_counts_the_density_again_and_takes_the_better_law():
+def test_the_plot_shows_the_score_where_it_is_not_the_bic():
     table = CASES["I"].draw(200, 0)
     selection = select_k("y ~ x", table, [1, 2, 3], folds=None)
-    for k in (1, 2, 3):
-        with doubts_ignored():
-            fits = selection.results[k], fit(table, k=k, error="normal")
-        scores = [r.bic + (k - 1) * r.df_density for r in fits]
-        assert selection.table.loc[k, "normal_score"] == pytest.approx(scores[1])
-        scores[1] += max(k - 2, 0) * fits[0].df_density
-        assert selection.table.loc[k, "score"] == pytest.approx(min(scores))
     assert selection.best_k == selection.table["score"].idxmin() == 2
     assert "Score" in selection.plot().axes[0].get_legend_handles_labels()[1]
     plt.close()
-    plain = select_k("y ~ x", table, [1, 2, 3], folds=None, error="normal").table
-    assert plain["score"].equals(plain["bic"])
+    plain = select_k("y ~ x", table, [1, 2, 3], folds=None, error="normal")
+    assert plain.table["score"].to_numpy() == pytest.approx(plain.table["bic"], rel=1e-12)
+    assert "Score" not in plain.plot().axes[0].get_legend_handles_labels()[1]
+    plt.close()
 
 
 def test_a_selection_from_before_the_score_prints_and_plots(data):
@@ -109,7 +105,9 @@ def test_a_k_that_fails_is_a_row_that_says_why():
 
 
 def test_every_k_is_checked_before_any_is_fitted(data, monkeypatch):
-    monkeypatch.setattr(MixtureOLS, "fit", lambda *_, **__: pytest.fail("a k was fitted"))
+    monkeypatch.setattr(
+        number_of_components, "compared", lambda *_, **__: pytest.fail("a k was fitted")
+    )
     with pytest.raises(SpecificationError, match="k=51"):
         select_k("y ~ x", data, range(1, 60))
     with pytest.raises(SpecificationError, match="limit of 2000"):
@@ -142,9 +140,15 @@ def test_inner_fits_are_silent_without_touching_the_filters(monkeypatch):
         return results
 
     monkeypatch.setattr(MixtureOLS, "fit", watched)
-    select_k("y ~ x", CASES["I"].draw(100, 0), [2, 5], error="normal", folds=None)
-    assert notes
-    notes.clear()
+    estimate = number_of_components.estimate
+
+    def watched_estimate(*arguments, **options):
+        assert warnings.filters == filters
+        return estimate(*arguments, **options)
+
+    monkeypatch.setattr(number_of_components, "estimate", watched_estimate)
+    selection = select_k("y ~ x", CASES["I"].draw(100, 0), [2, 5], error="normal", folds=None)
+    assert selection.results[5].notes
     run_study(["V"], [20], ["MLEEM"], 2)
     assert notes
 

@@ -25,13 +25,20 @@ class _Point(NamedTuple):
 
 
 class Anderson:
-    """Proposes the next state from the last few steps, and takes back a proposal that fails."""
+    """Proposes the next state from the last few steps, and takes back a proposal that fails.
+
+    If it ``backtracks``, a plain step that lowers the likelihood is taken back too, and shortened.
+    """
 
     def __init__(
-        self, shape: tuple[int, ...], monotone: bool, preconditioner: Array | None = None
+        self,
+        shape: tuple[int, ...],
+        monotone: bool,
+        preconditioner: Array | None = None,
+        backtracks: bool = False,
     ) -> None:
         size, length = shape
-        self.monotone = monotone
+        self.monotone, self.backtracks = monotone, backtracks
         self.preconditioner = preconditioner
         self.count = 0
         self.extrapolated = np.zeros(size, bool)
@@ -46,6 +53,10 @@ class Anderson:
             setattr(self, name, getattr(self, name)[which])
         self.last = _Point(*(part[which] for part in self.last))
 
+    def accepts(self, merit: Array) -> Array:
+        slack = 1e-12 * np.abs(self.merit) if self.monotone else self.merit
+        return merit <= self.merit + slack
+
     def propose(self, state: Array, stepped: Array, loglike: Array, metric: Array) -> Array:
         """The next state, given where plain EM leads. ``metric`` frees changes of units."""
         step = stepped - state
@@ -54,10 +65,9 @@ class Anderson:
         scaled = step * metric
         length = np.sqrt(rowdot(scaled, scaled))
         merit = -loglike if self.monotone else length
-        allowed = self.merit + 1e-12 * np.abs(self.merit) if self.monotone else 2 * self.merit
-        rejected = self.extrapolated & ~(merit <= allowed)
+        rejected = (self.extrapolated | self.backtracks) & ~self.accepts(merit)
         current = _Point(step, state + step, stepped)
-        self._remember(current, scaled * metric, length)
+        self._remember(current, scaled * metric, length, rejected)
 
         forget = rejected | ~(length < LOCAL)
         forgotten = np.count_nonzero(forget)
@@ -70,18 +80,26 @@ class Anderson:
         if forgotten and rejected.any():
             current = _Point(*np.where(rejected[:, None], self.last, current))
             merit[rejected], proposal[rejected] = self.merit[rejected], current.plain[rejected]
+            if self.backtracks:
+                shortened = current.target - (1 - self.damping[:, None]) * current.step
+                proposal[rejected] = shortened[rejected]
         self.last, self.merit = current, merit
         return proposal
 
-    def _remember(self, current: _Point, weighted_step: Array, length: Array) -> None:
+    def _remember(
+        self, current: _Point, weighted_step: Array, length: Array, rejected: Array
+    ) -> None:
         if self.count:
             slot = self.count % MEMORY
             np.subtract(current.step, self.last.step, out=self.step_changes[:, slot])
             np.subtract(current.target, self.last.target, out=self.target_changes[:, slot])
-            # A plain step that reverses the last and is no shorter is an oscillation.
-            reversal = rowdot(weighted_step, self.last.step) < -0.5 * length * length
-            factor = np.where(reversal & ~self.extrapolated, 0.5, 1.2)
-            self.damping = np.minimum(np.maximum(self.damping * factor, 0.1), 1.0)
+            if self.backtracks:
+                factor, least = np.where(rejected, np.where(self.extrapolated, 1, 0.3), 1.5), 0.0
+            else:
+                # A plain step that reverses the last and is no shorter is an oscillation.
+                reversal = rowdot(weighted_step, self.last.step) < -0.5 * length * length
+                factor, least = np.where(reversal & ~self.extrapolated, 0.5, 1.2), 0.1
+            self.damping = np.minimum(np.maximum(self.damping * factor, least), 1.0)
         self.count += 1
 
     def _jump(self, step: Array, scaled: Array, metric: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from .sample import Sample
 
 def step_with_many_common(
     mixture: Mixture, sample: Sample, sums: LineSums, penalty: Array, lines: Array, eta: Array
-) -> Array:
+) -> tuple[Array, Array]:
     """As `Squared.step`, from sums whose Gram matrices leave out the common columns."""
     law, loss, layout = mixture.law, mixture.loss, mixture.layout
     common = slice(layout.n_own, layout.p)
@@ -26,6 +26,7 @@ def step_with_many_common(
     step = score.sum(axis=1) @ sample.inverse_gram(layout.n_own) / bound
 
     own_lines = np.delete(lines, common, axis=-1)
-    own = loss.step(law, layout.own_part, sums, penalty, own_lines, eta)
+    own, eta = loss.step(law, layout.own_part, sums, penalty, own_lines, eta)
     shared = np.repeat(step[:, None], layout.k, axis=1)
-    return np.concatenate([own[..., : layout.n_own], shared, own[..., layout.n_own :]], axis=-1)
+    parts = own[..., : layout.n_own], shared, own[..., layout.n_own :]
+    return np.concatenate(parts, axis=-1), eta

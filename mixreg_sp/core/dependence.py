@@ -47,7 +47,7 @@ class Independent(Part):
         """The E step on one chunk: ``p_ij`` in proportion to ``pi_j g(r_ij) / sigma_j``."""
         precision = np.exp(-model.log_scales(sample, at.lines))
         r = model.residuals(sample, at.lines, precision)
-        points = model.law.locate(r, at.eta)
+        points = model.law.locate_rows(sample, r, precision, at.eta)
         logpdf = model.with_censored(sample, model.law.logpdf(points, at.eta), r, at.eta)
         posterior, loglike = model.classify(sample, logpdf, at.lines, at.alpha)
         columns = model.layout.n_own if model.layout.has_many_common else None

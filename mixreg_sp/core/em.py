@@ -60,9 +60,9 @@ def m_step(mixture: Mixture, sample: Sample, sums: Statistics, at: Parameters) -
     alpha = mixture.mixing.update(sums.of_proportions, alpha)
     penalty = mixture.penalty.score(layout, lines[..., -1])
     if layout.has_many_common:
-        step = step_with_many_common(mixture, sample, sums.of_lines, penalty, lines, eta)
+        step, eta = step_with_many_common(mixture, sample, sums.of_lines, penalty, lines, eta)
     else:
-        step = mixture.loss.step(law, layout, sums.of_lines, penalty, lines, eta)
+        step, eta = mixture.loss.step(law, layout, sums.of_lines, penalty, lines, eta)
     if not law.parametric:
         eta = law.follow(eta, *_mean_move(sums.of_lines, step, layout.p, law.d))
     moved = Parameters(layout.restricted(_moved(lines, step)), alpha, phi, eta)
@@ -131,16 +131,22 @@ def iterate(
     """
     run = Run(state.copy(), np.zeros(len(state), bool), np.zeros(len(state), int))
     active = np.arange(len(state))
-    is_monotone = mixture.maximises_likelihood and mixture.dependence.is_exact(mixture, sample)
-    anderson = Anderson(state.shape, is_monotone, preconditioner)
+    is_exact = mixture.dependence.is_exact(mixture, sample)
+    backtracks = mixture.loss.may_overshoot and mixture.parametric and is_exact
+    is_monotone = backtracks or (mixture.maximises_likelihood and is_exact)
+    anderson = Anderson(state.shape, is_monotone, preconditioner, backtracks)
     for iteration in range(1, maxiter + 1):
         count_step()
         stepped, loglike = em_step(mixture, sample, state)
         metric = mixture.metric(state)
         change = np.abs((stepped - state) * metric).max(axis=1)
-        is_finite = np.isfinite(change + loglike)
+        is_finite = is_kept = np.isfinite(change + loglike)
+        if backtracks:
+            loglike -= mixture.penalty.value(mixture.layout, state[:, mixture.layout.scale_slots])
+            # At a kink of the likelihood the step never vanishes, but its useful part does.
+            change, is_kept = change * anderson.damping, is_finite & anderson.accepts(-loglike)
         converged = is_finite & (change < (tol if iteration <= SLOW_STEPS else max(tol, slow_tol)))
-        run.state[active[is_finite]] = state[is_finite]
+        run.state[active[is_kept]] = state[is_kept]
         run.converged[active] = converged
         run.iterations[active] = iteration
 

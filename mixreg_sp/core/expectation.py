@@ -29,7 +29,7 @@ class LineSums(NamedTuple):
     gram: Array  # (S, k, L, L): w w'
     moments: Array  # (S, k, functions, L): f w, for psi and the loss's other functions f of r
     common: Array  # (2, S, k, ...): x / sigma and psi x / sigma, of the columns that w leaves out
-    curvature: Array = np.empty(0)  # (S, k, L, L), where a loss steps by another matrix than `gram`
+    curvature: Array = np.empty(0)  # what a loss needs for the length of its step, beside `gram`
 
     @property
     def design(self) -> Array:

@@ -13,11 +13,10 @@ from .mixture import Mixture
 from .restrictions import Restrictions
 from .sample import Sample
 from .scaling import Scaling
-from .search.candidates import admissible, match
+from .search.candidates import admissible, held_out_loglikes, match
+from .search.comparison import Comparison
 from .search.finishing import Settings, Solution
-from .search.multistart import search
-from .search.score import held_out_loglikes
-from .search.support import is_supported
+from .search.score import STRONG_EVIDENCE, bic_penalty
 from .subsample import subsample
 
 
@@ -40,13 +39,13 @@ class Fit:
     ) -> Fit:
         scaling = Scaling.learn(raw, mixture.layout.n_own)
         sample, mixture = scaling.apply(raw), mixture.restricted(restrictions, scaling)
-        solution = search(mixture, sample, settings)
+        solution = Comparison(mixture, sample, settings).solution
         return cls(mixture, scaling, sample, settings, solution, restrictions)
 
     @cached_property
     def mixture(self) -> Mixture:
         """The mixture whose state the solution is."""
-        return self.model.as_fitted(self.solution.is_normal)
+        return self.model.under(self.solution.law)
 
     @property
     def state(self) -> Array:
@@ -86,12 +85,13 @@ class Fit:
         return params
 
     @property
-    def _log_units(self) -> float:
+    def log_units(self) -> float:
+        """What the log-likelihood loses in the user's units."""
         return float(self.scaling.log_units(self.sample) @ self.sample.counts[0])
 
     @cached_property
     def loglike(self) -> float:
-        return float(self._e_step[1][0] @ self.sample.counts[0]) - self._log_units
+        return float(self._e_step[1][0] @ self.sample.counts[0]) - self.log_units
 
     @cached_property
     def held_out_loglike(self) -> float:
@@ -99,12 +99,18 @@ class Fit:
         if self.mixture.parametric:
             return self.loglike
         total = held_out_loglikes(self.mixture, self.sample, self.state, self._e_step[0])
-        return float(total[0] @ self.sample.counts[0]) - self._log_units
+        return float(total[0] @ self.sample.counts[0]) - self.log_units
 
     @property
     def df_density(self) -> float:
         """The effective parameters of a kernel density: what the rows gain from themselves."""
+        if self.mixture.hides_shape:
+            return float(self.mixture.law.n_params)
         return max(self.loglike - self.held_out_loglike, 0.0)
+
+    @property
+    def bic(self) -> float:
+        return bic_penalty(self.mixture, self.sample, self.state) - 2 * self.held_out_loglike
 
     @cached_property
     def admissible(self) -> Array:
@@ -138,9 +144,8 @@ class Fit:
         if mixture.effects is not None:
             sigma = np.exp(at.lines[..., -1].min())
             of_effects = mixture.effects.on_boundary(at.phi, sigma, self.scaling)
-        return np.concatenate(
-            [np.zeros(mixture.n_regular, bool), of_effects, mixture.law.at_bound(at.eta)]
-        )
+        parts = np.zeros(mixture.n_regular, bool), of_effects, mixture.law.at_bound(at.eta)
+        return np.concatenate(parts)[: len(self.params)]
 
     def proportions(self, state: Array) -> Array:
         return self.mixture.proportions(self.sample, state)
@@ -155,6 +160,13 @@ class Fit:
             yield replace(self, solution=solution)
 
     @cached_property
+    def lead(self) -> float:
+        """How much lower the best score of this k is than that of k - 1."""
+        if np.isnan(self.solution.lead):
+            return Comparison(self.mixture, self.sample, self.settings, self.state).lead
+        return self.solution.lead
+
+    @property
     def is_supported(self) -> bool:
-        """Whether the data call for all k components."""
-        return self.mixture.k == 1 or is_supported(self.mixture, self.sample, self.state)
+        """Whether there is no strong evidence that k - 1 components are enough."""
+        return self.lead > -STRONG_EVIDENCE

@@ -89,7 +89,7 @@ class KernelLikelihood(Squared):
         penalty: Array,
         lines: Array,
         eta: Array,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         sums = sums._replace(moments=sums.moments.copy())
         sums.moments[..., PSI_R, -1] += penalty
         means, p = multipliers(sums, law.d), layout.p
@@ -110,4 +110,4 @@ class KernelLikelihood(Squared):
         lengths[..., p:] /= LONGEST_STRETCH
         step = by_likelihood / lengths.max(axis=(1, 2), keepdims=True, initial=1) + by_moments
         step[..., -1] = np.maximum(step[..., -1], -MOST_SHRINKAGE)
-        return step
+        return step, eta

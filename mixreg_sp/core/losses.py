@@ -1,7 +1,7 @@
 """The M step of the coefficients and the scales, by reweighted least squares.
 
 A loss returns a step for each line: the change in its coefficients and in the slopes of its log
-scale, then the relative change in its scale.
+scale, then the relative change in its scale. Beside it, it returns the law's parameters.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ class Squared:
 
     is_robust: ClassVar[bool] = False
     uses_density: ClassVar[bool] = False  # whether psi comes from the kernel density
+    may_overshoot: ClassVar[bool] = False  # whether a step can lower the likelihood
 
     def weights(self, law: Law, r: Array, eta: Array) -> Array | None:
         """psi(r) / r, or None for 1."""
@@ -56,6 +57,11 @@ class Squared:
                 weights[rows] = 1
         return weights, psi, chi
 
+    def equations(self, law: Law, sample: Sample, r: Array, points: Any, eta: Array) -> list[Array]:
+        """Each row's terms for the location, the log scale and the law's own parameters."""
+        _, psi, chi = self.terms(law, sample, r, eta)
+        return [psi, chi - 1, *law.scores(sample, r, eta)]
+
     def sums(self, law: Any, at: Expectation, eta: Array) -> LineSums:
         weights, psi, chi = self.terms(law, at.sample, at.r, eta)
         sums = at.line_sums(psi, chi)
@@ -74,7 +80,7 @@ class Squared:
 
     def step(
         self, law: Any, layout: Layout, sums: LineSums, penalty: Array, lines: Array, eta: Array
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         p, step = layout.p, np.empty(lines.shape)
         curvature = sums.curvature if sums.curvature.size else sums.gram
         step[..., :p] = layout.least_squares(curvature[..., :p, :p], sums.moments[..., 0, :p])
@@ -84,12 +90,12 @@ class Squared:
         v_chi, v = pool(v_chi, layout.n_scales), pool(v, layout.n_scales)
         if not layout.m:
             step[..., -1:] = np.sqrt(v_chi / (v + TINY) + LEAST_VARIANCE_RATIO) - 1
-            return step
+            return step, eta
         information = pool(curvature[..., p:, p:], layout.n_scales)
         logs = solve_psd(information, (v_chi - v)[..., None])[..., 0]
         logs /= np.maximum(np.abs(logs).max(axis=-1, keepdims=True) / LONGEST_LOG_STEP, 1)
         step[..., layout.p : -1], step[..., -1] = logs[..., :-1], np.expm1(logs[..., -1])
-        return step
+        return step, eta
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from .laws.adaptive import AdaptiveDensity
 from .laws.bandwidth import KERNELS
 from .laws.kernel import KernelDensity
 from .laws.parametric import Law, Normal, StudentT
+from .laws.skewed_t import SkewedT
 from .layout import Layout
 from .lines import Coefficients, Scales
 from .losses import LOSSES, Likelihood, Squared
@@ -29,13 +30,19 @@ from .proportions import Logit, Proportions, mean_posterior
 from .restrictions import Restrictions
 from .sample import Sample
 from .scaling import Scaling
+from .scoring import Scoring
 
 # The response has been scaled to 1. So a scale below the first of these is an exact fit, and the
 # second keeps its likelihood finite.
 EXACT_SCALE, MIN_LOG_SCALE = 1e-8, np.log(1e-12)
 
 
-LAWS: dict[str, type[Law]] = {"kde": KernelDensity, "normal": Normal, "t": StudentT}
+# What ``error=`` may name, from the simplest to the freest.
+LAWS: dict[str, type[Law]] = {"normal": Normal, "t": StudentT, "sgt": SkewedT, "kde": KernelDensity}
+
+
+def _likelihood_of(law: Law) -> Squared:
+    return Likelihood() if law.is_symmetric else Scoring()
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,7 @@ class Mixture(Model):
 
     penalty: Penalty = NO_PENALTY
     dependence: Independent = INDEPENDENT
+    hides_shape: bool = False  # whether the law stands in for a kernel, and so is not in `params`
 
     @classmethod
     def build(
@@ -60,8 +68,8 @@ class Mixture(Model):
     ) -> Mixture:
         k, d = layout.k, 1 if equal_shape else layout.k
         mixing = Logit(k, n_concomitant) if n_concomitant else Proportions(k)
-        likelihood: Squared
-        law, likelihood, penalty = LAWS[error](d, is_shared=equal_shape), Likelihood(), NO_PENALTY
+        law, penalty = LAWS[error](d, is_shared=equal_shape), NO_PENALTY
+        likelihood = _likelihood_of(law)
         if not law.parametric:
             law, likelihood = KernelDensity(d, KERNELS[kernel], bandwidth), KernelLikelihood()
             if bandwidth == "auto":
@@ -101,11 +109,23 @@ class Mixture(Model):
 
     def pilot(self, law: Law) -> Mixture:
         """The same model under a parametric law, with a penalty that keeps it off spikes."""
-        normal = self.dependence.as_normal()
-        return replace(self, law=law, loss=Likelihood(), penalty=ScalePenalty(), dependence=normal)
+        normal, loss = self.dependence.as_normal(), _likelihood_of(law)
+        return replace(self, law=law, loss=loss, penalty=ScalePenalty(), dependence=normal)
 
-    def as_fitted(self, is_normal: bool) -> Mixture:
-        return self.pilot(Normal()) if is_normal else self
+    @cached_property
+    def law_name(self) -> str:
+        """As in `LAWS`. It is "kde" if any density is estimated."""
+        if not self.parametric:
+            return "kde"
+        return next(name for name, kind in LAWS.items() if isinstance(self.law, kind))
+
+    def under(self, law_name: str) -> Mixture:
+        """This mixture, or that with a parametric law in place of its kernel and its `params`."""
+        if law_name == self.law_name:
+            return self
+        law = LAWS[law_name]()
+        law = replace(law, d=self.law.d, is_shared=self.law.d == 1) if law.n_params else law
+        return replace(self.pilot(law), hides_shape=True)
 
     def resized(self, k: int) -> Mixture:
         """The same model with another number of components, and no restrictions."""
@@ -135,7 +155,7 @@ class Mixture(Model):
             Scales(self.layout),
             self.mixing,
             self.dependence,
-            self.law,
+            Part() if self.hides_shape else self.law,
         )
         firsts = 0, self.layout.n_coefs, self.layout.size, self.n_regular, self.eta_start
         return {
@@ -145,6 +165,13 @@ class Mixture(Model):
     @cached_property
     def param_slots(self) -> Array:
         return np.r_[tuple(self.parts.values())]
+
+    @property
+    def n_free(self) -> int:
+        """The parameters that no restriction takes, with any that the law hides."""
+        restrictions = self.layout.restrictions
+        n_params = self.n_regular + self.dependence.n_params + self.law.n_params
+        return n_params - (0 if restrictions is None else len(restrictions.values))
 
     def params(self, state: Array, scaling: Scaling) -> Array:
         return np.hstack([part.to_user(state[:, own], scaling) for part, own in self.parts.items()])

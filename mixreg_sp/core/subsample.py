@@ -15,7 +15,7 @@ from .passes import over_chunks
 from .sample import Sample
 
 # It has about this share of the rows, and at least this many in all and for each coefficient.
-SHARE, LEAST_ROWS, ROWS_PER_COEFFICIENT = 0.05, 50_000, 100
+SHARE, LEAST_ROWS, LEAST_PER_COEFFICIENT = 0.05, 50_000, 100
 
 
 def _importance(mixture: Mixture, lines: Array, chunk: Sample) -> Array:
@@ -31,7 +31,7 @@ def _importance(mixture: Mixture, lines: Array, chunk: Sample) -> Array:
 
 
 def subsample_rows(mixture: Mixture, sample: Sample) -> float:
-    return max(SHARE * len(sample.y), LEAST_ROWS, ROWS_PER_COEFFICIENT * mixture.layout.n_coefs)
+    return max(SHARE * len(sample.y), LEAST_ROWS, LEAST_PER_COEFFICIENT * mixture.layout.n_coefs)
 
 
 def subsample(mixture: Mixture, sample: Sample, state: Array) -> Sample:

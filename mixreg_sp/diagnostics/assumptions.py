@@ -197,7 +197,7 @@ class Assumptions:
 
     def shape(self) -> Verdict:
         """Whether the errors are normal."""
-        at, error = self.at, self.covariates.design.options.error
+        at, law = self.at, self.covariates.design.mixture.law
         is_normal = at.mixture.law == Normal() and at.mixture.maximises_likelihood
         normal = at if is_normal else at.under("normal")
         scores = Scores(normal, LEAST_UNITS * self._n_own)
@@ -213,7 +213,7 @@ class Assumptions:
             # The test above needs many groups, and a few wild rows hardly move it.
             verdict = _clearest([verdict, _against_t(normal)])
         # Student's t is the cure for tails, but not for skewness.
-        is_cured = error == "kde" or (error == "t" and not is_skewed)
+        is_cured = not law.is_symmetric or (law.is_heavy_tailed and not is_skewed)
         return verdict._replace(remedy="" if is_cured else 'error="kde"')
 
     def within_groups(self, cov_type: str) -> Verdict:

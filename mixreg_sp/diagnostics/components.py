@@ -9,6 +9,7 @@ import pandas as pd
 
 from .. import exceptions as kinds
 from ..core.arrays import Array, weighted_quantiles
+from ..core.fit import Fit
 from ..inputs.design import Design
 from ..inputs.table import Table
 from .context import AMPLE_ROWS, CHECKED_ROWS, FitContext
@@ -21,6 +22,8 @@ UNSEEN_TAIL = 0.1
 
 def findings(ctx: FitContext) -> Iterator[Finding]:
     yield from _sizes(ctx)
+    if ctx.is_regular:
+        yield from close_to_fewer(ctx.fit)
     yield from _categories(ctx)
     yield from _censoring(ctx)
 
@@ -73,6 +76,15 @@ def unsupported(k: int) -> Finding:
         f"The data do not support k={k}: {fewer} as well, so the split into components and its "
         f"intervals mean little. Use k={k - 1}, or compare them with select_k.",
     )
+
+
+def close_to_fewer(fit: Fit) -> Iterator[Finding]:
+    if fit.lead <= 0:
+        yield Finding(
+            kinds.Note,
+            f"k={fit.mixture.k - 1} scores better than k={fit.mixture.k}, though only by "
+            f"{abs(fit.lead):.1f}, which is weak evidence. select_k shows the scores.",
+        )
 
 
 def _cells(design: Design, table: Table) -> Iterator[tuple[str, Array]]:

@@ -8,19 +8,32 @@ from dataclasses import replace
 import numpy as np
 
 from .. import exceptions as kinds
+from ..core.arrays import Array
 from ..core.effects.random_effects import RandomEffects
+from ..core.em import iterate
 from ..core.laws.parametric import Normal
 from ..core.mixture import Mixture
-from ..core.search.support import (
-    STRONG_EVIDENCE,
-    best_score,
-    score_of,
-    splits_without_one,
-    with_likelihood,
-)
+from ..core.sample import Sample
+from ..core.search.candidates import ROUND_STEPS, SEARCH_TOL
+from ..core.search.score import STRONG_EVIDENCE, scored_fit
+from ..core.search.starts import TRACE
 from ..exceptions import listing
 from .context import FitContext
 from .finding import Finding
+
+
+def _best_score(mixture: Mixture, sample: Sample, splits: Array) -> float:
+    """Of the rough fits that these splits lead to."""
+    starts = mixture.from_posterior(sample, splits)
+    states = iterate(mixture, sample, starts, 10 * SEARCH_TOL, ROUND_STEPS).state
+    return min(scored_fit(mixture, sample, state).score for state in states[:, None])
+
+
+def _without_one(posterior: Array) -> Array:
+    """From a (k, u) posterior, the splits that lack one of its components."""
+    k = len(posterior)
+    splits = posterior[[np.delete(np.arange(k), j) for j in range(k if k > 2 else 1)],] + TRACE
+    return splits / splits.sum(axis=1, keepdims=True)
 
 
 def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
@@ -44,7 +57,7 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
         W, fewer = designs[name], mixture.resized(mixture.k - 1)
         law = Mixture.build(fewer.layout, error=error, dependence=RandomEffects(len(W)))
         model, rows = replace(law, mixing=fewer.mixing), replace(sample, W=W)
-        return best_score(model, rows, splits_without_one(sample, posterior))
+        return _best_score(model, rows, _without_one(posterior[0]))
 
     # First under normal errors, which are quick, and only then under the fit's own law.
     scores = {
@@ -52,14 +65,13 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
         for name, W in designs.items()
         if sample.total(ones).max() > len(W)
     }
-    bar = best_score(mixture.pilot(Normal()), sample, posterior)
+    bar = _best_score(mixture.pilot(Normal()), sample, posterior)
     if min(scores.values(), default=np.inf) > bar - STRONG_EVIDENCE:
         return
     name = min(scores, key=scores.__getitem__)
-    own, state = with_likelihood(mixture, sample, at.state)
-    bar = min(bar, score_of(own, sample, state))
+    bar = min(bar, scored_fit(mixture, sample, at.state).score)
     if scores[name] > bar - STRONG_EVIDENCE:
-        scores[name] = with_effects(name, "t" if own.parametric else "kde")
+        scores[name] = with_effects(name, "t" if mixture.parametric else "kde")
     if scores[name] < bar - STRONG_EVIDENCE:
         yield Finding(
             kinds.MisfitWarning,

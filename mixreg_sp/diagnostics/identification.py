@@ -36,7 +36,8 @@ def _covariates(ctx: FitContext) -> Iterator[Finding]:
         return
     own = ctx.tests.covariates.raw.X[: ctx.fit.mixture.layout.n_own]
     most = max((len(pd.unique(column)) for column in own), default=1)
-    if most <= 4 if kernel else most == 2:
+    # Levels that lie apart need no covariate. Those of a few categories can be paired otherwise.
+    if (most <= 4 if kernel else most == 2) and (most > 1 or ctx.overlaps):
         yield Finding(
             kinds.IdentificationWarning,
             "No continuous covariate differs between the components, so Theorem 1 of Ma et al. "
@@ -110,7 +111,7 @@ def _slope_pvalues(ctx: FitContext) -> Array:
 def _overlap(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
     """Where components overlap, it is the model and not the data that splits the rows."""
     certainty, kernel = ctx.at.certainty, ctx.design.options.error == "kde"
-    if not (is_misfit or ctx.fit.solution.is_normal):
+    if not (is_misfit or ctx.fit.mixture.hides_shape):
         certainty = np.where(kernel & (ctx.sizes < AMPLE_ROWS), certainty, 1)
     j = int(certainty.argmin())
     if certainty[j] < HEAVY_OVERLAP:
@@ -138,8 +139,7 @@ def _rivals(ctx: FitContext) -> Iterator[Finding]:
         distances = np.abs(rival.params - fit.params)[:size] / margins[:size]
         distances[~np.isfinite(distances)] = 0
         moved = share_moved(fit.posterior, rival.posterior, fit.sample.counts[0])
-        # A rival that does not need all its components is really a fit with a smaller k.
-        if (distances.max() > 1 or moved > OTHER_SPLIT) and rival.is_supported:
+        if distances.max() > 1 or moved > OTHER_SPLIT:
             rivals.append((moved, distances[: fit.mixture.layout.size].argmax(), rival))
     if not rivals:
         return

@@ -96,7 +96,7 @@ def _direct_effect(ctx: FitContext, name: str) -> Finding | None:
 def other_split(ctx: FitContext, against_fewer: bool = False) -> Iterator[Finding]:
     """A score test looks only near the fitted split, which may be the wrong one altogether."""
     solution = ctx.fit.solution
-    is_doubtful = ctx.overlaps or solution.is_normal or is_suspect(ctx)
+    is_doubtful = ctx.overlaps or ctx.fit.mixture.hides_shape or is_suspect(ctx)
     if not (is_doubtful or ctx.tests.verdicts["membership"].pvalue < SUSPECT):
         return
     verdict = ctx.tests.other_split
@@ -126,7 +126,7 @@ def _shape(ctx: FitContext) -> Iterator[Finding]:
     verdict = ctx.tests.shape()
     if verdict.remedy and verdict.pvalue < CLEAR and verdict.effect >= MEDIUM:
         matters = is_censored or at.certainty.min() < SURE
-        fault = "skewed" if ctx.design.options.error == "t" else "far from normal"
+        fault = "skewed" if at.mixture.law.n_params else "far from normal"
         yield Finding(
             kinds.MisfitWarning if matters else kinds.Note,
             f"The errors are {fault} ({_p(verdict)}), which loses precision and can bias the "

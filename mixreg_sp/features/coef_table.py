@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.mixture import LAWS
 from ..core.parts import Parameter
 from ..exceptions import Note, SpecificationError, listing, suggest
 from ..fitting.record import Record
@@ -32,7 +33,7 @@ _TITLES = {
     "re_sd": "Random effects",
     "re_corr": "Random effects",
 }
-_LABELS = {"sigma": "Scale", "proportion": "Proportion", "df": "Degrees of freedom"}
+_LABELS = {"sigma": "Scale", "df": "Degrees of freedom"}
 _PREFIXES = {"re_sd": "SD of ", "re_corr": "Correlation of "}
 _COMMON = "Common to all components"
 _ORDER = ["", _COMMON, *dict.fromkeys(list(_TITLES.values())[1:]), _ERRORS_AND_SHARES]
@@ -207,7 +208,7 @@ def _place(record: Record, one: Parameter) -> tuple[str, str]:
         return _TITLES[one.kind], _PREFIXES.get(one.kind, "") + one.term
     if one.kind == "proportion" and record.design.schema.znames:
         return _ERRORS_AND_SHARES, "Average proportion"
-    return _ERRORS_AND_SHARES, _LABELS.get(one.kind, one.stem)
+    return _ERRORS_AND_SHARES, _LABELS.get(one.kind, one.stem.capitalize())
 
 
 def _entry(row: pd.Series, is_vague: bool, intervals: bool, levels: list[float]) -> Entry:
@@ -235,7 +236,8 @@ def _default_notes(record: Record, response: str, alpha: float, intervals: bool)
 
 
 def _error_law(record: Record) -> str:
-    """The law that was used, which is the normal if the kernel density fitted no better."""
-    options, is_normal = record.design.options, record.estimates.solution.is_normal
-    law = "normal" if is_normal else {"kde": "kernel-estimated"}.get(options.error, options.error)
+    """The law that was used, which need not be the kernel density that was asked for."""
+    options, estimates = record.design.options, record.estimates
+    name = estimates.solution.law if estimates.mixture.hides_shape else options.error
+    law = LAWS[name].label or name
     return f"{law} errors" + f" and the {options.loss} loss" * (options.loss != "likelihood")

@@ -13,8 +13,8 @@ from ..fitting.record import Record
 from .other_covariance import is_clustered
 
 _WALD = "Use wald_test on the larger fit."
-# Restricting these kinds of parameter does not put them on the boundary of their range.
-_REGULAR_KINDS = {"coef", "sigma", "log_sigma", "proportion", "logit", "df"}
+# A restriction on these kinds of parameter can lie on the boundary of their range.
+_BOUNDED_KINDS = {"re_sd", "re_corr"}
 # How far a smaller model's log-likelihood may lie above the larger one's, from rounding.
 SLACK = 1e-4
 
@@ -60,7 +60,7 @@ def _refuse_other_models(full: Record, restricted: Record) -> None:
             "or compare their bic."
         )
     mine, theirs = (
-        {(one.kind, one.term) for one in r.design.parameters if one.kind not in _REGULAR_KINDS}
+        {(one.kind, one.term) for one in r.design.parameters if one.kind in _BOUNDED_KINDS}
         for r in (full, restricted)
     )
     if mine != theirs:
@@ -75,7 +75,7 @@ def _refuse_without_likelihood(record: Record) -> None:
     if not record.design.options.is_maximum_likelihood:
         raise SpecificationError(
             "compare_lr_test needs maximum-likelihood fits, and a kernel density or a robust "
-            f"loss maximises no likelihood. {_WALD} Or fit both with error='normal' or 't'."
+            f"loss maximises no likelihood. {_WALD} Or fit both with error='normal', 't' or 'sgt'."
         )
     if record.problem.table.sampling_weights is not None:
         raise SpecificationError(f"compare_lr_test is not valid with sampling_weights. {_WALD}")

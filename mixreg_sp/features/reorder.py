@@ -43,7 +43,7 @@ def renumbered(record: Record, order: Any) -> Record:
     estimates = replace(
         estimates,
         solution=renumbered_solution(
-            design.mixture.as_fitted(estimates.solution.is_normal), estimates.solution, order
+            design.mixture.under(estimates.solution.law), estimates.solution, order
         ),
         params=values[: design.n_params],
         proportions=estimates.proportions[order],

@@ -12,8 +12,10 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 from ..core.arrays import Array
+from ..core.parts import Columns
 from ..exceptions import SpecificationError
 from ..fitting.record import Record
+from ..inference.estimates import Estimates
 from ..inference.intervals import inference_table
 from ..inference.restrictions import equations
 from ..report.estimate_tables import (
@@ -109,8 +111,8 @@ def _model_facts(record: Record, yname: str | None) -> Facts:
         options.estimator,
         options.error + ", by component" * (not options.equal_shape),
     )
-    if record.estimates.solution.is_normal:
-        estimator, error, widths = "MLEEM, penalised", "normal", None
+    if record.estimates.mixture.hides_shape:
+        estimator, error, widths = "MLEEM, penalised", record.estimates.solution.law, None
     facts: Facts = [
         ("Dep. Variable:", yname or record.design.schema.yname),
         ("Estimator:", estimator),
@@ -169,10 +171,22 @@ def _search_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
     return facts
 
 
+def _replaced_kernel(estimates: Estimates) -> str:
+    name = estimates.solution.law
+    law = estimates.design.mixture.under(name).law
+    note = f"The kernel fit did not keep the best split, so {law.label or name} errors were used."
+    if not law.n_params:
+        return note
+    values = law.to_user(estimates.at.eta.reshape(1, -1), estimates.scaling)[0]
+    pairs = zip(law.parameters(Columns([], [], [], [])), values, strict=True)
+    shape = ", ".join(f"{one.name} = {value:.3g}" for one, value in pairs)
+    return f"{note} Their shape is {shape}, and error={name!r} gives its standard errors."
+
+
 def _method_notes(record: Record) -> Iterator[str]:
     design, schema, estimates = record.design, record.design.schema, record.estimates
-    if estimates.solution.is_normal:
-        yield "A kernel density fitted no better than the normal one, so normal errors were used."
+    if estimates.mixture.hides_shape:
+        yield _replaced_kernel(estimates)
     if estimates.restrictions is not None:
         yield f"The fit is restricted by {', '.join(equations(design, *estimates.restrictions))}."
     if schema.wnames:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.restrictions import Restrictions
-from ..core.search.multistart import Settings, Solution, search, search_from
+from ..core.search.comparison import Comparison
+from ..core.search.finishing import Settings
 from ..diagnostics.checks import examine
 from ..exceptions import EstimationError
 from ..inference.covariance import covariance_estimator
@@ -32,24 +34,22 @@ def checked_settings(n_starts: int, maxiter: int, tol: float | None, rng: Any) -
     )
 
 
-def optimum(
+def compared(
     problem: Problem,
     settings: Settings,
     start: Array | None = None,
     restrictions: Restrictions | None = None,
-    solution: Solution | None = None,
-) -> Fit:
-    """The best fit that the search finds, or the one that the state ``start`` leads to.
+) -> Comparison:
+    """Of the fits that the search finds, or of those that the state ``start`` leads to."""
+    mixture = problem.design.mixture.restricted(restrictions, problem.rows.scaling)
+    return Comparison(mixture, problem.rows.sample, settings, start)
 
-    A ``solution`` that an earlier search found is taken as it is.
-    """
-    rows = problem.rows
-    mixture = problem.design.mixture.restricted(restrictions, rows.scaling)
-    if start is not None:
-        solution = search_from(mixture, rows.sample, start, settings)
-    elif solution is None:
-        solution = search(mixture, rows.sample, settings)
-    fit = Fit(mixture, rows.scaling, rows.sample, settings, solution, restrictions)
+
+def optimum(
+    problem: Problem, comparison: Comparison, restrictions: Restrictions | None = None
+) -> Fit:
+    mixture, rows, solution = comparison.model, problem.rows, comparison.solution
+    fit = Fit(mixture, rows.scaling, rows.sample, comparison.settings, solution, restrictions)
     if not (np.isfinite(fit.params).all() and np.isfinite(fit.loglike)):
         raise EstimationError(
             f"No start gave finite estimates with k={mixture.k}. Use a smaller k, and look "
@@ -64,7 +64,7 @@ def estimate(
     *,
     start_params: Any = None,
     restrictions: Restrictions | None = None,
-    solution: Solution | None = None,
+    comparison: Comparison | None = None,
     order: str = "size",
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
@@ -80,7 +80,9 @@ def estimate(
         start = None
         if start_params is not None:
             start = ModelLikelihood(design, rows).start(start_params, restrictions)
-        fit = optimum(problem, settings, start, restrictions, solution)
+        comparison = comparison or compared(problem, settings, start, restrictions)
+        fit = optimum(problem, comparison, restrictions)
+        fit = replace(fit, solution=fit.solution._replace(lead=comparison.lead))
         fit, notices = numbering.apply(fit, start)
         covariance = estimator.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]

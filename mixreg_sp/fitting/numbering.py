@@ -12,7 +12,7 @@ from ..core.fit import Fit
 from ..core.mixture import Mixture
 from ..core.restrictions import Restrictions
 from ..core.search.candidates import match
-from ..core.search.multistart import Solution
+from ..core.search.finishing import Solution
 from ..diagnostics.finding import Finding
 from ..exceptions import ComponentWarning, SpecificationError, listing
 from ..inputs.design import Design

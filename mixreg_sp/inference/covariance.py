@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.fit import Fit
+from ..core.sandwich.edges import edge_covariance
 from ..core.sandwich.influence import Linearisation, linearised
 from ..exceptions import SpecificationError, listing, suggest
 from ..inputs.design import Design, Rows
@@ -105,6 +106,9 @@ class CovarianceEstimator:
         self, fit: Fit, description: str, inner: Array, delta: Array, df: Array
     ) -> Covariance:
         """``inner`` is the covariance in the core's units."""
+        if fit.mixture.loss.may_overshoot:
+            lines = slice(fit.mixture.layout.size)
+            inner[lines, lines] += edge_covariance(fit)
         if _is_singular(fit, inner):
             inner = np.full_like(inner, np.nan)
         return self._finish(fit, description, delta @ inner @ delta.T, df, inner)
@@ -286,7 +290,8 @@ def covariance_estimator(
 ) -> CovarianceEstimator:
     if cov_type is None:
         is_exact = design.options.is_maximum_likelihood and table.sampling_weights is None
-        cov_type = "nonrobust" if is_exact else "sandwich"
+        # At a skewed law's cusp or edge, the observed information can be indefinite.
+        cov_type = "nonrobust" if is_exact and design.mixture.law.is_symmetric else "sandwich"
     kind = ESTIMATORS[check_choice("cov_type", cov_type, ESTIMATORS)]
     if not isinstance(cov_kwds, Mapping | None):
         raise SpecificationError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")

@@ -14,8 +14,7 @@ from ..core.laws.tabulated import FittedDensity
 from ..core.mixture import Mixture
 from ..core.sample import Sample
 from ..core.scaling import Scaling
-from ..core.search.multistart import Settings, Solution
-from ..core.search.score import bic, selection_score
+from ..core.search.finishing import Settings, Solution
 from ..inputs.design import Design
 
 
@@ -48,8 +47,7 @@ class Estimates:
         rows = sample.spread(sample.copies)
         side = np.zeros(len(rows)) if sample.side is None else sample.side
         has_weighted_groups = sample.offsets is not None and sample.sampling_weights is not None
-        law, eta = fit.mixture.law, fit.mixture.split(fit.state).eta
-        n_free = len(fit.params) - (0 if restrictions is None else len(restrictions.values))
+        eta = fit.mixture.split(fit.state).eta
         return cls(
             design,
             fit.scaling,
@@ -60,7 +58,7 @@ class Estimates:
             fit.mass.sum(axis=1),
             fit.loglike,
             fit.df_density,
-            bic(fit.loglike, fit.df_density, n_free, law.extra_peaks(eta), sample.nobs[0]),
+            fit.bic,
             float(special.entr(fit.posterior).sum(axis=0) @ sample.counts[0]),
             float(rows.sum()),
             None if sample.offsets is None else sample.n_units,
@@ -83,17 +81,12 @@ class Estimates:
         return -2 * self.llf + 2 * (self.n_free + self.df_density)
 
     @property
-    def score(self) -> float:
-        """By which `select_k` and `select_model` choose."""
-        return selection_score(self.bic, len(self.proportions), self.df_density)
-
-    @property
     def icl(self) -> float:
         return self.bic + 2 * self.entropy
 
     @property
     def mixture(self) -> Mixture:
-        mixture = self.design.mixture.as_fitted(self.solution.is_normal)
+        mixture = self.design.mixture.under(self.solution.law)
         density = self.density
         return mixture if density is None else replace(mixture, law=density.law)
 
@@ -159,8 +152,9 @@ class Estimates:
         """One for each distinct kernel density, or None without a kernel."""
         density, rule = self.density, self.design.options.bandwidth
         if density is None:
-            # The normal density is a kernel as wide as the errors themselves.
-            return np.ones(self.design.mixture.law.d) if self.solution.is_normal else None
+            # A law in place of the kernel density is as smooth as a kernel of the errors' width.
+            is_replaced = self.design.mixture.density is not None
+            return np.ones(self.design.mixture.law.d) if is_replaced else None
         return (
             density.bandwidths if isinstance(rule, str) else np.full(len(density.bandwidths), rule)
         )

@@ -13,10 +13,10 @@ from statsmodels.tools.numdiff import approx_hess3
 
 from ..core.arrays import Array
 from ..core.expectation import Parameters
-from ..core.parts import CORRELATION, SHARE
+from ..core.parts import SHARE
 from ..core.profile import first_posterior, profile_loglikes
 from ..core.restrictions import Restrictions
-from ..core.search.multistart import Solution
+from ..core.search.finishing import Solution
 from ..exceptions import SpecificationError, listing
 from ..inputs.design import Design, Rows
 from ..inputs.options import check_choice
@@ -37,15 +37,18 @@ def checked_params(design: Design, params: Any, name: str) -> Array:
         )
     pairs = list(zip(design.parameters, values, strict=True))
     shares = sum(value for one, value in pairs if one.link == SHARE)
-    if shares >= 1 or not all(
-        one.link.low < value < one.link.high or one.link == CORRELATION for one, value in pairs
-    ):
+    outside = [
+        f"{one.name} must lie between {one.link.low:g} and {one.link.high:g}"
+        for one, value in pairs
+        if not (one.link.low < value < one.link.high or one.kind == "re_corr")
+    ]
+    if shares >= 1 or outside:
         raise SpecificationError(
             f"In {name}, every sigma, df and proportion must be positive, and the proportions "
-            "must add up to less than 1."
+            f"must add up to less than 1.{''.join(f' Here {fault}.' for fault in outside[:1])}"
         )
     if (q := len(design.schema.wnames)) > 1:
-        correlations = squareform([value for one, value in pairs if one.link == CORRELATION])
+        correlations = squareform([value for one, value in pairs if one.kind == "re_corr"])
         if np.linalg.eigvalsh(correlations + np.eye(q))[0] < -1e-14:
             raise SpecificationError(f"In {name}, the re_corr are not those of any covariance.")
     return values
@@ -78,7 +81,9 @@ class ModelLikelihood:
     def value(self, params: Any) -> float:
         sample, scaling, at = self.rows.sample, self.rows.scaling, self._at(params, "params")
         nearest = self._nearest(at)
-        mixture = self.design.mixture.as_fitted(nearest is not None and nearest.is_normal)
+        mixture = self.design.mixture
+        if nearest is not None and (mixture := mixture.under(nearest.law)).hides_shape:
+            at = at._replace(eta=mixture.split(nearest.state).eta)
         with np.errstate(all="ignore"):
             if mixture.parametric:
                 at = at._replace(phi=at.phi[:, : mixture.dependence.size])
@@ -86,7 +91,7 @@ class ModelLikelihood:
             elif sample.side is not None or sample.W is not None:
                 raise SpecificationError(
                     "loglike and its derivatives are not available for a kernel density with "
-                    "censored= or re_formula=. Use the results' llf, or error='normal' or 't'."
+                    "censored= or re_formula=. Use the results' llf, or a parametric error=."
                 )
             else:
                 # A fit has residuals of mean 0 only if the intercepts can absorb a shift.

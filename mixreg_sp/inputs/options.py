@@ -16,6 +16,7 @@ from ..exceptions import SpecificationError, listing, suggest
 
 MAX_COMPONENTS = 50
 MAX_PARAMETERS = 2000
+_NO_KERNEL: dict[str, Any] = {"kernel": "gaussian", "bandwidth": "auto"}
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
@@ -91,6 +92,14 @@ def seed_from(rng: Any) -> int:
     return check_integer("rng (if not a numpy Generator)", rng, least=0)
 
 
+def unused_by(error: str) -> dict[str, Any]:
+    """The options that a law has no use for, with their defaults."""
+    law = LAWS[error]()
+    if not law.parametric:
+        return {}
+    return _NO_KERNEL if law.n_params else {**_NO_KERNEL, "equal_shape": True}
+
+
 @dataclass(frozen=True)
 class Options:
     """The model's arguments other than its data."""
@@ -134,20 +143,22 @@ class Options:
         self._refuse_combinations()
 
     def _refuse_combinations(self) -> None:
-        if self.error != "kde" and (self.kernel, self.bandwidth) != ("gaussian", "auto"):
+        law, unused = LAWS[self.error](), unused_by(self.error)
+        if any(getattr(self, name) != unused[name] for name in unused.keys() & _NO_KERNEL):
             raise SpecificationError(
                 f"kernel and bandwidth have no effect with error={self.error!r}. "
                 "Leave them out, or use error='kde'."
             )
-        if self.error == "t" and self.loss != "likelihood":
+        if law.n_params and self.loss != "likelihood":
             raise SpecificationError(
-                f"error='t' cannot be combined with loss={self.loss!r}: its likelihood is "
-                "already a robust loss. Leave loss out."
+                f"error={self.error!r} cannot be combined with loss={self.loss!r}: its likelihood "
+                "is already a robust loss. Leave loss out."
             )
-        if not self.equal_shape and self.error == "normal":
+        if not self.equal_shape and "equal_shape" in unused:
+            others = listing(name for name in LAWS if "equal_shape" not in unused_by(name))
             raise SpecificationError(
-                "equal_shape=False cannot be combined with error='normal', which has one "
-                "shape. Use error='kde' or error='t'."
+                f"equal_shape=False cannot be combined with error={self.error!r}, which has one "
+                f"shape. Use one of error={others}."
             )
         if not self.equal_shape and self.equal_scale and self.error == "kde":
             raise SpecificationError(

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from ..core.mixture import LAWS
 from . import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LAWS = ["normal", "t", "kde"]
 # Gaps up to this are drawn to scale, and larger ones by their logarithm.
 _CLEAR_GAP = 10
 
@@ -21,7 +22,7 @@ def sizes(table: pd.DataFrame, best_k: int, ax: Axes | None) -> Figure:
     """The criteria against k, with the score where it is not the BIC."""
     if ax is None:
         ax = plots.plt.subplots(layout="constrained")[1]
-    if "score" in table and not table["score"].equals(table["bic"]):
+    if "score" in table and not np.allclose(table["score"], table["bic"], 1e-9, equal_nan=True):
         ax.plot(table.index, table["score"], marker="o", color="black", lw=2, label="Score")
     return plots.criteria(table, best_k, ax)
 
@@ -36,11 +37,11 @@ def models(table: pd.DataFrame, ax: Axes | None) -> Figure:
     if ax is None:
         ax = plots.plt.subplots(figsize=(6.4, 2 + 0.3 * len(lines)), layout="constrained")[1]
     gaps = (table["score"] - table["score"].min()).to_numpy()
-    for j, law in enumerate(_LAWS):
-        mine = (table["error"] == law).to_numpy()
-        if mine.any():
-            style = {"marker": plots.MARKERS[j], "color": plots.COLOURS[j], "label": law}
-            ax.scatter(gaps[mine], places[mine] + 0.15 * (j - 1), zorder=2, **style)  # type: ignore[arg-type]
+    laws = [law for law in LAWS if (table["error"] == law).any()]
+    for j, law in enumerate(laws):
+        mine, offset = (table["error"] == law).to_numpy(), 0.15 * (j - (len(laws) - 1) / 2)
+        style = {"marker": plots.MARKERS[j], "color": plots.COLOURS[j], "label": law}
+        ax.scatter(gaps[mine], places[mine] + offset, zorder=2, **style)  # type: ignore[arg-type]
     ax.axvline(0, color="0.8", zorder=0)
     ax.set_xscale("symlog", linthresh=_CLEAR_GAP)
     ax.set_yticks(range(len(lines)), list(lines))

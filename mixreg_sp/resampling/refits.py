@@ -16,7 +16,7 @@ from ..core.sample import Sample
 from ..core.sandwich.by_differences import STEP, ByDifferences
 from ..core.scaling import Scaling
 from ..core.search.candidates import match
-from ..core.search.multistart import Settings
+from ..core.search.finishing import Settings
 
 # Residuals in a batch of refits: enough to hide numpy's overhead, few enough for the cache.
 BATCH_ELEMENTS = 100_000

@@ -12,9 +12,8 @@ from ..core.mixture import Mixture
 from ..core.restrictions import Restrictions
 from ..core.sample import Sample
 from ..core.scaling import Degenerate
-from ..core.search.candidates import AMPLE_ROWS, scored
-from ..core.search.multistart import Settings, Solution, search
-from ..core.search.normal_errors import is_preferred, margin_for, may_use_normal_errors
+from ..core.search.candidates import ROWS_PER_PARAMETER
+from ..core.search.finishing import Settings
 from .refits import Refit, WarmRefits, evaluated
 
 
@@ -41,34 +40,11 @@ class SearchRefits:
         refits: list[Refit | None] = [None] * len(counts)
         if shared is not None and _is_clear(shared):
             refits = self._from(shared, counts)
-            if may_use_normal_errors(self.mixture) and self.mixture.k > 1:
-                refits = self._preferred_to_normal(shared, counts, refits)
         return [refit or self._one(row) for refit, row in zip(refits, counts, strict=True)]
 
     def _from(self, shared: Fit, counts: Array) -> list[Refit | None]:
         on_all_rows = replace(shared, sample=shared.scaling.apply(self.raw))
         return WarmRefits.of(on_all_rows, tol=self.tol)(counts, new_grids=True)
-
-    def _preferred_to_normal(
-        self, shared: Fit, counts: Array, refits: list[Refit | None]
-    ) -> list[Refit | None]:
-        """The kernel refits, with None for each that the normal fit to its rows might replace."""
-        pilot, sample = shared.model.as_fitted(is_normal=True), shared.scaling.apply(self.raw)
-        normal = replace(shared, model=pilot, solution=search(pilot, shared.sample, self.settings))
-        normal_refits = [self._from(fit, counts) for fit in (normal, *normal.rivals())]
-
-        def is_kept(row: Array, refit: Refit | None, others: list[Refit | None]) -> bool:
-            states = [other.state for other in others if other and other.state is not None]
-            if refit is None or refit.state is None or not states:
-                return False
-            own, kernel = _kept(sample, row), Solution(refit.state[None], True, 0)
-            best = scored(pilot, own, np.array(states))
-            return is_preferred(shared.mixture, own, kernel, best, margin_for(own))
-
-        return [
-            refit if is_kept(row, refit, others) else None
-            for row, refit, *others in zip(counts, refits, *normal_refits, strict=True)
-        ]
 
     def _one(self, counts: Array) -> Refit | None:
         if (fit := self._search(counts)) is None:
@@ -98,6 +74,6 @@ def _is_clear(fit: Fit) -> bool:
 
     Otherwise a few more rows can tip the choice, and sharing it can move the CCP by several points.
     """
-    solution, least = fit.solution, AMPLE_ROWS * (fit.mixture.layout.n_own + 1)
+    solution, least = fit.solution, ROWS_PER_PARAMETER * (fit.mixture.layout.n_own + 1)
     is_ample = (fit.mass.sum(axis=1) >= least).all() and fit.admissible.all()
-    return bool(is_ample and not solution.rivals and not solution.is_normal)
+    return bool(is_ample and not solution.rivals and not solution.is_close_call)

@@ -39,7 +39,7 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
     ----------
     params, bse, tvalues, pvalues
         The coefficients of each component, the common ones, the scales and the slopes of their
-        logs, the proportions but the last (or their logit), and the degrees of freedom of t errors.
+        logs, the proportions but the last (or their logit), and the shape of t or sgt errors.
     llf, aic, bic, icl : float
         With ``error="kde"``, the criteria also count ``df_density``.
     df_density : float

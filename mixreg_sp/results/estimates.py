@@ -113,7 +113,7 @@ class EstimateTables:
 
         With ``"auto"`` it is that at the centre of the density, and the kernel widens
         outwards. With ``equal_shape=False`` there is one for each component. It is 1 if
-        the default fit used normal errors.
+        the default fit used a parametric law in place of the kernel.
         """
         values = self._estimates.bandwidths
         if values is None:
@@ -142,7 +142,7 @@ class EstimateTables:
             raise SpecificationError(f"component must be from 0 to {k - 1}, not {component!r}.")
         values = self._estimates.error_pdf(points.ravel())
         if component is None and not self._design.options.equal_shape:
-            return values.T.reshape(*points.shape, k)
+            return values[np.arange(k) % len(values)].T.reshape(*points.shape, k)
         return values[(component or 0) % len(values)].reshape(points.shape)[()]
 
 

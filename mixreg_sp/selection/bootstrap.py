@@ -13,7 +13,7 @@ from ..core.fit import Fit
 from ..core.mixture import Mixture
 from ..core.scaling import Degenerate
 from ..exceptions import RefitWarning, SpecificationError, warn
-from ..fitting.estimate import optimum
+from ..fitting.estimate import compared, optimum
 from ..fitting.record import Record
 from ..inputs.options import check_integer, seed_from
 from ..resampling.parallel import run_tasks
@@ -153,7 +153,8 @@ def bootstrap_test(
     _refuse_unsimulated(record)
     replicates = range(check_integer("n_boot", n_boot))
     with np.errstate(all="ignore"):
-        larger = optimum(problem.with_options(k=k + 1), null.settings)
+        problem = problem.with_options(k=k + 1)
+        larger = optimum(problem, compared(problem, null.settings))
         statistic = _statistic(null, larger)
     work = partial(_simulate_statistic, null, larger.model, seed_from(rng))
     simulated = np.array(list(run_tasks(work, replicates, "Bootstrap test", n_jobs, progress)))

@@ -10,10 +10,9 @@ import numpy as np
 import patsy
 
 from ..core.fit import Fit
-from ..core.search.multistart import Settings
-from ..core.search.support import with_likelihood
-from ..exceptions import DataError, MixtureError, SpecificationError
-from ..fitting.estimate import optimum
+from ..core.search.comparison import Comparison
+from ..core.search.score import Scored
+from ..exceptions import DataError, SpecificationError
 from ..fitting.numbering import Numbering
 from ..fitting.problem import Problem
 from ..inference.estimates import Estimates
@@ -21,15 +20,9 @@ from ..inputs.design import Design
 from ..inputs.options import check_integer
 from ..model import MixtureOLS, problem_of
 
+FIT_DEFAULTS: dict[str, Any] = MixtureOLS.fit.__kwdefaults__ or {}
 UNCONVERGED = "failed: did not converge"
 KERNEL_LLF = "A kernel fit does not maximise llf, so a larger model can have a lower one."
-# The keywords that a law has no use for, with the values that say so.
-_NO_KERNEL = {"kernel": "gaussian", "bandwidth": "auto"}
-UNUSED: dict[str, dict[str, Any]] = {
-    "normal": {**_NO_KERNEL, "equal_shape": True},
-    "t": _NO_KERNEL,
-    "kde": {},
-}
 
 
 def checked_sizes(k: Any) -> list[int]:
@@ -71,33 +64,23 @@ def failure(fit: Fit) -> str:
     return ""
 
 
-def normal_score(problem: Problem, settings: Settings) -> float:
-    """The score of a kernel model under normal errors; NaN for another model, or a failure."""
-    if "kde" not in (problem.design.options.error, problem.design.options.re_density):
-        return np.nan
-    try:
-        fit = optimum(
-            problem.with_options(error="normal", re_density=None, **UNUSED["normal"]), settings
-        )
-    except MixtureError:
-        return np.nan
-    return np.nan if failure(fit) else own_score(Estimates.of(problem.design, fit), fit)
+def described(estimates: Estimates) -> dict[str, Any]:
+    """The columns of a table that describe the fit itself."""
+    return {
+        **{name: getattr(estimates, name) for name in ("llf", "aic", "bic", "icl")},
+        "n_params": estimates.n_free + estimates.df_density,
+        "min_proportion": estimates.proportions.min(),
+        "n_at_optimum": estimates.solution.n_at_optimum,
+    }
 
 
-def own_score(estimates: Estimates, fit: Fit) -> float:
-    """That of the estimates, or under a robust loss that of the t fit which they lead to."""
-    mixture, state = with_likelihood(fit.mixture, fit.sample, fit.state)
-    if mixture is fit.mixture:
-        return estimates.score
-    fit = replace(fit, model=mixture, solution=fit.solution._replace(state=state))
-    return Estimates.of(estimates.design, fit).score
+def scores(comparison: Comparison, fit: Fit) -> dict[str, Any]:
+    """In the user's units: the best ``score``, its ``law``, and any ``normal_score``."""
 
+    def in_units(scored: Scored) -> float:
+        return scored.score + 2 * fit.log_units if np.isfinite(scored.score) else np.nan
 
-def score(estimates: Estimates, fit: Fit, under_normal_errors: float) -> float:
-    """A kernel model includes the normal one, whose fit may therefore be scored in its place.
-
-    Enough normal lines imitate any error law, so each beyond the second adds the density's
-    parameters there too.
-    """
-    under_normal_errors += max(fit.mixture.k - 2, 0) * estimates.df_density
-    return float(np.fmin(own_score(estimates, fit), under_normal_errors))
+    found = {"score": in_units(comparison.best), "law": comparison.best.law}
+    if not comparison.model.parametric:
+        found["normal_score"] = in_units(comparison.fit("normal"))
+    return found

@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.mixture import LAWS
 from ..core.search.candidates import share_moved
-from ..core.search.multistart import Settings, Solution
+from ..core.search.finishing import Settings
 from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError
-from ..fitting.estimate import checked_settings, estimate, optimum
+from ..fitting.estimate import checked_settings, compared, estimate, optimum
 from ..fitting.problem import Problem
 from ..inference.covariance import covariance_estimator
 from ..inference.estimates import Estimates
-from ..inputs.options import check_choice, seed_from
+from ..inputs.options import check_choice, seed_from, unused_by
 from ..inputs.table import Table
-from ..model import MixtureOLS, model_of
+from ..model import model_of
 from ..resampling.parallel import run_tasks
 from ..results import MixtureResults
 from ..storage.pickling import stored_as
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 _SEARCH_KEYWORDS = ("n_starts", "maxiter", "tol")
 _CONCLUDING_KEYWORDS = ("order", "cov_type", "cov_kwds")
-_NUMBERS = ["llf", "n_params", "bic", "moved", "score", "min_proportion"]
+_NUMBERS = ["llf", "n_params", "bic", "moved", "score", "min_proportion", "law"]
 _COMBINATIONS = (
     ("concomitant",),
     ("scale",),
@@ -56,7 +57,8 @@ class ModelSelection:
     table : DataFrame
         A row for each candidate, the best first. ``concomitant``, ``scale`` and, with groups,
         ``re_formula`` say whether it has them. ``n_params`` counts a kernel density's effective
-        parameters too, and the lowest ``score`` wins. ``moved`` is the share of the rows that it
+        parameters too, and the lowest ``score`` wins. ``law`` says under which law it has
+        that score, as in `Selection`. ``moved`` is the share of the rows that it
         classifies otherwise than the best candidate of its k. A candidate that failed has no
         score, and ``note`` says why.
     best : MixtureResults
@@ -101,13 +103,12 @@ class _Candidate(NamedTuple):
     covariates: tuple[str, ...]  # one of `_COMBINATIONS`, or none
 
     def problem(self, base: Problem) -> Problem:
-        return base.with_options(k=self.k, error=self.error, **candidates.UNUSED[self.error])
+        return base.with_options(k=self.k, error=self.error, **unused_by(self.error))
 
 
-class _Trial(NamedTuple):
+class _Outcome(NamedTuple):
     note: str
-    numbers: dict[str, float]  # for the table
-    solution: Solution | None = None
+    numbers: dict[str, Any]  # for the table
     classes: Array | None = None  # of the table's rows, unless the fit failed
 
 
@@ -129,7 +130,7 @@ def select_model(
 
     With groups, it also tries random effects in place of ``scale``.
 
-    The score is that of `select_k`: BIC, with a penalty for the flexibility of a kernel density.
+    The score is that of `select_k`.
 
     The intervals of the chosen model do not count the selection.
 
@@ -140,7 +141,7 @@ def select_model(
     k : int or iterable of int
         The number of components, or several to compare.
     error : str or list of str
-        The laws to compare.
+        The laws to compare. ``"sgt"`` may be among them.
     concomitant, scale : optional
         The variables to try in the proportions and in the scales. By default, the formula's
         terms; with groups, the proportions get those that are constant within them.
@@ -170,7 +171,7 @@ def select_model(
     }
     if rng is not None:
         fit_keywords["rng"] = seed_from(rng)
-    how = {**(MixtureOLS.fit.__kwdefaults__ or {}), **fit_keywords}
+    how = {**candidates.FIT_DEFAULTS, **fit_keywords}
     settings = checked_settings(how["n_starts"], how["maxiter"], how["tol"], how["rng"])
 
     def build(covariates: dict[str, Any]) -> Problem:
@@ -204,7 +205,8 @@ def select_model(
         for size, law, names in product(sizes, laws, bases)
         if size > 1 or "concomitant" not in names
     ]
-    outcomes = _try_all(tried, bases, settings, n_jobs, progress)
+    tasks = [(candidate, bases[candidate.covariates]) for candidate in tried]
+    outcomes = list(run_tasks(partial(_try, settings), tasks, "Models", n_jobs, progress))
     table = _table(tried, outcomes, plain.table)
     if table["score"].isna().all():
         raise EstimationError(f"No model could be fitted. {table['note'].unique().tolist()}")
@@ -215,7 +217,6 @@ def select_model(
     record = estimate(
         winner.problem(chosen),
         settings,
-        solution=outcomes[table.index[0]].solution,
         n_jobs=n_jobs,
         progress=progress,
         **{name: how[name] for name in _CONCLUDING_KEYWORDS},
@@ -227,7 +228,7 @@ def select_model(
         "error": winner.error,
         **{n: variables[n] for n in winner.covariates},
     }
-    keywords |= {n: v for n, v in kwargs.items() if n not in candidates.UNUSED[winner.error]}
+    keywords |= {n: v for n, v in kwargs.items() if n not in unused_by(winner.error)}
     if "re_formula" not in keywords:
         keywords.pop("re_density", None)
     arguments = [_code("formula", formula), *["data"] * (data is not None), _arguments(keywords)]
@@ -239,10 +240,10 @@ def select_model(
 def _checked_laws(error: Any) -> list[str]:
     """From the simplest to the freest."""
     given = [error] if isinstance(error, str) or not isinstance(error, Iterable) else error
-    laws = {check_choice("error", law, candidates.UNUSED) for law in given}
+    laws = {check_choice("error", law, LAWS) for law in given}
     if not laws:
         raise SpecificationError("error must name a law, such as ['normal', 'kde'].")
-    return [law for law in candidates.UNUSED if law in laws]
+    return [law for law in LAWS if law in laws]
 
 
 def _variables(plain: Problem, given: dict[str, Any]) -> dict[str, Any]:
@@ -271,49 +272,24 @@ def _refuse_other_rows(base: Problem, plain: Problem, names: tuple[str, ...]) ->
         )
 
 
-def _try_all(
-    tried: list[_Candidate],
-    bases: dict[tuple[str, ...], Problem | str],
-    settings: Settings,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> list[_Trial]:
-    """The normal candidates come first, since a kernel candidate's score needs theirs."""
-    trials: dict[_Candidate, _Trial] = {}
-    for is_normal, label in ((True, "Normal models"), (False, "Other models")):
-        batch = [c for c in tried if (c.error == "normal") == is_normal]
-        tasks = [(c, bases[c.covariates], trials.get(c._replace(error="normal"))) for c in batch]
-        if tasks:
-            found = run_tasks(partial(_try, settings), tasks, label, n_jobs, progress)
-            trials.update(zip(batch, found, strict=True))
-    return [trials[candidate] for candidate in tried]
-
-
-def _try(settings: Settings, task: tuple[_Candidate, Problem | str, _Trial | None]) -> _Trial:
+def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome:
     """The optimum alone: only the winner needs a covariance and checks."""
-    candidate, base, normal = task
+    candidate, base = task
     if isinstance(base, str):
-        return _Trial(base, {})
+        return _Outcome(base, {})
     try:
         problem = candidate.problem(base)
-        fit = optimum(problem, settings)
+        fit = optimum(problem, comparison := compared(problem, settings))
     except (MixtureError, np.linalg.LinAlgError) as fault:
-        return _Trial(f"failed: {fault}", {})
-    estimates = Estimates.of(problem.design, fit)
-    numbers = {"llf": estimates.llf, "n_params": estimates.n_free + estimates.df_density}
-    numbers.update(bic=estimates.bic, min_proportion=estimates.proportions.min())
+        return _Outcome(f"failed: {fault}", {})
+    numbers = candidates.described(Estimates.of(problem.design, fit))
     if note := candidates.failure(fit):
-        return _Trial(note, numbers)
+        return _Outcome(note, numbers)
     classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
-    if normal and candidate.error == "kde" and problem.design.options.re_density != "kde":
-        normal_score = normal.numbers.get("score", np.nan)
-    else:
-        normal_score = candidates.normal_score(problem, settings)
-    numbers["score"] = candidates.score(estimates, fit, normal_score)
-    return _Trial(note, numbers, fit.solution, classes)
+    return _Outcome(note, numbers | candidates.scores(comparison, fit), classes)
 
 
-def _table(tried: list[_Candidate], outcomes: list[_Trial], data: Table) -> pd.DataFrame:
+def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd.DataFrame:
     """The best first, and indexed by the position in ``tried``."""
     weights = data.counts * (1 if data.sampling_weights is None else data.sampling_weights)
     extras = ["concomitant", "scale", *["re_formula"] * (data.groups is not None)]
@@ -321,7 +297,7 @@ def _table(tried: list[_Candidate], outcomes: list[_Trial], data: Table) -> pd.D
     # Of two equal scores, the simpler law was tried first.
     scores = [outcome.numbers.get("score", np.nan) for outcome in outcomes]
     for position in np.argsort(scores, kind="stable"):
-        (k, error, covariates), (note, numbers, _, classes) = tried[position], outcomes[position]
+        (k, error, covariates), (note, numbers, classes) = tried[position], outcomes[position]
         row: dict[str, Any] = {"k": k, "error": error, "note": note, **numbers}
         row.update({name: name in covariates for name in extras})
         if classes is not None:

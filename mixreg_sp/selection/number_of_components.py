@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,10 +13,8 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.sample import Sample
-from ..diagnostics.components import unsupported
-from ..diagnostics.finding import Finding
+from ..core.search.finishing import Settings
 from ..exceptions import (
-    ComponentWarning,
     EstimationError,
     MixtureError,
     RefitWarning,
@@ -25,8 +23,9 @@ from ..exceptions import (
     silenced,
     warn,
 )
+from ..fitting.estimate import checked_settings, compared, estimate
 from ..fitting.problem import Problem
-from ..inputs.options import check_choice, seed_from
+from ..inputs.options import check_choice
 from ..model import model_of
 from ..resampling.blocks import Blocks, refit_without
 from ..resampling.parallel import run_tasks
@@ -39,8 +38,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLUMNS = ["llf", "aic", "bic", "icl", "cv_llf", "cv_se", "min_proportion"]
-_SCORE_COLUMNS = ["overlap", "normal_score", "score"]
+_COLUMNS = [
+    *("llf", "aic", "bic", "icl", "cv_llf", "cv_se", "min_proportion", "overlap", "normal_score"),
+    *("score", "n_params", "entropy", "smallest", "n_at_optimum"),
+]
 _CV_FAILED = "a cross-validation refit failed"
 _FIT_KEYWORDS = ("n_starts", "maxiter", "tol", "order")
 # A k is clearly worse than the best if it trails by more than this many standard errors.
@@ -59,7 +60,10 @@ class Selection:
     Attributes
     ----------
     table : DataFrame
-        A row for each k. ``cv_se`` is the standard error of the gap between ``cv_llf`` and
+        A row for each k. ``score`` is the best among the laws that the model includes, and
+        ``law`` says whose it is. The other columns describe ``results[k]``: ``smallest`` counts the
+        rows, or groups, of its smallest class, and ``n_at_optimum`` the starts that led to it.
+        ``cv_se`` is the standard error of the gap between ``cv_llf`` and
         its highest value. Unless they are the criterion, those two are computed when the table is
         first read or the selection is saved. ``note`` says why a k failed. For kernel errors
         without groups, ``normal_score`` is the score under normal errors, and ``overlap`` is
@@ -166,7 +170,7 @@ def _cross_validated(blocks: Blocks, task: tuple[Fit, Sample]) -> Array | None:
 class _Trial(NamedTuple):
     results: MixtureResults | None
     note: str  # why this k is not eligible
-    normal_score: float = np.nan
+    numbers: dict[str, Any]  # for the table
 
 
 class _CrossValidation(NamedTuple):
@@ -195,17 +199,20 @@ class _CrossValidation(NamedTuple):
         return table
 
 
-def _try_k(base: Problem, options: dict[str, Any], k: int) -> _Trial:
+def _try_k(base: Problem, settings: Settings, order: str, k: int) -> _Trial:
     try:
         with silenced():
-            results = model_of(base.with_options(k=k)).fit(**options)
+            problem = base.with_options(k=k)
+            comparison = compared(problem, settings)
+            record = estimate(problem, settings, comparison=comparison, order=order, progress=False)
     except MixtureError as error:
-        return _Trial(None, f"failed: {error}")
-    record = record_of(results)
-    if note := candidates.failure(record.fit):
-        return _Trial(results, note)
-    normal_score = candidates.normal_score(record.problem, record.estimates.settings)
-    return _Trial(results, note, normal_score)
+        return _Trial(None, f"failed: {error}", {})
+    fit, numbers = record.fit, candidates.described(record.estimates)
+    members = np.bincount(fit.posterior.argmax(axis=0), fit.sample.copies, k)
+    numbers.update(entropy=record.entropy, smallest=members.min())
+    numbers["overlap"] = record.estimates.entropy * max(k - 2, 0) / max(k - 1, 1)
+    numbers.update(candidates.scores(comparison, fit))
+    return _Trial(MixtureResults(model_of(problem), record), candidates.failure(fit), numbers)
 
 
 def select_k(
@@ -229,9 +236,8 @@ def select_k(
     k : iterable of int
         The candidates.
     criterion : {"score", "bic", "aic", "icl", "cv"}
-        ``"score"`` is BIC, plus a kernel density's effective parameters for each component
-        after the first. The BIC under normal errors takes its place if that is lower, with those
-        parameters for each component after the second.
+        ``"score"`` is BIC. For kernel errors it is the lowest under several laws, among which
+        a density with two peaks competes only where the lines' slopes differ.
         ``"cv"`` takes the smallest k whose cross-validated log-likelihood is within two
         standard errors of the highest. The others take the k of their lowest value.
     folds : int or None
@@ -257,13 +263,14 @@ def select_k(
     sizes = candidates.checked_sizes(k)
     if criterion == "cv" and folds is None:
         raise SpecificationError("criterion='cv' needs folds. Pass folds=5 or so.")
-    options = {name: kwargs.pop(name) for name in _FIT_KEYWORDS if name in kwargs}
-    options["rng"] = seed_from(rng)
+    defaults = candidates.FIT_DEFAULTS
+    n_starts, maxiter, tol, order = (kwargs.pop(name, defaults[name]) for name in _FIT_KEYWORDS)
+    settings = checked_settings(n_starts, maxiter, tol, rng)
     kwargs["eval_env"] = candidates.callers_scope(kwargs.get("eval_env", 0))
     base = candidates.first_problem(formula, data, sizes, kwargs)
-    candidates.check_limits(base.design, sizes, options.get("order", "size"))
-    blocks = None if folds is None else Blocks.of_units(base.rows).folded(folds, options["rng"])
-    work = partial(_try_k, base, options)
+    candidates.check_limits(base.design, sizes, order)
+    blocks = None if folds is None else Blocks.of_units(base.rows).folded(folds, settings.seed)
+    work = partial(_try_k, base, settings, order)
     outcomes = dict(zip(sizes, run_tasks(work, sizes, "Choosing k", n_jobs, progress), strict=True))
 
     table, pending = _table(outcomes, base), None
@@ -288,8 +295,6 @@ def select_k(
     else:
         best_k = int(eligible.index[eligible[criterion].argmin()])
     fitted = {size: results for size, (results, *_) in outcomes.items() if results is not None}
-    if criterion == "score" and best_k - 1 in eligible.index:
-        fitted[best_k] = _reconciled(fitted[best_k], table.loc[best_k])
     for finding in record_of(fitted[best_k]).findings:
         finding.warn()
     _warn_of_exclusions(table, criterion, best_k)
@@ -298,25 +303,6 @@ def select_k(
         del vars(selection)["table"]
         vars(selection)["_pending"] = pending
     return selection
-
-
-def _reconciled(best: MixtureResults, row: pd.Series) -> MixtureResults:
-    """A k can win by a normal fit whose split is not that of the kernel fit."""
-    record = record_of(best)
-    k = record.design.options.k
-    if unsupported(k) not in record.findings:
-        return best
-    is_normal = "normal_score" in row and row["score"] < record.estimates.score
-    doubt = Finding(
-        ComponentWarning,
-        f"k={k} has the lowest score, but only under normal errors: this kernel fit is no better "
-        f"than one with k={k - 1}. Use error='normal', or k={k - 1}."
-        if is_normal
-        else f"k={k} has the lowest score, but a fit with k={k - 1} that starts from this one "
-        "scores as well. Raise n_starts.",
-    )
-    findings = [doubt if found == unsupported(k) else found for found in record.findings]
-    return MixtureResults(best.model, replace(record, findings=findings))
 
 
 def _warn_of_exclusions(table: pd.DataFrame, criterion: str, best_k: int) -> None:
@@ -335,17 +321,9 @@ def _warn_of_exclusions(table: pd.DataFrame, criterion: str, best_k: int) -> Non
 
 
 def _table(outcomes: dict[int, _Trial], base: Problem) -> pd.DataFrame:
-    rows = []
-    for results, _, normal_score in outcomes.values():
-        row = {"normal_score": normal_score}
-        if results is not None:
-            row.update({name: getattr(results, name) for name in _COLUMNS[:4]})
-            row["min_proportion"] = results.proportions.min()
-            record, k = record_of(results), len(results.proportions)
-            row["overlap"] = record.estimates.entropy * max(k - 2, 0) / max(k - 1, 1)
-            row["score"] = candidates.score(record.estimates, record.fit, normal_score)
-        rows.append(row)
-    table = pd.DataFrame(rows, pd.Index(list(outcomes), name="k"), _COLUMNS + _SCORE_COLUMNS, float)
+    rows = [outcome.numbers for outcome in outcomes.values()]
+    table = pd.DataFrame(rows, pd.Index(list(outcomes), name="k"), _COLUMNS, float)
     if base.design.options.error != "kde" or base.table.groups is not None:
-        table = table[[*_COLUMNS, "score"]]
-    return table.assign(note=[outcome.note for outcome in outcomes.values()])
+        table = table.drop(columns=["overlap", "normal_score"])
+    laws = [row.get("law", "") for row in rows]
+    return table.assign(law=laws, note=[outcome.note for outcome in outcomes.values()])

@@ -12,7 +12,7 @@ from typing import Any
 from .. import exceptions
 from ..core.laws.tabulated import FittedDensity
 from ..core.scaling import Scaling, Whitening
-from ..core.search.multistart import Settings, Solution
+from ..core.search.finishing import Settings, Solution
 from ..diagnostics.finding import Finding
 from ..features.prediction import Prediction
 from ..fitting.problem import Problem
@@ -27,12 +27,12 @@ from ..inputs.table import Schema
 from ..report.markup import TextTable
 from .values import Unavailable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 State = dict[str, Any]
 
 SIDES = ("response", "design", "concomitant", "scale", "effects")
-_SOLUTION = ("state", "converged", "iterations", "n_starts", "n_at_optimum", "is_normal")
+_SOLUTION = ("state", "converged", "iterations", "law", "n_starts", "n_at_optimum", "lead")
 
 
 def _fields(value: Any) -> State:

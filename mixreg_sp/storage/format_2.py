@@ -30,12 +30,12 @@ def upgraded(state: State) -> State:
     """Only results and predictions change."""
     if "estimates" not in state:
         return state
-    design = _design_of(state)
+    design = design_of(state)
     findings = [[name, *_parts(note, design)] for name, note in state.get("findings", [])]
     return {**state, "estimates": _estimates(state["estimates"], design), "findings": findings}
 
 
-def _design_of(state: State) -> Design:
+def design_of(state: State) -> Design:
     """Results hold their model, already restored. A prediction holds only the model's state."""
     model = state["design"] if "design" in state else state["model"].__getstate__()
     return load_model({**model, "table": None}).design

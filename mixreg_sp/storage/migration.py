@@ -99,8 +99,21 @@ def _from_format_1(state: State) -> State:
     return {**state, "schema": schema, "table": table}
 
 
+def _from_format_3(state: State) -> State:
+    """A flag said whether normal errors had replaced the kernel, and no lead was stored."""
+    if "estimates" not in state:
+        return state
+    solution = dict(state["estimates"]["solution"])
+    law = "normal" if solution.pop("is_normal") else format_2.design_of(state).mixture.law_name
+    return {**state, "estimates": {**state["estimates"], "solution": {**solution, "law": law}}}
+
+
 # Entry v turns a state of version v into one of version v + 1.
-_STEPS: dict[int, Callable[[State], State]] = {1: _from_format_1, 2: format_2.upgraded}
+_STEPS: dict[int, Callable[[State], State]] = {
+    1: _from_format_1,
+    2: format_2.upgraded,
+    3: _from_format_3,
+}
 
 
 def _old_factor(old: State) -> State:

@@ -27,7 +27,7 @@ def agreement(a, b):
 
 
 def is_normal(results):
-    return record_of(results).estimates.solution.is_normal
+    return record_of(results).estimates.solution.law == "normal"
 
 
 def scores(slope):

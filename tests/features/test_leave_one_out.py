@@ -78,10 +78,10 @@ def test_a_refit_uses_normal_errors_where_its_own_rows_call_for_them():
     refits = SearchRefits(core.model, core.sample, core.settings, None, 1e-4)
     counts = 1 - np.eye(100)[5::10]
     with np.errstate(all="ignore"):
-        assert not refits._search(counts.min(axis=0)).solution.is_normal
+        assert refits._search(counts.min(axis=0)).solution.law == "kde"
         own = [refits._search(row) for row in counts]
         shared = refits(counts)
-    assert any(alone.solution.is_normal for alone in own)
+    assert any(alone.solution.law == "normal" for alone in own)
     for refit, alone, row in zip(shared, own, counts, strict=True):
         assert_allclose(
             np.sort(refit.posterior[:, row > 0].T), np.sort(alone.posterior.T), atol=5e-3

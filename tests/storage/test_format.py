@@ -51,7 +51,7 @@ def again(value):
 def test_the_examples_cover_every_public_class_and_feature(objects):
     public = [getattr(m, name) for m in (mixreg_sp, mixreg_sp.simulation) for name in m.__all__]
     assert {cls for cls in public if isinstance(cls, type)} <= set(map(type, objects.values()))
-    assert objects["smoothed"]._estimates.solution.is_normal
+    assert objects["smoothed"]._estimates.solution.law == "normal"
     assert objects["features"]._estimates.step
     assert any(getattr(value, "notes", None) for value in objects.values())
 

@@ -87,7 +87,7 @@ def smoothed():
     """Between parallel lines, the search sometimes settles on normal errors."""
     parallel = Scenario([[0, 1], [3, 1]], [1, 1], [0.5, 0.5])
     fits = (fit(parallel.draw(N, seed), error="kde") for seed in range(40))
-    return next(results for results in fits if results._estimates.solution.is_normal)
+    return next(results for results in fits if results._estimates.solution.law == "normal")
 
 
 @doubts_ignored()

@@ -115,8 +115,10 @@ class RandomEffects(EffectsCovariance, Independent):
         if self.is_exact(model, sample):
             return exact_nodes(groups, groups.normal_posterior()), None
 
+        precision = np.exp(-model.log_scales(sample, at.lines))
+
         def log_joint(u: Array, r: Array) -> Array:
-            located[:] = [law.locate(r, at.eta)]
+            located[:] = [law.locate_rows(sample, r, precision, at.eta)]
             prior = self._log_prior(u, self.intercepts.logpdf(u[0], at.phi[:, self.n_params :]))
             return self._by_node(model, sample, law.logpdf(located[0], at.eta), r, at.eta) + prior
 

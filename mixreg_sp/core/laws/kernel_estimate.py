@@ -127,7 +127,9 @@ class KernelEstimate(Law):
     kernel: Kernel = KERNELS["gaussian"]
     parametric: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = True
+    is_symmetric: ClassVar[bool] = False
     is_warped: ClassVar[bool] = False
+    label: ClassVar[str] = "kernel-estimated"
 
     # The warp, which is the identity here.
 

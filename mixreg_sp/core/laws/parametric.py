@@ -24,15 +24,20 @@ FIRST_DF = (1.0, 3.0, 9.0)
 class Law(Part):
     """The density g of the standardised residuals r, with parameters ``eta`` (S, d, ...).
 
-    A new law needs `logpdf`, `weights` and `quantiles`, and for censored rows `log_probability`.
-    `locate` does the work that the other methods share and returns their ``points``.
+    A new law has mean 0, or is symmetric about 0. It needs `logpdf` and `quantiles`, and for
+    censored rows `log_probability`. A symmetric one needs `weights`, and a skewed one
+    `derivatives` and `limits`. `locate` does the work that the other methods share, and returns
+    their ``points``.
     """
 
     d: int = 1
     is_shared: bool = field(default=True, kw_only=True)  # which d cannot tell at k = 1
     parametric: ClassVar[bool] = True
     is_heavy_tailed: ClassVar[bool] = False
-    is_smooth: ClassVar[bool] = False  # whether psi has a derivative everywhere
+    is_symmetric: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = False  # whether the `smoothed` law's psi has a derivative
+    score_step: ClassVar[float] = 1e-3  # in eta, for a difference
+    label: ClassVar[str] = ""  # in a sentence, if that is not its name in ``error=``
 
     def start(self, at: Expectation, eta: Array | None = None) -> Array:
         """Parameters that suit the weighted residuals, close to ``eta`` if that is given."""
@@ -40,6 +45,10 @@ class Law(Part):
 
     def locate(self, r: Array, eta: Array) -> Any:
         return r
+
+    def locate_rows(self, sample: Sample, r: Array, precision: Array, eta: Array) -> Any:
+        """The same for a sample's residuals, whose rounding a law may allow for."""
+        return self.locate(r, eta)
 
     def logpdf(self, points: Any, eta: Array) -> Array:
         raise NotImplementedError
@@ -52,6 +61,18 @@ class Law(Part):
         """Of density j, in a batch of one."""
         raise NotImplementedError
 
+    def derivatives(self, points: Any, eta: Array) -> list[Array]:
+        """psi, psi r, and then the derivative of `logpdf` in each parameter of its density."""
+        raise NotImplementedError
+
+    def limits(self, eta: Array) -> Array:
+        """(2, S, d, ...): how far down and up the parameters may go in one step."""
+        raise NotImplementedError
+
+    def smoothed(self, eta: Array, nobs: float) -> Law:
+        """The law whose second derivatives give the standard errors."""
+        return self
+
     def pdf(self, t: Array, eta: Array) -> Array:
         """(d, len(t)): each density at the points t, in a batch of one."""
         r = np.tile(np.clip(t, -1e100, 1e100), (1, self.d, 1))
@@ -60,6 +81,17 @@ class Law(Part):
     def scores(self, sample: Sample, r: Array, eta: Array) -> list[Array]:
         """The derivative of each row's log-likelihood in each parameter of its density."""
         return []
+
+    def with_censored_scores(
+        self, scores: list[Array], sample: Sample, r: Array, eta: Array
+    ) -> list[Array]:
+        """Overwrite the censored rows' scores by differences of `log_probability`."""
+        if sample.side is not None:
+            limits = r[..., sample.censored], sample.censored_side
+            for score, step in zip(scores, self.score_step * np.eye(len(scores)), strict=True):
+                up, down = (self.log_probability(*limits, eta + e) for e in (step, -step))
+                score[..., sample.censored] = (up - down) / (2 * self.score_step)
+        return scores
 
     def at_bound(self, eta: Array) -> Array:
         """Which of the `parameters` are held at a limit, in a batch of one."""
@@ -182,12 +214,7 @@ class StudentT(Law):
         ratio = r * r / df
         constant = special.digamma((df + 1) / 2) - special.digamma(df / 2) - 1 / df
         score = df / 2 * (constant - np.log1p(ratio)) + (df + 1) / 2 * ratio / (1 + ratio)
-        if sample.side is not None:
-            # The distribution function has no derivative in closed form.
-            limits, step = (r[..., sample.censored], sample.censored_side), 1e-3
-            up, down = (self.log_probability(*limits, eta + e) for e in (step, -step))
-            score[..., sample.censored] = (up - down) / (2 * step)
-        return [score]
+        return self.with_censored_scores([score], sample, r, eta)
 
     def sums(self, at: Expectation, eta: Array) -> Sums:
         if self.bounds[0] == self.bounds[1]:

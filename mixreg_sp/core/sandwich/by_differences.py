@@ -6,6 +6,7 @@ A part needs no derivatives by hand to get its standard errors from these.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -84,6 +85,8 @@ class OfLikelihood(ByDifferences):
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
+        law = self.mixture.law.smoothed(self.mixture.split(self.state).eta, fit.sample.nobs[0])
+        self.mixture = replace(self.mixture, law=law)
         self.moves = WIDE_STEP * self._free_directions()
 
         def loglike(states: Array) -> Array:

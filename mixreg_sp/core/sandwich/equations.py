@@ -13,6 +13,7 @@ kernel          centre, log spread, log bandwidth
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,8 +48,9 @@ class Equations:
     """The stacked equations of one fitted state."""
 
     def __init__(self, mixture: Mixture, sample: Sample, state: Array) -> None:
-        self.mixture, self.state = mixture, state
         self.lines, self.alpha, _, self.eta = mixture.split(state)
+        mixture = replace(mixture, law=mixture.law.smoothed(self.eta, sample.nobs[0]))
+        self.mixture, self.state = mixture, state
         self.density = mixture.density
         # Where psi jumps, a difference must span many rows (Powell, 1991).
         self.r_step = 10 * STEP if mixture.law.is_smooth else sample.nobs[0] ** (-1 / 3)
@@ -100,15 +102,13 @@ class Equations:
 
     def terms(self, sample: Sample, r: Array, eta: Array) -> RowTerms:
         mixture, law = self.mixture, self.mixture.law
-        points = law.locate(r, eta)
+        points = law.locate_rows(sample, r, np.exp(-mixture.log_scales(sample, self.lines)), eta)
         if self.density is not None and self.scores_density:
             psi, psi_r, first, second = self.density.moment_terms(sample, r, points, eta)
             location, scale = psi - self.nu[:, :1], psi_r - self.nu[:, 1:2]
             equations = [location, scale, location - first, scale - (second - 1)]
         else:
-            _, psi, chi = mixture.loss.terms(law, sample, r, eta)
-            equations = [psi, chi - 1]
-        equations += law.scores(sample, r, eta)
+            equations = mixture.loss.equations(law, sample, r, points, eta)
         logpdf = mixture.with_censored(sample, law.logpdf(points, eta), r, eta)
         return RowTerms(logpdf[0], [e[0] for e in equations], points)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from scipy.optimize import linear_sum_assignment
 
 from ..arrays import Array, rowdot
 from ..em import iterate
+from ..laws.parametric import StudentT
 from ..mixture import EXACT_SCALE, Mixture
+from ..passes import over_chunks
 from ..sample import Sample
-from .score import evaluate
 
+# The law that stands in for a robust loss, and guides the starts past outliers.
+ROBUST_LAW = StudentT(bounds=(2.0, 2.0))
 # A scale this small beside another is an accident, unless it has this many rows per parameter.
-MIN_SCALE_RATIO, AMPLE_ROWS = 0.02, 10
+MIN_SCALE_RATIO, ROWS_PER_PARAMETER = 0.02, 10
 # A component with this share of its rows on one value of the response is a spike on the ties.
 MOST_TIED = 0.8
 # The standard deviation of rounding, in steps. A line that fits better runs along the ties.
@@ -45,6 +49,33 @@ class Candidates(NamedTuple):
         return Candidates(*(part[which] for part in self))
 
 
+def held_out_loglikes(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
+    """(S, u): each unit's log-likelihood, with no row helped by its own kernel."""
+    at = mixture.split(state)
+    ends = np.cumsum([chunk.n_units for chunk in sample.chunks()])
+    parts = dict(
+        zip(map(id, sample.chunks()), np.split(posterior, ends[:-1], axis=-1), strict=True)
+    )
+
+    def of_chunk(chunk: Sample) -> Array:
+        return mixture.dependence.held_out(mixture, chunk, at, parts[id(chunk)])
+
+    return np.concatenate(list(over_chunks(of_chunk, sample)), axis=-1)
+
+
+def evaluate(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
+    """The posterior (S, k, u), and each unit's log-likelihood for comparing optima."""
+    posterior, loglikes = mixture.posterior(sample, state)
+    if not mixture.parametric:
+        return posterior, held_out_loglikes(mixture, sample, state, posterior)
+    if mixture.loss.is_robust:
+        # The normal likelihood would prefer a line through the outliers.
+        log_df = np.full((len(state), 1), np.log(ROBUST_LAW.bounds[0]))
+        robust = replace(mixture, law=ROBUST_LAW)
+        loglikes = robust.posterior(sample, np.hstack([state, log_df]))[1]
+    return posterior, loglikes
+
+
 def _largest_tie(sample: Sample, mass: Array) -> Array:
     """(S, k): the most weight that a component has on one value of the response."""
     if sample.ties is None:
@@ -67,7 +98,7 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
         narrow = rowdot(
             sample.expand(posterior), 1.0 * (logs < typical[..., None] + np.log(MIN_SCALE_RATIO))
         )
-        has_spike = (narrow > 0.5) & (narrow < AMPLE_ROWS * (p + 1))
+        has_spike = (narrow > 0.5) & (narrow < ROWS_PER_PARAMETER * (p + 1))
     scales = np.exp(typical)
     if (scales < EXACT_SCALE).any():
         # A t law or a robust loss can shrink onto some of its rows, and call the rest outliers.
@@ -75,7 +106,7 @@ def admissible(mixture: Mixture, sample: Sample, state: Array, posterior: Array)
         strays = rowdot(mass, 1.0 * (np.abs(r) * scales[..., None] > 10 * EXACT_SCALE))
         has_spike |= (scales < EXACT_SCALE) & (strays > 0.5)
     is_wide = scales >= np.maximum(MIN_SCALE_RATIO * scales.max(axis=1, keepdims=True), EXACT_SCALE)
-    is_precise = distinct >= AMPLE_ROWS * (p + 1)
+    is_precise = distinct >= ROWS_PER_PARAMETER * (p + 1)
     is_exact = (scales < EXACT_SCALE).all(axis=1, keepdims=True) & (distinct > p + 1.5)
     return (
         # The penalty gives a scale back the rows that its coefficients took.

@@ -10,9 +10,8 @@ from ..mixture import Mixture
 from ..sample import Sample
 from .candidates import GROWTH, ROUND_STEPS, SEARCH_TOL, Candidates, rank
 from .finishing import Settings, Solution, finish, quality
+from .score import CLEAR_LEAD
 
-# A finalist drops out when it trails the best by this many standard errors.
-CLEARLY_BEHIND = 2.5
 # Another optimum fits about as well if it is within one standard error of the best, or within
 # this of its log-likelihood: half the 95% point of chi-square(1).
 RIVAL_MARGIN = 1.92
@@ -28,12 +27,18 @@ def best_finalist(
         solution = finish(mixture, sample, candidates.state[[i]], settings)._replace(
             n_starts=settings.n_starts,
             n_at_optimum=max(int(candidates.n_starts[i]), 1),
-            rivals=_rivals(candidates, i, sample) if part is sample else (),
+            rivals=_rivals(mixture, candidates, i, sample) if part is sample else (),
         )
         tried.append((quality(mixture, sample, solution), solution))
         if tried[-1][0].is_admissible:
             break
     return max(tried, key=lambda pair: pair[0])[1]
+
+
+def rivals_of_best(
+    mixture: Mixture, sample: Sample, candidates: Candidates
+) -> tuple[Solution, ...]:
+    return _rivals(mixture, _compared(mixture, sample, sample, candidates)[0], 0, sample)
 
 
 def _compared(
@@ -61,17 +66,21 @@ def _standard_errors(candidates: Candidates, i: int, sample: Sample) -> Array:
 
 
 def _close_to_best(candidates: Candidates, sample: Sample) -> Array:
-    margins = np.fmax(CLEARLY_BEHIND * _standard_errors(candidates, 0, sample), RIVAL_MARGIN)
+    margins = np.fmax(CLEAR_LEAD * _standard_errors(candidates, 0, sample), RIVAL_MARGIN)
     return (candidates.score >= candidates.score[0] - margins) & (
         candidates.is_admissible == candidates.is_admissible[0]
     )
 
 
-def _rivals(candidates: Candidates, i: int, sample: Sample) -> tuple[Solution, ...]:
+def _rivals(
+    mixture: Mixture, candidates: Candidates, i: int, sample: Sample
+) -> tuple[Solution, ...]:
     # Scores count copies of a row once, and the intervals that a rival casts doubt on do not.
     gaps = np.abs(candidates.score - candidates.score[i]) * sample.duplication
     close = candidates.is_admissible & (
         gaps < np.fmax(_standard_errors(candidates, i, sample), RIVAL_MARGIN)
     )
     close[i] = False
-    return tuple(Solution(state, False, 0) for state in candidates.state[close, None])
+    return tuple(
+        Solution(state, False, 0, mixture.law_name) for state in candidates.state[close, None]
+    )

@@ -16,8 +16,8 @@ from ..subsample import subsample
 from .candidates import ROUND_STEPS, SEARCH_TOL, admissible
 
 TOL = 1e-7
-# Each digit of a kernel fit takes seconds from this many rows, or along a flat ridge. Such a fit
-# stops at steps of this size over the root of n: about this share of a standard error.
+# Each digit of a kernel or skewed t fit takes seconds from this many rows, or along a flat ridge.
+# Such a fit stops at steps of this size over the root of n: about this share of a standard error.
 MANY_ROWS, COARSE_TOL = 100_000, 0.01
 # Only a row this many scales from every line is asked whether it has neighbours.
 FAR = 3.0
@@ -35,7 +35,8 @@ class Settings:
     def tolerance(self, mixture: Mixture, sample: Sample, is_slow: bool = False) -> float:
         if self.tol is not None:
             return self.tol
-        if mixture.parametric or not (is_slow or len(sample.y) >= MANY_ROWS):
+        is_costly = not mixture.parametric or mixture.loss.may_overshoot
+        if not (is_costly and (is_slow or len(sample.y) >= MANY_ROWS)):
             return TOL
         return COARSE_TOL / np.sqrt(sample.nobs[0])
 
@@ -51,9 +52,11 @@ class Solution(NamedTuple):
     state: Array  # (1, ...)
     converged: bool
     iterations: int
+    law: str  # the error law whose state it is
     n_starts: int = 1
     n_at_optimum: int = 1
-    is_normal: bool = False  # whether the default fit used normal errors in place of a kernel
+    lead: float = np.nan  # `Comparison.lead`, if it is known
+    is_close_call: bool = False  # whether a few other rows might have led to another law
     rivals: tuple[Solution, ...] = ()  # other optima that fit about as well
 
 
@@ -106,7 +109,7 @@ def finish(mixture: Mixture, sample: Sample, state: Array, settings: Settings) -
     tol, slow_tol = (settings.tolerance(mixture, sample, is_slow) for is_slow in (False, True))
     run = converge(mixture, sample, state, tol, slow_tol, settings.maxiter, part)
     state = by_size(mixture, sample, run.state)
-    return Solution(state, bool(run.converged[0]), int(run.iterations[0]))
+    return Solution(state, bool(run.converged[0]), int(run.iterations[0]), mixture.law_name)
 
 
 class Quality(NamedTuple):

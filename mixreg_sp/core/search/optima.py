@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -12,29 +12,29 @@ from ..dependence import INDEPENDENT
 from ..em import iterate
 from ..laws.parametric import Normal
 from ..mixture import Mixture
-from ..proportions import Proportions
 from ..sample import Sample
 from . import moves
 from .candidates import (
     FIRST_STEPS,
     GROWTH,
+    ROBUST_LAW,
     ROUND_STEPS,
     SEARCH_ROWS,
     SEARCH_TOL,
     Candidates,
     advance,
     rank,
+    scored,
 )
 from .finishing import Settings
-from .score import ROBUST_LAW
+from .nested import embedded, one_peaked_laws, scored_laws, with_one_fewer, without_covariates
+from .score import Scored, lowest, scored_fit, slope_gaps
 from .starts import Starts, decorrelated, first_starts
 
 ROWS_PER_COEFFICIENT = 50
-
-
-class Optima(NamedTuple):
-    of_model: Candidates
-    of_pilot: Candidates
+ROUGH_TOL = 10 * SEARCH_TOL
+# Lines plainly cross if the gap between them varies by this share of the errors' variance.
+PLAIN_CROSSING = 0.25
 
 
 def at_least(rows: int, mixture: Mixture) -> int:
@@ -71,7 +71,7 @@ def _first_round(mixture: Mixture, sample: Sample, starts: Starts, keep: int) ->
     return rank(mixture, sample, _first_steps(mixture, sample, starts), starts.n_starts, keep)
 
 
-def _past_the_pilot(
+def _equal_scale_and_outlying(
     mixture: Mixture, sample: Sample, starts: Starts, outlying: Starts
 ) -> list[Starts]:
     """The best equal-scale fits, and the starts that set a few rows apart, before and after them.
@@ -98,66 +98,174 @@ def unguided_optima(mixture: Mixture, sample: Sample, settings: Settings) -> Can
     )
 
 
-class OptimaFinder:
-    """Finds the optima of one model on one sample, and on the way those of models nested in it."""
+class Optima:
+    """One model's rough optima on one sample, under each of its laws. Each is found when needed.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self._nested: dict[tuple[int, bool], Candidates] = {}
+    ``earlier`` fits start it too. With a ``start``, every law has that state as its only start.
+    """
 
-    def find(self, mixture: Mixture, sample: Sample, earlier: Array | None = None) -> Optima:
-        """The best candidates of the model and of its pilot. ``earlier`` states start it too."""
-        pilot, settings, keep = pilot_of(mixture), self.settings, self.settings.breadth
-        own, outlying = first_starts(pilot, decorrelated(sample), settings.n_starts, settings.seed)
-        nested = self._nested_starts(mixture, sample)
-        if earlier is not None:
-            splits = mixture.posterior(sample, earlier)[0]
-            nested.append(Starts(mixture.split(earlier).lines, splits, np.zeros(len(splits), int)))
-        units = sample.spaced_units(at_least(max(len(sample.y), SEARCH_ROWS) // GROWTH, mixture))
-        few, starts = sample.take(units), Starts.joined([own, *nested]).on(units)
+    def __init__(
+        self,
+        model: Mixture,
+        sample: Sample,
+        settings: Settings,
+        earlier: tuple[Scored, ...] = (),
+        start: Array | None = None,
+    ) -> None:
+        self.model, self.sample, self.settings = model, sample, settings
+        self._earlier, self._start = earlier, start
+        self._candidates: dict[str, Candidates] = {}
+        self._fits: dict[str, Scored] = {}
+        self._family: dict[tuple[int, ...], Optima] = {}
 
-        pilots = _first_round(pilot, few, starts, 2 * keep)
-        pilots = advance(pilot, sample, pilots.state, pilots.n_starts, ROUND_STEPS, keep)
-        best = [Starts.joined([_as_starts(pilot, pilots), *nested]).on(units)]
-        # Under the pilot's own law, other optima are narrow ones that only a small table has.
-        is_like_pilot = mixture.law == pilot.law and not mixture.loss.is_robust and sample.W is None
-        if not is_like_pilot or few.n_units == sample.n_units:
-            best += _past_the_pilot(mixture, decorrelated(few), starts, outlying.on(units))
-        candidates = _first_round(mixture, few, Starts.joined(best), 2 * keep)
-        if few.n_units < sample.n_units:
-            candidates = rank(
-                mixture,
-                sample,
-                mixture.refresh(sample, candidates.state),
-                candidates.n_starts,
-                keep,
+    def related(self, model: Mixture, sample: Sample) -> Optima:
+        """The optima of a simpler model on the same rows, found once for all that contain it."""
+        key = model.k, model.layout.m, sample.Z is None, model.is_numbered(sample)
+        if key not in self._family:
+            self._family[key] = Optima(model, sample, self.settings)
+            self._family[key]._family = self._family
+        return self._family[key]
+
+    # Reading.
+
+    def candidates(self, law: str) -> Candidates:
+        if law not in self._candidates:
+            self._candidates[law] = self._search(self.model.under(law))
+        return self._candidates[law]
+
+    def fit(self, law: str) -> Scored:
+        """The best candidate, near enough to its optimum for a rough score."""
+        if law not in self._fits:
+            mixture, found = self.model.under(law), self.candidates(law)
+            state = iterate(mixture, self.sample, found.state[:1], ROUGH_TOL, ROUND_STEPS).state
+            found.state[0], self._fits[law] = state[0], scored_fit(mixture, self.sample, state)
+        return self._fits[law]
+
+    @property
+    def found(self) -> tuple[Scored, ...]:
+        """The fits that have been needed so far."""
+        return tuple(self._fits.values())
+
+    @cached_property
+    def best(self) -> Scored:
+        return lowest(map(self.fit, scored_laws(self.model, self.sample)))
+
+    @cached_property
+    def split(self) -> Scored:
+        """The best fit. The skewed t is not tried where the kernel fit's split is plain."""
+        model, sample = self.model, self.sample
+        if model.k > 1 and "sgt" in one_peaked_laws(model):
+            kernel, normal = self.fit("kde"), self.fit("normal")
+            crossing = slope_gaps(model, sample, kernel.state, kernel.posterior)[0]
+            has_one_peak = not model.law.extra_peaks(model.split(kernel.state).eta)
+            is_plain = sample.offsets is not None or (crossing > PLAIN_CROSSING and has_one_peak)
+            is_safe = kernel.clearly_beats(normal, sample) or normal.has_split(
+                kernel.posterior, sample
             )
-        return Optima(candidates, pilots)
+            if is_plain and is_safe and kernel.score < np.inf:
+                return lowest([normal, kernel])
+        return self.best
 
-    def _nested_starts(self, mixture: Mixture, sample: Sample) -> list[Starts]:
+    @cached_property
+    def is_clearly_supported(self) -> bool:
+        """Whether these rows alone show that k - 1 components are too few."""
+        if (fewer := with_one_fewer(self.model, self.sample)) is None:
+            return True
+        bar = self.related(*fewer).best
+        return self.split.clearly_beats(bar, self.sample) or self.best.clearly_beats(
+            bar, self.sample
+        )
+
+    # Searching.
+
+    def _search(self, mixture: Mixture) -> Candidates:
+        sample, keep, pilot = self.sample, self.settings.breadth, pilot_of(self.model)
+        if self._start is not None or mixture.k == 1:
+            return scored(mixture, sample, self._only_start(mixture))
+        if mixture.hides_shape and mixture.law == pilot.law:
+            return self.pilots
+        candidates = _first_round(mixture, *self._starts_of_laws, 2 * keep)
+        if self._starts_of_laws[0].n_units < sample.n_units:
+            state = mixture.refresh(sample, candidates.state)
+            candidates = rank(mixture, sample, state, candidates.n_starts, keep)
+        if mixture.loss.may_overshoot:
+            # Its shape takes more steps to settle than a kernel density does.
+            best = candidates.pick(slice(keep))
+            return advance(mixture, sample, best.state, best.n_starts, FIRST_STEPS, keep)
+        return candidates
+
+    def _only_start(self, mixture: Mixture) -> Array:
+        sample, state = self.sample, self._start
+        if state is None:
+            pilot, posterior = pilot_of(self.model), np.ones((1, 1, sample.n_units))
+            state = pilot.from_posterior(sample, posterior)
+            at = pilot.split(iterate(pilot, sample, state, SEARCH_TOL, ROUND_STEPS).state)
+            return mixture.with_new_law(sample, at, posterior)
+        if mixture is self.model:
+            return state
+        posterior = self.model.posterior(sample, state)[0]
+        return mixture.with_new_law(sample, self.model.split(state), posterior)
+
+    @cached_property
+    def _units(self) -> Array | slice:
+        """Those on which the starts take their first steps."""
+        rows = max(len(self.sample.y), SEARCH_ROWS) // GROWTH
+        return self.sample.spaced_units(at_least(rows, self.model))
+
+    @cached_property
+    def _first_starts(self) -> tuple[Starts, Starts]:
+        pilot, settings = pilot_of(self.model), self.settings
+        own, outlying = first_starts(
+            pilot, decorrelated(self.sample), settings.n_starts, settings.seed
+        )
+        return Starts.joined([own, *self._nested_starts]).on(self._units), outlying.on(self._units)
+
+    @cached_property
+    def pilots(self) -> Candidates:
+        pilot, keep = pilot_of(self.model), self.settings.breadth
+        found = _first_round(pilot, self.sample.take(self._units), self._first_starts[0], 2 * keep)
+        return advance(pilot, self.sample, found.state, found.n_starts, ROUND_STEPS, keep)
+
+    @cached_property
+    def _starts_of_laws(self) -> tuple[Sample, Starts]:
+        """A few units, and the starts on them that the pilots leave for the other laws."""
+        model, pilot, few = self.model, pilot_of(self.model), self.sample.take(self._units)
+        best = [
+            Starts.joined([_as_starts(pilot, self.pilots), *self._nested_starts]).on(self._units)
+        ]
+        # Under the pilot's own law, other optima are narrow ones that only a small table has.
+        is_like_pilot = model.law == pilot.law and not model.loss.is_robust and few.W is None
+        if not is_like_pilot or few.n_units == self.sample.n_units:
+            best += _equal_scale_and_outlying(model, decorrelated(few), *self._first_starts)
+        return few, Starts.joined(best)
+
+    @cached_property
+    def _nested_starts(self) -> list[Starts]:
         """From the best fits of simpler models, so that this one does not end below them."""
-        pilot = pilot_of(mixture)
-        if mixture.is_numbered(sample):
-            free = mixture.resized(mixture.k)
-            split = self._best(free, replace(sample, known=None)).posterior[0]
-            return [Starts.of_splits(pilot, sample, moves.renumberings(pilot, sample, split))]
-        found = []
-        if sample.Z is not None:
-            constant = replace(mixture, mixing=Proportions(mixture.k))
-            best = self._best(constant, replace(sample, Z=None))
-            found.append(_as_starts(constant, best).uncounted())
-        if mixture.k > 2:
-            fewer = mixture.resized(mixture.k - 1)
-            best, size = self._best(fewer, sample), self.settings.breadth
-            splits = moves.one_more(fewer, sample, best.state[0], best.posterior[0], size)
+        model, sample, pilot = self.model, self.sample, pilot_of(self.model)
+
+        def at(mixture: Mixture, state: Array) -> Starts:
+            posterior = np.nan_to_num(mixture.posterior(sample, state)[0])
+            return Starts(mixture.split(state).lines, posterior, np.zeros(1, int))
+
+        found = [at(fit.mixture, fit.state) for fit in self._earlier]
+        if model.is_numbered(sample):
+            split = self.related(
+                model.resized(model.k), replace(sample, known=None)
+            ).split.posterior
+            return [
+                *found,
+                Starts.of_splits(pilot, sample, moves.renumberings(pilot, sample, split)),
+            ]
+        for smaller in without_covariates(model, sample):
+            best = self.related(*smaller).split
+            mixture = model.under(best.mixture.law_name)
+            found.append(at(mixture, embedded(mixture, sample, best.mixture, best.state)))
+        if model.k > 2:
+            best, size = (
+                self.related(model.resized(model.k - 1), sample).split,
+                self.settings.breadth,
+            )
+            splits = moves.one_more(best.mixture, sample, best.state[0], best.posterior, size)
             found.append(Starts.of_splits(pilot, sample, splits))
         return found
-
-    def _best(self, mixture: Mixture, sample: Sample) -> Candidates:
-        key = mixture.k, sample.Z is None
-        if key not in self._nested:
-            candidates = self.find(mixture, sample).of_model
-            self._nested[key] = advance(
-                mixture, sample, candidates.state, candidates.n_starts, ROUND_STEPS, 1
-            )
-        return self._nested[key]
