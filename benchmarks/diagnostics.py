@@ -13,7 +13,7 @@ from common import SEED, replicate, save
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp.exceptions import MisfitWarning, Note
-from mixreg_sp.fitting.diagnosis import diagnose
+from mixreg_sp.features.diagnose import diagnose
 from mixreg_sp.results import record_of
 
 ROWS, GROUP_SIZE, LEVEL = 400, 4, 0.05

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from .. import exceptions as kinds
+from ..core.arrays import weighted_quantiles
 from ..core.fit import Fit
 from .context import CLEAR, FitContext
-from .curves import quantiles
 from .finding import Finding
 
 FEW_CLUSTERS = 10
@@ -75,7 +75,8 @@ def _censored_tail(ctx: FitContext) -> Iterator[Finding]:
         errors = sign * at.recorded
         largest = errors[(at.row_posterior > 0.5) & (side == 0)].max(initial=0)
         is_seen = np.median(errors[:, side == sign], axis=1).max() > AMPLE_ROOM * largest
-        is_long = sign * quantiles(at, np.array([level]))[0] > special.ndtri(TAIL_LEVEL)
+        far = weighted_quantiles(at.errors.values.ravel(), at.error_mass.ravel(), (level,))[0]
+        is_long = sign * far > special.ndtri(TAIL_LEVEL)
         if is_long and not is_seen and ctx.tests.shape().pvalue < CLEAR:
             yield Finding(
                 kinds.IdentificationWarning,

@@ -14,9 +14,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..exceptions import SpecificationError, suggest
 from ..features.delta_method import delta_method
+from ..features.diagnose import diagnose
 from ..features.margins.effects import MarginalEffects, marginal_effects
 from ..features.wald_tests import WaldTests
-from ..fitting.diagnosis import diagnose
 from ..inference.intervals import inference_table
 from .estimates import EstimateTables
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from mixreg_sp import MixtureOLS
 from mixreg_sp.diagnostics.assumptions import Assumptions
 from mixreg_sp.exceptions import MisfitWarning, Note
-from mixreg_sp.fitting.diagnosis import diagnose
+from mixreg_sp.features.diagnose import diagnose
 from mixreg_sp.results import record_of
 
 from ..helpers import ROOT, doubts_ignored, fit

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import stats
 
-from ...diagnostics import curves
 from ...diagnostics.residuals import Residuals, checked_units
 from ...exceptions import SpecificationError
-from ...fitting.diagnosis import MOST_ROWS
 from ...fitting.record import Record
 from ...inputs.options import check_choice
 from ...report.names import Names, component_names
 from ...report.plots import LINES, axes, colour, finish, plain
 from ..classes import Members
+from ..diagnose import MOST_ROWS
+from . import curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from ...core.arrays import Array
-from ...diagnostics import curves
 from ...diagnostics.assumptions import Assumptions
 from ...diagnostics.residuals import Residuals
-from ...fitting.diagnosis import MOST_ROWS, diagnose
 from ...fitting.record import Record
 from ...report import plots
 from ...report.names import Names, component_names
 from ...report.plots import colour, finish, marker, plain
+from ..diagnose import MOST_ROWS, diagnose
+from . import curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage, sparse, special
 
-from ..core.arrays import TINY, Array
-from ..core.laws.bandwidth import sheather_jones
-from .residuals import Residuals
+from ...core.arrays import TINY, Array
+from ...core.laws.bandwidth import sheather_jones
+from ...diagnostics.residuals import Residuals
 
 Z = special.ndtri(0.975)
 NODES = 512

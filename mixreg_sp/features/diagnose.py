@@ -1,4 +1,4 @@
-"""The table of tests of a fit's assumptions."""
+"""`MixtureResults.diagnose`: the table of tests of a fit's assumptions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 from ..diagnostics.assumptions import ARGUMENTS, Assumptions, Verdict
 from ..diagnostics.misfit import MEDIUM
 from ..exceptions import listing
-from .record import Record
+from ..fitting.record import Record
 
 # A larger table is tested on this many rows, spread evenly over it.
 MOST_ROWS = 50_000
