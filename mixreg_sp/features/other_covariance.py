@@ -57,7 +57,8 @@ def with_covariance(
         if len(found.parts) == 1 or found.parts[0] not in known:
             found.warn()
     notes = [note for note in cluster_notes(table, cov_kwds) if note not in kept]
-    return replace(record, covariance=covariance, findings=[*kept, *new, *notes])
+    keywords = {**record.keywords, "cov_type": name, "cov_kwds": estimator.kept_keywords}
+    return replace(record, covariance=covariance, findings=[*kept, *new, *notes], keywords=keywords)
 
 
 def _hc1(record: Record, plain: Covariance) -> Covariance:

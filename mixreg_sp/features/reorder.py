@@ -54,7 +54,7 @@ def renumbered(record: Record, order: Any) -> Record:
         matrix, targets = estimates.restrictions
         estimates = replace(estimates, restrictions=(matrix[:, coefs], targets))
     findings = [finding.renumbered(np.argsort(order).tolist()) for finding in record.findings]
-    return Record(record.problem, estimates, covariance, findings)
+    return replace(record, estimates=estimates, covariance=covariance, findings=findings)
 
 
 def _checked(order: Any, k: int) -> Array:

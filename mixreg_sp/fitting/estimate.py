@@ -86,4 +86,5 @@ def estimate(
         fit, notices = numbering.apply(fit, start)
         covariance = estimator.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]
-        return Record(problem, Estimates.of(design, fit), covariance, findings)
+        keywords = {"order": order, "cov_type": cov_type, "cov_kwds": estimator.kept_keywords}
+        return Record(problem, Estimates.of(design, fit), covariance, findings, keywords)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Record:
     estimates: Estimates
     covariance: Covariance
     findings: list[Finding]
+    # The ``order``, ``cov_type`` and ``cov_kwds`` of `fit`, for `refit`. Removed with the data.
+    keywords: dict[str, Any]
 
     @property
     def design(self) -> Design:

@@ -14,6 +14,7 @@ from ..core.fit import Fit
 from ..core.sandwich.edges import edge_covariance
 from ..core.sandwich.influence import Linearisation, linearised
 from ..exceptions import SpecificationError, listing, suggest
+from ..inputs.columns import aligned
 from ..inputs.design import Design, Rows
 from ..inputs.options import check_choice, check_flag, check_integer
 from ..inputs.table import Table
@@ -60,6 +61,9 @@ class CovarianceEstimator:
         self.unit = "clusters" if groups is not None else "groups" if self.clustered else "rows"
         self.rows, self.design = rows, design
         self._read(given)
+        self.kept_keywords = dict(given)
+        if not isinstance(groups, str | None):
+            self.kept_keywords["groups"] = aligned(groups, "groups", table.frame).copy()
 
     def _read(self, given: Mapping[str, Any]) -> None:
         raise NotImplementedError
@@ -281,6 +285,12 @@ ESTIMATORS = {
 }
 
 
+def default_cov_type(design: Design, table: Table) -> str:
+    is_exact = design.options.is_maximum_likelihood and table.sampling_weights is None
+    # At a skewed law's cusp or edge, the observed information can be indefinite.
+    return "nonrobust" if is_exact and design.mixture.law.is_symmetric else "sandwich"
+
+
 def covariance_estimator(
     cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
@@ -289,9 +299,7 @@ def covariance_estimator(
     rows: Rows,
 ) -> CovarianceEstimator:
     if cov_type is None:
-        is_exact = design.options.is_maximum_likelihood and table.sampling_weights is None
-        # At a skewed law's cusp or edge, the observed information can be indefinite.
-        cov_type = "nonrobust" if is_exact and design.mixture.law.is_symmetric else "sandwich"
+        cov_type = default_cov_type(design, table)
     kind = ESTIMATORS[check_choice("cov_type", cov_type, ESTIMATORS)]
     if not isinstance(cov_kwds, Mapping | None):
         raise SpecificationError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")

@@ -67,6 +67,22 @@ def checked_restrictions(design: Design, constraints: Any) -> Restrictions:
     return Restrictions(matrix[is_new, :size], values[is_new])
 
 
+def carried_over(
+    restrictions: tuple[Array, Array], old: Design, new: Design
+) -> tuple[Array, Array]:
+    """The same restrictions on another model, which must have the coefficients that they name."""
+    matrix, values = restrictions
+    moved = np.zeros((len(matrix), new.n_params))
+    for i in np.flatnonzero(matrix.any(axis=0)):
+        if old.param_names[i] not in new.param_names:
+            raise SpecificationError(
+                f"The constraints name {old.param_names[i]!r}, which that model lacks. Pass "
+                "other constraints=, or None."
+            )
+        moved[:, new.param_names.index(old.param_names[i])] = matrix[:, i]
+    return moved, values
+
+
 def equations(design: Design, matrix: Array, values: Array) -> list[str]:
     """Each row as text, such as ``x[0] - 2 * x[1] = 0``."""
 

@@ -31,8 +31,8 @@ def _termlist(text: str, argument: str) -> list[patsy.Term]:
     return list(dict.fromkeys([patsy.INTERCEPT, *terms])) if argument == "scale" else terms
 
 
-def _given_matrix(value: Any, argument: str, mask: RowMask) -> tuple[Array, list[str]]:
-    frame, prefix = mask.frame, "v" if argument == "scale" else "z"
+def _given_matrix(value: Any, argument: str, frame: pd.DataFrame) -> tuple[Array, list[str]]:
+    prefix = "v" if argument == "scale" else "z"
     if isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value):
         value = pd.DataFrame({v: columns.column_of(frame, v, argument) for v in value})
     if isinstance(value, pd.Series):
@@ -42,7 +42,7 @@ def _given_matrix(value: Any, argument: str, mask: RowMask) -> tuple[Array, list
     matrix, names, _ = numeric_matrix(value, argument, prefix)
     if len(matrix) != len(frame):
         raise DataError(f"{argument} has {len(matrix)} rows, but the data have {len(frame)}.")
-    return mask.select(matrix), names
+    return matrix, names
 
 
 def _has_names(value: Any) -> bool:
@@ -54,7 +54,7 @@ class Covariates:
     """What was passed as ``concomitant=``, ``scale=`` or ``re_formula=``."""
 
     def __init__(self, value: Any, argument: str, mask: RowMask, scope: Mapping[str, Any]) -> None:
-        self.argument, self.mask, self.side = argument, mask, None
+        self.argument, self.mask, self.side, self.value = argument, mask, None, value
         if argument == "re_formula" and not isinstance(value, str):
             raise SpecificationError(
                 f"re_formula must be text such as '~ 1' or '~ time', not {type(value).__name__}."
@@ -62,8 +62,9 @@ class Covariates:
         if isinstance(value, str):
             self.side = Side(mask, _termlist(value, argument), scope)
         else:
-            self.given, self.names = _given_matrix(value, argument, mask)
-            has_names = _has_names(value)
+            matrix, self.names = _given_matrix(value, argument, mask.frame)
+            self.given, has_names = mask.select(matrix), _has_names(value)
+            self.value = pd.DataFrame(matrix, mask.frame.index, self.names, copy=False)
             for name, absent in zip(self.names, np.isnan(self.given).T, strict=True):
                 mask.misses(name if has_names else argument, absent)
 

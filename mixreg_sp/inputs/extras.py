@@ -28,7 +28,7 @@ EXTRAS = (
     "known",
     "re_formula",
 )
-_FORMULAS = ("concomitant", "scale", "re_formula")
+FORMULAS = ("concomitant", "scale", "re_formula")
 
 _MEANING_OF = {
     "weights": "Frequency weights count how often each row occurs.",
@@ -106,7 +106,7 @@ def columns_named(given: Mapping[str, Any]) -> list[str]:
     """The columns that the extras ask for by name."""
     names = []
     for argument, value in given.items():
-        if isinstance(value, str) and argument in _FORMULAS:
+        if isinstance(value, str) and argument in FORMULAS:
             names += names_in(parse(value, argument).rhs_termlist)
         elif isinstance(value, str):
             names.append(value)
@@ -142,7 +142,7 @@ class Extras:
             self.by_row["limits"] = mask.select(censoring.limits_of(given["censored"], mask.frame))
         self.covariates = {
             name: Covariates(given[name], name, mask, scope)
-            for name in _FORMULAS
+            for name in FORMULAS
             if name in self.given
         }
 
@@ -151,6 +151,7 @@ class Extras:
 
     def decide(self, missing: str, response: str) -> None:
         """Choose the rows to keep, once the missing values of every column are recorded."""
+        self.missing = missing
         self.mask.decide(missing, None if self.groups is None else self.groups.codes, response)
         if self.groups is not None:
             self.groups = columns.drop_unused(self.mask.kept(self.groups))
@@ -162,6 +163,21 @@ class Extras:
         self.mask.misses(self._column_name(name), np.isnan(values))
         self.mask.weightless[name] = values == 0
         return checked_weights(values, self.mask.index, name)
+
+    def _arguments(self) -> dict[str, Any]:
+        """As they were given, with a copy of each array."""
+        mask = self.mask
+
+        def own(name: str, value: Any) -> Any:
+            if name in self.covariates:
+                return self.covariates[name].value
+            if name == "censored":
+                return tuple(own("limit", limit) for limit in value)
+            return columns.aligned(value, name, mask.frame).copy() if np.ndim(value) else value
+
+        subset = None if mask.subset is None else mask.positions
+        given = {name: own(name, value) for name, value in self.given.items()}
+        return {**given, "subset": subset, "missing": self.missing}
 
     def table(self, schema: Schema, y: Array, X: Array) -> Table:
         """The whole table, from the response and the design on the rows that stay."""
@@ -189,6 +205,8 @@ class Extras:
             rows,
             V,
             W=matrices.get("re_formula"),
+            arguments=self._arguments(),
+            variables=mask.variables,
             **kept,
         )
         _refuse_varying(schema, table)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,15 @@ def explained_by(doubts: Sequence[str]) -> Iterator[None]:
         raise
 
 
+class Positions(NamedTuple):
+    """A ``subset`` whose rows in the frame are known already."""
+
+    rows: Array
+
+
 def _subset_rows(subset: Any, frame: pd.DataFrame) -> Array:
+    if isinstance(subset, Positions):
+        return subset.rows
     positions = np.arange(len(frame))
     if subset is None:
         return positions
@@ -59,6 +67,7 @@ class RowMask:
         self.weightless: dict[str, Array] = {}
         self.on_purpose: set[str] = set()  # terms such as lags, which are meant to lose rows
         self.doubts: list[str] = []
+        self.variables: dict[str, Any] = {}  # those of the formulas that are not in the frame
 
     def misses(self, name: str, rows: Array, on_purpose: bool = False) -> None:
         self.missing[name] = rows | self.missing[name] if name in self.missing else rows

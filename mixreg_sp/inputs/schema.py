@@ -130,6 +130,10 @@ class Table:
     step: float = 0.0  # of the response's rounding, in the units of y
     W: Array | None = None  # (n, q): the design of the random effects
     group_labels: pd.Index | None = None  # what each code of `groups` stands for
+    # For `refit`: the arguments other than the formula and the options, with arrays on the frame's
+    # rows; and the formulas' variables that are not its columns. None in releases to 0.4.0.
+    arguments: dict[str, Any] | None = None
+    variables: dict[str, Any] | None = None
 
     @property
     def side(self) -> Array | None:

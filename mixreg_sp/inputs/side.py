@@ -34,6 +34,7 @@ class Side:
         found: dict[str, Any] = {}
         self.mask = mask
         self.terms = Terms.resolve(termlist, mask.frame, scope, found)
+        mask.variables.update({n: v.copy() for n, v in found.items() if n not in mask.frame})
         self.data = plain_data({name: mask.select(value) for name, value in found.items()})
         self.values: coding.Values = {}
         n = len(mask.index)

@@ -116,6 +116,7 @@ def from_arrays(
     options: Options,
     missing: str,
     extras: Mapping[str, Any],
+    subset: Any = None,
 ) -> tuple[Schema, Table]:
     if isinstance(endog, str) or exog is None:
         raise SpecificationError(
@@ -138,7 +139,8 @@ def from_arrays(
     if extras.get("re_formula") is not None and not isinstance(exog, pd.DataFrame):
         frame = pd.DataFrame(X, index, xnames)
 
-    mask = RowMask(frame)
+    mask, whole = RowMask(frame, subset), {"endog": y.copy(), "exog": X}
+    y, X = mask.select(y), mask.select(X)
     for name, absent in zip([yname, *xnames], [np.isnan(y), *np.isnan(X).T], strict=True):
         mask.misses(name, absent)
     others = Extras(extras, mask, scope, options.k)
@@ -152,4 +154,8 @@ def from_arrays(
             Schema(yname, xnames, [], bool(indexes) or named, named, times=times)
         )
         refuse_too_many_parameters(schema, options)
-        return _with_step(schema, others.table(schema, y, X), None, options.rounding)
+        table = others.table(schema, y, X)
+        if X is whole["exog"]:
+            del whole["exog"]
+        table = replace(table, arguments={**whole, **(table.arguments or {})})
+        return _with_step(schema, table, None, options.rounding)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib.openfile import get_file_obj
 
@@ -15,6 +16,7 @@ from ..core.arrays import Array
 from ..exceptions import SpecificationError
 from ..features.likelihood_ratio import likelihood_ratio
 from ..features.other_covariance import with_covariance
+from ..features.refit import refit_arguments
 from ..features.reorder import renumbered
 from ..fitting.problem import Problem
 from ..fitting.record import Record
@@ -121,6 +123,40 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
             f"log-likelihood {self.llf:.3f}, {state}{notes}; see summary().\n"
             + table.to_string(max_rows=20, float_format="{:.4g}".format)
         )
+
+    def refit(self, **changes: Any) -> MixtureResults:
+        """A new fit of the same table, with some arguments changed. These results stay as they are.
+
+        The warnings and notes give their advice as a call of this method.
+
+        Parameters
+        ----------
+        **changes
+            Keywords of `MixtureOLS.from_formula`, ``formula`` included, or ``endog`` and ``exog``
+            for a model from arrays; keywords of `MixtureOLS.fit`; or ``constraints``. None removes
+            an argument such as ``groups``. All others stay, but ``start_params``. An array has a
+            value for each row of the table, or for each row that this fit used.
+
+        Returns
+        -------
+        MixtureResults
+
+        Examples
+        --------
+        >>> from mixreg_sp import MixtureOLS, simulation
+        >>> simulated = simulation.CASES["I"].draw(500, rng=0)
+        >>> results = MixtureOLS.from_formula("y ~ x", simulated).fit()
+        >>> results.refit(formula="y ~ x + I(x**2)", error="normal").model
+        MixtureOLS('y ~ x + I(x**2)', k=2, error='normal')
+        """
+        caller = patsy.EvalEnvironment.capture(1).namespace
+        problem, constraints, keywords = refit_arguments(self._record, changes, caller)
+        model = self.model._of(problem)
+        if constraints is None:
+            record = record_of(model.fit(**keywords))
+        else:
+            record = record_of(model.fit_constrained(constraints, **keywords))
+        return type(self)(model, record, self.use_t)
 
     def reorder(self, order: Sequence[int] | Array) -> MixtureResults:
         """The same results with the components renumbered. These results stay as they are.
@@ -242,7 +278,8 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
         """
         leaks.refuse_kept_rows(self._record, self._added, self)
         problem = Problem(self._design)
-        self.model, self._record = self.model._of(problem), replace(self._record, problem=problem)
+        self.model = self.model._of(problem)
+        self._record = replace(self._record, problem=problem, keywords={})
 
     @property
     def _added(self) -> dict[str, Any]:

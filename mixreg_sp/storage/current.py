@@ -84,6 +84,7 @@ def dump_results(model: object, record: Record, use_t: bool, attributes: State) 
         "estimates": _dump_estimates(record.estimates),
         "covariance": _fields(record.covariance),
         "findings": [[found.category.__name__, *found.parts] for found in record.findings],
+        "keywords": record.keywords,
         "use_t": use_t,
         "attributes": attributes,
     }
@@ -116,9 +117,9 @@ def load_estimates(design: Design, state: State) -> Estimates:
 
 def load_record(problem: Problem, state: State) -> Record:
     findings = [Finding(getattr(exceptions, name), *parts) for name, *parts in state["findings"]]
-    return Record(
-        problem, load_estimates(problem.design, state), Covariance(**state["covariance"]), findings
-    )
+    estimates, covariance = load_estimates(problem.design, state), Covariance(**state["covariance"])
+    # Releases to 0.4.0 kept no keywords.
+    return Record(problem, estimates, covariance, findings, state.get("keywords", {}))
 
 
 def dump_prediction(prediction: Prediction) -> State:
