@@ -254,7 +254,7 @@ def test_a_missing_random_slope_is_diagnosed():
     with doubts_ignored():
         results = model(panel(0, slope_sd=0.5, share=0), k=1, error="normal").fit()
     assert results.diagnose().loc["within_groups", "pvalue"] < 1e-6
-    assert any("re_formula='~ time'" in note for note in results.notes)
+    assert any('re_formula="~ time"' in note for note in results.notes)
 
 
 def test_a_slope_that_the_model_has_is_not_asked_for():
@@ -289,16 +289,18 @@ def test_skewness_makes_no_class():
     assert chosen == [2, 1]
 
 
-def test_levels_alone_are_not_identified():
+def test_levels_alone_are_doubted_unless_they_lie_apart():
     table = panel(0, share=0, subjects=100)
-    table["y"] += 8 * (table["id"] % 2)
+    apart = model(table.eval("y = y + 8 * (id % 2)")).fit(n_starts=4)
+    assert ["differ only in level" in note for note in apart.notes] == [True]
+    assert abs(np.corrcoef(apart.classes, table["id"] % 2)[0, 1]) > 0.99
     with pytest.warns(IdentificationWarning, match="differ only in level"):
-        model(table).fit(n_starts=4)
+        model(table.eval("y = y + 3 * (id % 2)")).fit(n_starts=4)
 
 
 def test_groups_alone_lead_to_random_effects():
     table = panel(0, share=0, subjects=80)
-    with pytest.warns(MisfitWarning, match="re_formula='~ 1'"):
+    with pytest.warns(MisfitWarning, match='re_formula="~ 1"'):
         select_k("y ~ time", table, [1, 2], folds=None, groups="id")
     selection = select_model("y ~ time", table, [1, 2], groups="id", error="normal")
     assert "k=1, error='normal', re_formula='~ 1'" in selection.call

@@ -12,16 +12,16 @@ from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.laws.parametric import Normal
 from ..core.search.candidates import OTHER_SPLIT, share_moved
+from ..inputs.arguments import formula_of
 from ..inputs.design import Design, Rows
 from .covariate_split import membership_fit
+from .finding import Changes
 from .residuals import Residuals, checked_units, on_units
-from .scores import DEGREE, ChiSquare, Moments, Scores
+from .scores import CLEAR, DEGREE, ChiSquare, Moments, Scores
 from .terms import FARTHEST, Term, TermColumns, stacked
 
 # The tests in the covariates, and the argument that takes each one's remedy.
 ARGUMENTS = {"spread": "scale", "curvature": "exog", "membership": "concomitant"}
-# A remedy names each term with a p-value below this, and at least the likeliest one.
-TERM_ALPHA = 0.001
 # A component needs this many units for each of its scores, or their leverage is over a half.
 LEAST_UNITS = 2
 # Without groups, least squares has more power until it has this many.
@@ -33,10 +33,18 @@ class Verdict(NamedTuple):
 
     statistic: float = np.nan
     pvalue: float = np.nan
-    remedy: str = ""  # empty if the model has it already
+    remedies: tuple[Changes, ...] = ()  # best first, and not yet checked against the model
     effect: float = 0.0  # the squared size of the departure in one row, in units of its noise
-    terms: tuple[str, ...] = ()
+    terms: tuple[Term, ...] = ()  # those that it blames
     untested: tuple[int, ...] = ()  # the components with too few units for it
+
+    @property
+    def p(self) -> str:
+        return f"p = {self.pvalue:.0e}" if self.pvalue > 1e-10 else "p < 1e-10"
+
+    @property
+    def names(self) -> list[str]:
+        return [term.name for term in self.terms]
 
 
 class Assumptions:
@@ -94,15 +102,13 @@ class Assumptions:
                 blocks[name] = scores.by_component(values, _columns(terms))
         return {**blocks, "model": scores.of_model(self.covariates.matrix)}
 
-    def _verdict(
-        self, outcome: ChiSquare, remedy: str, untested: Array, terms: tuple[str, ...] = ()
-    ) -> Verdict:
+    def _verdict(self, outcome: ChiSquare, untested: Array) -> Verdict:
         if not outcome.df:
             return Verdict()
         # A score statistic cannot exceed the number of units. Hotelling's form of it can.
         share = min(max(outcome.statistic - outcome.df, 0) / self.at.n_independent, 0.99)
         effect = share / (1 - share) * self.at.n_independent / self.at.n_effective_rows
-        return Verdict(outcome.statistic, outcome.pvalue, remedy, effect, terms, tuple(untested))
+        return Verdict(outcome.statistic, outcome.pvalue, effect=effect, untested=tuple(untested))
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -131,12 +137,9 @@ class Assumptions:
             return Verdict(untested=tuple(np.flatnonzero(untested)))
         moments = Moments.joined(parts, len(columns))
         needed = terms if len(terms) == 1 else _needed_terms(terms, moments)
-        return self._verdict(
-            moments.test(),
-            self.covariates.remedy(ARGUMENTS[name], needed),
-            np.flatnonzero(untested),
-            tuple(term.name for term in needed),
-        )
+        remedy = self.covariates.adding(ARGUMENTS[name], needed)
+        verdict = self._verdict(moments.test(), np.flatnonzero(untested))
+        return verdict._replace(remedies=(remedy,), terms=tuple(needed))
 
     def _of_members(self, name: str, columns: Array) -> Moments:
         scores, blocks = self.scores, self._blocks
@@ -187,13 +190,11 @@ class Assumptions:
         )
         products = (_columns(terms)[:, None] * shares).reshape(-1, at.sample.n_units)
         needed = _needed_terms(terms, Moments.given(at, products, shares))
-        return Verdict(
-            statistic,
+        remedy, pvalue = (
+            self.covariates.adding("concomitant", needed),
             ChiSquare(statistic, n_added).pvalue,
-            self.covariates.remedy("concomitant", needed),
-            moved,
-            tuple(term.name for term in needed),
         )
+        return Verdict(statistic, pvalue, (remedy,), moved, tuple(needed))
 
     def shape(self) -> Verdict:
         """Whether the errors are normal."""
@@ -207,36 +208,34 @@ class Assumptions:
             model = scores.of_normal_model(self.covariates.matrix)
             moments = scores.moments(scores.of_normal_shape(), model)
             if moments.has_power:
-                verdict = self._verdict(moments.test(), "", untested)
-                is_skewed = moments.test(slice(1)).pvalue < TERM_ALPHA
+                verdict = self._verdict(moments.test(), untested)
+                is_skewed = moments.test(slice(1)).pvalue < CLEAR
         if at.sample.W is not None and at.allows_kernel:
             # The test above needs many groups, and a few wild rows hardly move it.
             verdict = _clearest([verdict, _against_t(normal)])
         # Student's t is the cure for tails, but not for skewness.
         is_cured = not law.is_symmetric or (law.is_heavy_tailed and not is_skewed)
-        return verdict._replace(remedy="" if is_cured else 'error="kde"')
+        return verdict if is_cured else verdict._replace(remedies=({"error": "kde"},))
 
-    def within_groups(self, cov_type: str) -> Verdict:
-        """Whether the errors of one group are positively correlated. The effect is how much."""
-        z, pvalue, correlation = self.scores.within_groups()
-        if self.covariates.raw.W is not None:
-            return self._random_slope() or Verdict(z, pvalue, "", correlation)
-        # Every other covariance takes whole groups as its units.
-        remedy = 'cov_type="cluster"' if cov_type == "nonrobust" else ""
-        return Verdict(z, pvalue, remedy, correlation)
+    def within_groups(self) -> Verdict:
+        """Whether the errors of one group are positively correlated. The effect is how much.
 
-    def _random_slope(self) -> Verdict | None:
-        """The clearest of the random slopes that the model lacks."""
-        raw, present, found = self.covariates.raw, self.covariates.design.schema.wnames, []
-        had = [name for name in present if name != "Intercept"]
-        for term in self.covariates.terms:
+        With random effects, it is the clearest of the slopes that they lack, if there is one.
+        """
+        raw, effects = self.covariates.raw, self.covariates.design.schema.effects
+        had, found = [] if effects is None else list(effects.slices), []
+        for term in self.covariates.terms if had else []:
             # What each group's own effects cannot fit of this term.
             left = replace(raw, X=term.values[:1]).by_group.residuals[0]
             if len(term.values) == 1 and left @ left > 1e-8 * len(left):
                 z, pvalue, effect = self.scores.within_groups(np.clip(left, -FARTHEST, FARTHEST))
-                formula = " + ".join(["0"] * ("Intercept" not in present) + [*had, term.name])
-                found.append(Verdict(z, pvalue, f"re_formula='~ {formula}'", effect, (term.name,)))
-        return _clearest(found) if found else None
+                remedy = {"re_formula": formula_of([*had, self.covariates.in_formula(term)])}
+                found.append(Verdict(z, pvalue, (remedy,), effect, (term,)))
+        if not found or "Intercept" not in had:
+            z, pvalue, correlation = self.scores.within_groups()
+            remedies = [{"re_formula": formula_of(["Intercept", *had])}] * ("Intercept" not in had)
+            found.append(Verdict(z, pvalue, tuple(remedies), correlation))
+        return _clearest(found)
 
 
 def _against_t(normal: Residuals) -> Verdict:
@@ -278,7 +277,7 @@ def _needed_terms(terms: list[Term], moments: Moments) -> list[Term]:
             for i, new in trials.items()
         }
         best = min(gains, key=lambda i: (gains[i].pvalue, -gains[i].statistic))
-        if chosen and gains[best].pvalue > TERM_ALPHA:
+        if chosen and gains[best].pvalue > CLEAR:
             break
         chosen, before = [*chosen, best], trials[best]
     return [terms[i] for i in sorted(chosen)]

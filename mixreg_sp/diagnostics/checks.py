@@ -6,11 +6,14 @@ Both appear in the summary.
 
 from __future__ import annotations
 
+from itertools import chain
+
 from ..core.fit import Fit
+from ..exceptions import MisfitWarning, Note
 from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
-from . import components, data, effects, identification, misfit, uncertainty
+from . import components, data, effects, error_law, identification, misfit, uncertainty
 from .context import FitContext
 from .finding import Finding
 from .table import findings as table_findings
@@ -22,30 +25,31 @@ def examine(
     """The findings, with causes before their symptoms."""
     ctx = FitContext(design, table, rows, fit, covariance)
     faulty_values = list(data.check_values(ctx))
-    of_data = [*table_findings(ctx), *uncertainty.convergence(fit), *faulty_values]
-    of_data += data.check_weights(ctx)
-    lacks_effects = list(effects.in_place_of_a_component(ctx))
+    found = [*table_findings(ctx), *uncertainty.convergence(ctx), *faulty_values]
+    found += data.check_arguments(ctx)
+    of_covariance = [] if (ctx.at.is_exact & fit.admissible).any() else uncertainty.covariance(ctx)
     if ctx.is_unsupported:
         # Every doubt about the components would only repeat this one, unless it names a cure.
-        causes = [
-            *lacks_effects,
-            *misfit.other_split(ctx, against_fewer=True),
-            *([] if ctx.overlaps else identification.levels_only(ctx)),
-            components.unsupported(fit.mixture.k),
-        ]
-        return [*of_data, causes[0], *uncertainty.singular(ctx)]
-    # Piles and stray values would pass for every kind of misfit.
-    failures: list[Finding] = []
-    if not faulty_values:
-        failures = [*lacks_effects, *misfit.findings(ctx)]
-        # Correlation within groups is a symptom of missing random effects.
-        failures += [] if lacks_effects else misfit.within_groups(ctx)
+        has_plain_levels = fit.sample.W is not None and not ctx.overlaps
+        causes = chain(
+            effects.lacking(ctx),
+            misfit.other_split(ctx, against_fewer=True),
+            identification.parallel(ctx) if has_plain_levels else [],
+        )
+        return [*found, next(causes, None) or components.unsupported(ctx), *of_covariance]
+    # Piles and stray values would pass for every kind of misfit, and any misfit for a wrong law.
+    failures = [] if faulty_values else [*misfit.findings(ctx), *effects.lacking(ctx)]
     is_misfit = bool(faulty_values or failures) or misfit.is_suspect(ctx)
+    if not faulty_values and all(failure.category is Note for failure in failures):
+        failures += error_law.wrong_law(ctx)
+        is_misfit |= any(failure.category is MisfitWarning for failure in failures)
     return [
-        *of_data,
+        *found,
         *failures,
         *components.findings(ctx),
         *identification.findings(ctx, is_misfit),
         *effects.at_boundary(ctx),
-        *uncertainty.findings(ctx),
+        *error_law.hidden_tails(ctx),
+        *error_law.at_limits(ctx),
+        *of_covariance,
     ]

@@ -14,11 +14,11 @@ import numpy as np
 from .. import exceptions as kinds
 from ..core.arrays import TINY, Array
 from ..core.proportions import Logit
-from .context import CLEAR, FitContext
+from .context import FitContext
 from .finding import Finding
 from .residuals import Residuals
-from .scores import Moments
-from .terms import stacked
+from .scores import CLEAR, Moments
+from .terms import side_by_side, stacked
 
 LOGIT_STEPS = 50
 # The groups with the most rows get a term of their own if they are more than this share.
@@ -33,20 +33,24 @@ def findings(ctx: FitContext) -> Iterator[Finding]:
     if shift := _bias(ctx, sizes):
         # Under steady dropout the log odds are linear in the rows, with a jump for completers.
         has_completers = np.mean(sizes == sizes.max()) > LEAST_COMPLETERS
-        terms = "n_rows" + f" + I(n_rows == {sizes.max():g})" * bool(has_completers)
+        weights = ", results.model.weights" * (ctx.table.weights is not None)
+        rows = f"np.bincount(results.model.groups{weights})[results.model.groups]"
+        columns = [f"n := {rows}", f"n == {sizes.max():g}"] if has_completers else [rows]
+        had = ["results.model.concomitant"] * (sample.Z is not None)
         yield Finding(
             kinds.MisfitWarning,
             "Membership depends on the number of rows in a group, as when one component drops out "
-            f"sooner, which biases a proportion by about {shift:.2f}. Count each group's observed "
-            "rows in a column n_rows, and let the proportions depend on it: "
-            f'concomitant="~ {terms}".',
+            f"sooner, which biases a proportion by about {shift:.2f}. Let the proportions depend "
+            "on that number.",
+            *ctx.advice.use({"concomitant": side_by_side(had + columns)}),
         )
     if sample.known is not None and (shift := _bias(ctx, 1.0 * (sample.known >= 0))):
         yield Finding(
             kinds.MisfitWarning,
             "The labels in known= come from some components more than from others, which biases "
-            f"a proportion by about {shift:.2f}. Leave known= out, or give it only labels that "
-            "were collected without regard to the component.",
+            f"a proportion by about {shift:.2f}.",
+            *ctx.advice.use({"known": None}),
+            " Or give it only labels that were collected without regard to the component.",
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import exceptions as kinds
-from ..core.arrays import Array, weighted_quantiles
+from ..core.arrays import Array
 from ..core.fit import Fit
 from ..inputs.design import Design
 from ..inputs.table import Table
@@ -16,8 +16,6 @@ from .context import AMPLE_ROWS, CHECKED_ROWS, FitContext
 from .finding import Finding
 
 THIN_ROWS_PER_PARAMETER = 5
-# A kernel density's tail is unseen if this share of the errors lies beyond the observed ones.
-UNSEEN_TAIL = 0.1
 
 
 def findings(ctx: FitContext) -> Iterator[Finding]:
@@ -48,7 +46,9 @@ def _sizes(ctx: FitContext) -> Iterator[Finding]:
                 "Component ",
                 j,
                 f" {fate} ({size:.1f} effective rows), and no start did better. Its "
-                "estimates mean nothing. Use a smaller k, or look for outliers and ties.",
+                "estimates mean nothing.",
+                *ctx.advice.use(ctx.advice.fewer),
+                " Look for outliers and ties too.",
             )
         elif exact[j]:
             yield Finding(
@@ -64,17 +64,21 @@ def _sizes(ctx: FitContext) -> Iterator[Finding]:
                 "Component ",
                 j,
                 f" is thin: {size:.1f} effective rows for {layout.n_own} "
-                "coefficients and a scale. Its intervals may cover less than they state. "
-                "Compare cov_type='jackknife', or use fewer terms.",
+                "coefficients and a scale. Its intervals may cover less than they state, unless "
+                "you use fewer terms.",
+                *ctx.advice.compare({"cov_type": "jackknife"}),
             )
 
 
-def unsupported(k: int) -> Finding:
+def unsupported(ctx: FitContext) -> Finding:
+    k = ctx.design.options.k
     fewer = "one regression fits" if k == 2 else f"{k - 1} components fit"
     return Finding(
         kinds.ComponentWarning,
         f"The data do not support k={k}: {fewer} as well, so the split into components and its "
-        f"intervals mean little. Use k={k - 1}, or compare them with select_k.",
+        "intervals mean little.",
+        *ctx.advice.use(ctx.advice.fewer),
+        " select_k shows the scores.",
     )
 
 
@@ -87,8 +91,8 @@ def close_to_fewer(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _cells(design: Design, table: Table) -> Iterator[tuple[str, Array]]:
-    """The rows of each category, for the terms whose columns hold only a few patterns."""
+def _cells(design: Design, table: Table) -> Iterator[tuple[str, str, Array]]:
+    """The term, name and rows of each category, in the terms with only a few patterns."""
     schema, common = design.schema, set(design.common_columns)
     constant = schema.term_columns.get("Intercept")
     for term, columns in schema.term_columns.items():
@@ -106,12 +110,10 @@ def _cells(design: Design, table: Table) -> Iterator[tuple[str, Array]]:
             members = codes == code
             pattern = block[members.argmax()]
             if np.count_nonzero(pattern) == 1:
-                yield (
-                    f"the category {schema.xnames[columns[np.flatnonzero(pattern)[0]]]!r}",
-                    members,
-                )
+                name = f"the category {schema.xnames[columns[np.flatnonzero(pattern)[0]]]!r}"
             else:
-                yield f"{'a' if pattern.any() else 'the reference'} category of {term!r}", members
+                name = f"{'a' if pattern.any() else 'the reference'} category of {term!r}"
+            yield term, name, members
 
 
 def _categories(ctx: FitContext) -> Iterator[Finding]:
@@ -129,7 +131,8 @@ def _categories(ctx: FitContext) -> Iterator[Finding]:
         return np.array([np.abs(fitted - line).mean(axis=1) for line in fitted]) / scales
 
     unseen: dict[int, list[str]] = {}
-    for name, members in _cells(design, table):
+    common = dict.fromkeys(design.options.common)
+    for term, name, members in _cells(design, table):
         copies = np.ones(members.sum()) if table.weights is None else table.weights[members]
         seen = fit.posterior.take(rows.units[members], axis=1) @ copies
         expected = shares * seen.sum()
@@ -139,25 +142,26 @@ def _categories(ctx: FitContext) -> Iterator[Finding]:
         borrowed = ((inside < 2) & (inside < gaps(~members) / 3)).any(axis=1)
         # With ample rows, lines that meet there are the truth.
         borrowed &= expected < AMPLE_ROWS / 10
+        # So they are if a group's rows in other categories tell its component.
+        if table.groups is not None and borrowed.any():
+            borrowed &= not np.isin(table.groups[members], table.groups[~members]).any()
         for j in np.flatnonzero(scarce | borrowed):
             unseen.setdefault(int(j), []).append(name)
+            common[term] = None
     for component, names in sorted(unseen.items()):
         yield Finding(
             kinds.ThinComponentWarning,
             "Component ",
             component,
             f" has almost no rows of its own in {' or '.join(names[:3])}"
-            f"{' and others' * (len(names) > 3)}, so its coefficient there is arbitrary. Merge "
-            "categories, or list the term in common=.",
+            f"{' and others' * (len(names) > 3)}, so its coefficient there is arbitrary.",
+            *ctx.advice.use({"common": list(common)}),
+            " Or merge categories.",
         )
 
 
 def _censoring(ctx: FitContext) -> Iterator[Finding]:
-    if ctx.design.schema.limits is None:
-        return
     at = ctx.at
-    if ctx.fit.sample.side is None:
-        yield Finding(kinds.Note, "No row is at or beyond a limit, so censored= has no effect.")
     if not len(at.sample.censored) or not ctx.is_regular:
         return
     seen = at.sample.where_observed(at.mass)
@@ -168,17 +172,6 @@ def _censoring(ctx: FitContext) -> Iterator[Finding]:
                 "Component ",
                 j,
                 f" is mostly unseen: {share:.0%} of its rows are censored, so its "
-                "line there is extrapolated. Compare other error laws, or use a smaller k.",
-            )
-    if at.mixture.law.parametric:
-        return
-    low, high = weighted_quantiles(at.recorded.ravel(), seen.ravel(), (0.005, 0.995))
-    for tail, beyond in (("lower", at.errors.values <= low), ("upper", at.errors.values >= high)):
-        share = np.vdot(at.errors.weights(at.mass - seen), beyond) / at.mass.sum()
-        if share > UNSEEN_TAIL:
-            yield Finding(
-                kinds.IdentificationWarning,
-                f"The {tail} tail of the error density is mostly unseen: {share:.0%} of the errors "
-                "are censored beyond the observed ones. The intercepts and scales depend on that "
-                "tail, and the slopes much less. Compare error='normal' or error='t'.",
+                "line there is extrapolated.",
+                *ctx.advice.compare({"error": "normal"}, {"error": "t"}, ctx.advice.fewer),
             )

@@ -10,6 +10,7 @@ from ..core.fit import Fit
 from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
+from .advice import Advisor
 from .assumptions import Assumptions
 from .residuals import Residuals
 
@@ -17,8 +18,6 @@ from .residuals import Residuals
 CHECKED_ROWS = 2000
 # A test's evidence is its units. Large groups get up to ten times the rows, to reach this many.
 CHECKED_GROUPS = 500
-# A failure is clear below this p-value. Below the second, it is worth a closer look.
-CLEAR, SUSPECT = 0.001, 0.01
 # Components overlap, or overlap heavily, if one's rows belong to it with less probability.
 OVERLAP, HEAVY_OVERLAP = 0.8, 0.7
 # With this many rows in a component, a right model can be estimated through heavy overlap.
@@ -41,6 +40,10 @@ class FitContext:
         rows = CHECKED_GROUPS * len(sample.y) // sample.n_units
         rows = min(max(rows, CHECKED_ROWS), 10 * CHECKED_ROWS)
         return Assumptions.of(self.design, self.rows, self.fit, rows)
+
+    @cached_property
+    def advice(self) -> Advisor:
+        return Advisor(self.design, self.table, self.fit, self.covariance)
 
     @property
     def at(self) -> Residuals:

@@ -13,9 +13,7 @@ from ..core.sample import Sample
 from ..core.search.candidates import FIRST_STEPS, ROUND_STEPS, Candidates, advance
 from ..core.search.finalists import RIVAL_MARGIN
 from ..core.search.starts import bands_of_x
-
-# A logit in more columns than this is slow, and tells little.
-MOST_COLUMNS = 12
+from .terms import MOST_COLUMNS
 
 
 def membership_fit(

@@ -1,4 +1,4 @@
-"""Checks of the data: ties, codes for missing values, and weights."""
+"""Facts of the data: ties, codes for missing values, weights and limits. None looks at the fit."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..exceptions import listing
 from . import ties
 from .context import FitContext
-from .finding import Finding
+from .finding import Finding, code
 
 # Weights are not counts if they make this many times the copies that rounding can explain.
 MOST_COPIES = 10
@@ -26,7 +26,13 @@ def check_values(ctx: FitContext) -> Iterator[Finding]:
     yield from _stray_values(ctx)
 
 
-def check_weights(ctx: FitContext) -> Iterator[Finding]:
+def check_arguments(ctx: FitContext) -> Iterator[Finding]:
+    yield from _weights(ctx)
+    if ctx.design.schema.limits is not None and ctx.rows.raw.side is None:
+        yield Finding(kinds.Note, "No row is at or beyond a limit, so censored= has no effect.")
+
+
+def _weights(ctx: FitContext) -> Iterator[Finding]:
     weights, groups = ctx.table.weights, ctx.table.groups
     if weights is None:
         return
@@ -34,17 +40,18 @@ def check_weights(ctx: FitContext) -> Iterator[Finding]:
         sign = "has fractions"
     elif groups is not None and _are_weights_of_groups(weights, groups):
         sign = "is constant within each group, as survey weights are"
-    elif ctx.at.sample.duplication > MOST_COPIES:
+    elif ctx.rows.sample.duplication > MOST_COPIES:
         sign = "has large values, though a continuous response rarely repeats"
     else:
         return
-    name = ctx.design.schema.weights_name
-    column = repr(name) if name in ctx.table.frame.columns else "..."
+    column = ctx.design.schema.weights_name or code("results.model.weights")
+    if ctx.table.sampling_weights is not None:
+        column = code("results.model.weights * results.model.sampling_weights")
     yield Finding(
         kinds.DataWarning,
         f"weights {sign}. It is read as counts of rows, as if {weights.sum():.10g} had been "
-        "observed, so the estimates or their standard errors are wrong for sampling weights. "
-        f"Pass those as sampling_weights={column}.",
+        "observed, so the estimates or their standard errors are wrong for sampling weights.",
+        *ctx.advice.use({"weights": None, "sampling_weights": column}),
     )
 
 

@@ -18,8 +18,13 @@ from ..core.search.candidates import ROUND_STEPS, SEARCH_TOL
 from ..core.search.score import STRONG_EVIDENCE, scored_fit
 from ..core.search.starts import TRACE
 from ..exceptions import listing
+from ..inputs.arguments import formula_of
 from .context import FitContext
-from .finding import Finding
+from .finding import Changes, Finding
+from .scores import CLEAR
+
+# Correlation within groups matters if it multiplies a variance by this.
+DESIGN_EFFECT = 1.5
 
 
 def _best_score(mixture: Mixture, sample: Sample, splits: Array) -> float:
@@ -36,14 +41,48 @@ def _without_one(posterior: Array) -> Array:
     return splits / splits.sum(axis=1, keepdims=True)
 
 
-def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
-    """Without random effects, differences between groups come out as components."""
-    fit, at = ctx.fit, ctx.at
-    sample, mixture = at.sample, at.mixture
-    if sample.offsets is None or fit.sample.W is not None or sample.V is not None:
+def lacking(ctx: FitContext) -> Iterator[Finding]:
+    """Groups differ more than the model allows: in its errors, or else in a false component."""
+    offsets, k = ctx.fit.sample.offsets, ctx.fit.mixture.k
+    if offsets is None or not ctx.is_regular:
         return
-    if mixture.k == 1 or sample.known is not None or not ctx.is_regular:
+    # Every other covariance takes whole groups as its units.
+    is_robust, has_effects = ctx.covariance.cov_type != "nonrobust", ctx.fit.sample.W is not None
+    clusters = {} if is_robust else {"cov_type": "cluster"}
+    if found := _in_place_of_a_component(ctx):
+        gain, remedy = found
+        yield Finding(
+            kinds.MisfitWarning,
+            f"Random effects with k={k - 1} explain the data better than k={k} without them (by "
+            f"{gain:.0f} in the score), so a component may be no more than differences between "
+            "groups. Choose k again with them.",
+            *ctx.advice.use({**remedy, "k": k - 1}),
+            *ctx.advice.compare(clusters),
+        )
         return
+    if ctx.is_unsupported:
+        return
+    verdict, sizes = ctx.tests.within_groups(), np.diff(offsets)
+    design_effect = 1 + (sizes @ sizes / sizes.sum() - 1) * verdict.effect
+    if not (verdict.pvalue < CLEAR and design_effect >= DESIGN_EFFECT):
+        return
+    if verdict.terms:
+        fault = f"The slope in {listing(verdict.names)} varies between the groups of a component"
+    else:
+        fault = f"Errors within a group are correlated by about {verdict.effect:.2f}"
+    yield Finding(
+        kinds.Note if is_robust and not has_effects else kinds.MisfitWarning,
+        f"{fault} ({verdict.p}), so the posterior is too sure and BIC favours too large a k. ",
+        "The standard errors allow for that." if is_robust else "The intervals are too short.",
+        *ctx.advice.use(*verdict.remedies, clusters),
+    )
+
+
+def _in_place_of_a_component(ctx: FitContext) -> tuple[float, Changes] | None:
+    """What random effects and one component fewer gain in the score, if it is strong evidence."""
+    at, sample, mixture = ctx.at, ctx.at.sample, ctx.at.mixture
+    if mixture.k == 1 or any(part is not None for part in (sample.W, sample.V, sample.known)):
+        return None
     # Copies of one row agree whatever the model, so each distinct row counts once.
     sample = replace(sample, repeats=np.ones(len(sample.y)))
     posterior, ones = at.posterior[None], np.ones((1, len(sample.y)))
@@ -51,7 +90,10 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
     varying = [
         t for t in ctx.tests.covariates.terms if len(t.values) == 1 and t.name not in constant
     ]
-    designs = {"1": ones} | {term.name: np.vstack([ones, term.values]) for term in varying[:1]}
+    designs = {"1": ones} | {
+        ctx.tests.covariates.in_formula(term): np.vstack([ones, term.values])
+        for term in varying[:1]
+    }
 
     def with_effects(name: str, error: str) -> float:
         W, fewer = designs[name], mixture.resized(mixture.k - 1)
@@ -67,20 +109,13 @@ def in_place_of_a_component(ctx: FitContext) -> Iterator[Finding]:
     }
     bar = _best_score(mixture.pilot(Normal()), sample, posterior)
     if min(scores.values(), default=np.inf) > bar - STRONG_EVIDENCE:
-        return
+        return None
     name = min(scores, key=scores.__getitem__)
     bar = min(bar, scored_fit(mixture, sample, at.state).score)
     if scores[name] > bar - STRONG_EVIDENCE:
         scores[name] = with_effects(name, "t" if mixture.parametric else "kde")
-    if scores[name] < bar - STRONG_EVIDENCE:
-        yield Finding(
-            kinds.MisfitWarning,
-            f"Random effects with k={mixture.k - 1} explain the data better than k={mixture.k} "
-            f"without them (by {bar - scores[name]:.0f} in the score), so a component may be no "
-            f"more than differences between groups. Add re_formula='~ {name}', and choose k again.",
-            ' Without them, the intervals are too short unless cov_type="cluster".'
-            * (ctx.covariance.cov_type == "nonrobust"),
-        )
+    gain = bar - scores[name]
+    return (gain, {"re_formula": f"~ {name}"}) if gain > STRONG_EVIDENCE else None
 
 
 def at_boundary(ctx: FitContext) -> Iterator[Finding]:
@@ -90,10 +125,15 @@ def at_boundary(ctx: FitContext) -> Iterator[Finding]:
         if is_held
     ]
     if zero := [one.term for one in held if one.kind == "re_sd"]:
+        effects = ctx.design.schema.effects
+        terms = list(effects.slices if effects else ())
+        kept = [term for term in terms if term not in zero]
+        remedy = {"re_formula": formula_of(kept) if kept else None}
         yield Finding(
             kinds.Note,
-            f"The variance of the random effect {listing(zero)} is 0, so it has no standard "
-            "error. You can leave it out of re_formula.",
+            f"The variance of the random effect {listing(zero)} is 0, so it has no standard error.",
+            # One column of a wider term cannot be left out.
+            *(ctx.advice.use(remedy) if kept != terms else ()),
         )
     elif any(one.kind == "re_corr" for one in held):
         yield Finding(

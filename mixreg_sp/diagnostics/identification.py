@@ -31,7 +31,7 @@ def findings(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
 def _covariates(ctx: FitContext) -> Iterator[Finding]:
     """Theorem 1 asks for a continuous covariate and distinct slopes. Groups and labels do not."""
     kernel = ctx.design.options.error == "kde"
-    yield from levels_only(ctx)
+    yield from parallel(ctx)
     if ctx.table.groups is not None or ctx.fit.sample.known is not None:
         return
     own = ctx.tests.covariates.raw.X[: ctx.fit.mixture.layout.n_own]
@@ -42,47 +42,30 @@ def _covariates(ctx: FitContext) -> Iterator[Finding]:
             kinds.IdentificationWarning,
             "No continuous covariate differs between the components, so Theorem 1 of Ma et al. "
             "does not identify the model, and other splits may fit as well. "
-            "Add one, or use groups=.",
+            "Only such a covariate, or groups=, would mend that.",
         )
-        return
-    if not (kernel and ctx.is_regular):
+
+
+def parallel(ctx: FitContext) -> Iterator[Finding]:
+    """A free density, of the errors or the random intercepts, can stand in for a second level."""
+    model, has_groups = ctx.fit.model, ctx.table.groups is not None
+    is_free = not (model.dependence if has_groups else model.law).parametric
+    if not (is_free and ctx.is_regular) or ctx.fit.sample.known is not None:
         return
     pvalues = _slope_pvalues(ctx)
     a, b = np.unravel_index(pvalues.argmax(), pvalues.shape)
     if pvalues[a, b] > 0.05:
+        argument, of = ("re_density", "random intercepts") if has_groups else ("error", "errors")
         # Parallel groups that lie apart are plain to see, and the search keeps them apart.
         yield Finding(
-            kinds.IdentificationWarning if ctx.overlaps else kinds.Note,
-            "The slopes of components ",
-            int(a),
-            " and ",
-            int(b),
-            f" cannot be told apart (p = {pvalues[a, b]:.2f}). "
-            "With parallel lines, the data cannot tell two components "
-            "from one line with a two-peaked error. Check that error='normal' agrees.",
-        )
-
-
-def levels_only(ctx: FitContext) -> Iterator[Finding]:
-    """A free density of the random intercepts can take the place of a second level."""
-    if (
-        ctx.fit.model.dependence.parametric
-        or not ctx.is_regular
-        or ctx.fit.sample.known is not None
-    ):
-        return
-    pvalues = _slope_pvalues(ctx)
-    a, b = np.unravel_index(pvalues.argmax(), pvalues.shape)
-    if pvalues[a, b] > 0.05:
-        yield Finding(
-            kinds.IdentificationWarning,
+            kinds.IdentificationWarning if ctx.overlaps or ctx.is_unsupported else kinds.Note,
             "Components ",
             int(a),
             " and ",
             int(b),
-            f" differ only in level (p = {pvalues[a, b]:.2f} for equal slopes). The data cannot "
-            "tell that from one component whose random intercepts are skewed or have two peaks. "
-            "Use a smaller k, or re_density='normal' if you can assume that.",
+            f" differ only in level (p = {pvalues[a, b]:.2f} for equal slopes). One component "
+            f"whose {of} are skewed or have two peaks would look the same.",
+            *ctx.advice.compare({argument: "normal"}),
         )
 
 
@@ -116,15 +99,16 @@ def _overlap(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
     j = int(certainty.argmin())
     if certainty[j] < HEAVY_OVERLAP:
         other = "normal" if kernel else "kde"
-        remedy = "groups= or " * (ctx.table.groups is None) + "concomitant="
+        unused = [name for name in ("groups", "concomitant") if ctx.advice.lacks(name)]
         yield Finding(
             kinds.IdentificationWarning,
             "Component ",
             j,
             f" overlaps the rest heavily: its rows belong to it with an average "
             f"probability of {certainty[j]:.2f}. The data can then hardly tell it from a skewed "
-            f"error, and the intervals may be too short. Add {remedy}, "
-            f"or check that error={other!r} agrees.",
+            "error, and the intervals may be too short.",
+            *ctx.advice.compare({"error": other}),
+            f" If you have data for {'= or '.join(unused)}=, they would help." * bool(unused),
         )
 
 

@@ -16,11 +16,10 @@ from ..core.mixture import EXACT_SCALE, Mixture
 from ..core.sample import Sample
 from ..core.search.candidates import SEARCH_TOL, scored
 from .errors import Errors, normal_nodes
+from .terms import MOST_COLUMNS
 
 # EM steps under another error law. More would let the fit drift to another split.
 REFIT_STEPS = 15
-# Common columns beyond these, such as fixed effects, are held at their estimates.
-MOST_COMMON = 12
 # Random effects repeat each row for every node. This bounds the memory that they take.
 MOST_POINTS = 300_000
 # Of numerical derivatives, in units of the errors.
@@ -55,7 +54,7 @@ class Residuals:
         """On the units that `checked_units` chose."""
         mixture, sample, layout = fit.mixture, on_units(fit.sample, units), fit.mixture.layout
         state = fit.state
-        p = layout.n_own + MOST_COMMON
+        p = layout.n_own + MOST_COLUMNS
         if layout.p <= p:
             return cls(mixture, sample, state)
         lines, *others = mixture.split(state)
@@ -63,7 +62,7 @@ class Residuals:
             sample, y=sample.y - lines[0, 0, p : layout.p] @ sample.X[p:], X=sample.X[:p]
         )
         narrow = replace(
-            mixture, layout=replace(layout, p=p, n_common=MOST_COMMON, restrictions=None)
+            mixture, layout=replace(layout, p=p, n_common=MOST_COLUMNS, restrictions=None)
         )
         return cls(narrow, sample, narrow.join(np.delete(lines, np.s_[p : layout.p], 2), *others))
 

@@ -22,8 +22,9 @@ from .terms import stacked
 DEGREE = 4
 # The test within groups is most powerful against this correlation.
 LIKELY_CORRELATION = 0.2
-# A test has no power if no data could bring its p-value below this.
-REACHABLE = 0.01
+# A failure is clear below this p-value. Below the second it is worth a closer look, and a test
+# that no data could bring so far has no power.
+CLEAR, SUSPECT = 0.001, 0.01
 
 
 class ChiSquare(NamedTuple):
@@ -85,7 +86,7 @@ class Moments(NamedTuple):
 
     @property
     def has_power(self) -> bool:
-        return ChiSquare(self.ceiling, len(self.totals)).pvalue < REACHABLE
+        return ChiSquare(self.ceiling, len(self.totals)).pvalue < SUSPECT
 
     def test(self, which: Array | slice = slice(None)) -> ChiSquare:
         spread, directions = np.linalg.eigh(self.covariance[which][:, which])

@@ -11,9 +11,12 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.sample import Sample
+from ..inputs.arguments import formula_of
 from ..inputs.design import Design
+from .finding import Changes, code
 
-# Tests in more columns than this are slow and weak. Fixed effects are left out by it.
+# Tests in more columns than this are slow and weak. So fixed effects are left out, and held at
+# their estimates.
 MOST_COLUMNS = 12
 HIGHEST_POWER = 3
 # In standard deviations. A few far values of a covariate must not decide a test.
@@ -28,10 +31,6 @@ class Term(NamedTuple):
     values: Array  # (len(columns), n), standardised before any power
     power: int = 1
     is_concomitant: bool = False  # then the columns are those of the logit
-
-    @property
-    def code(self) -> str:
-        return self.name if self.power == 1 else f"I({self.name}**{self.power})"
 
     @property
     def bounded(self) -> Array:
@@ -124,33 +123,40 @@ class TermColumns:
                     yield term._replace(power=power)
                     break
 
-    def remedy(self, argument: str, terms: list[Term]) -> str:
-        """The code that adds these terms to ``"scale"``, ``"concomitant"`` or ``"exog"``."""
-        schema, codes = self.design.schema, [term.code for term in terms]
+    def in_formula(self, term: Term) -> str:
+        """The term as a formula has it. The column of a matrix may have any name."""
+        schema = self.design.schema
+        is_term = (schema.concomitant if term.is_concomitant else schema.design) is not None
+        name = term.name if is_term or term.name.isidentifier() else f"Q({term.name!r})"
+        return name if term.power == 1 else f"I({name}**{term.power})"
+
+    def adding(self, argument: str, terms: list[Term]) -> Changes:
+        """The change that adds these terms to ``"scale"``, ``"concomitant"`` or ``"exog"``."""
+        schema, codes = self.design.schema, [self.in_formula(term) for term in terms]
         names, formula = {
             "exog": (schema.xnames, schema.design),
             "scale": (schema.vnames, schema.scale),
             "concomitant": (schema.znames, schema.concomitant),
         }[argument]
         if schema.design is not None and argument == "exog":
-            return " + ".join(codes)
+            return {"formula": " + ".join([str(schema.formula).strip(), *codes])}
         if schema.design is not None and (formula is not None or not names):
-            had = [] if formula is None else [t for t in formula.slices if t != "Intercept"]
-            text = " + ".join(had + codes)
-            return f"{argument}={'~ ' + text!r}" if '"' in text else f'{argument}="~ {text}"'
-        arrays = [argument] * bool(names) + [
-            self._column(term, i) + f"**{term.power}" * (term.power > 1)
+            had = ["Intercept"] if formula is None else list(formula.slices)
+            return {argument: formula_of(had + codes)}
+        added = {
+            f"{(schema.znames if term.is_concomitant else schema.xnames)[i]}_{term.power}": (
+                f"results.model.{'concomitant' if term.is_concomitant else 'exog'}[:, {i}]"
+                + f"**{term.power}" * (term.power > 1)
+            )
             for term in terms
             for i in term.columns
-        ]
-        if len(arrays) == 1:
-            return f"{argument}={arrays[0]}"
-        return f"{argument}=np.column_stack([{', '.join(arrays)}])"
+        }
+        if argument == "exog" and schema.has_names:
+            pairs = ", ".join(f"{name!r}: {column}" for name, column in added.items())
+            return {"exog": code(f"results.model.data.orig_exog.assign(**{{{pairs}}})")}
+        arrays = [f"results.model.{argument}"] * bool(names) + list(added.values())
+        return {argument: side_by_side(arrays)}
 
-    def _column(self, term: Term, i: int) -> str:
-        schema = self.design.schema
-        if term.is_concomitant:
-            return f"model.concomitant[:, {i}]"
-        if schema.design is None and schema.has_names:
-            return f"exog[{schema.xnames[i]!r}]"
-        return f"{'exog' if schema.design is None else 'model.exog'}[:, {i}]"
+
+def side_by_side(arrays: list[str]) -> dict[str, str]:
+    return code(arrays[0] if len(arrays) == 1 else f"np.column_stack([{', '.join(arrays)}])")

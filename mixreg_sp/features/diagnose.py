@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..diagnostics.advice import Advisor
 from ..diagnostics.assumptions import ARGUMENTS, Assumptions, Verdict
+from ..diagnostics.finding import as_keywords
 from ..diagnostics.misfit import MEDIUM
 from ..exceptions import listing
 from ..fitting.record import Record
@@ -44,9 +46,13 @@ def diagnose(record: Record) -> pd.DataFrame:
             verdicts["membership"] = _membership(tests, verdicts)
             verdicts["shape"] = tests.shape()
             if has_groups:
-                verdicts["within_groups"] = tests.freed.within_groups(record.covariance.cov_type)
+                verdicts["within_groups"] = tests.freed.within_groups()
     units = "groups" if has_groups else "rows"
-    rows = [(v.statistic, v.pvalue, _remedy(tests, name, v, units)) for name, v in verdicts.items()]
+    advisor = Advisor(record.design, record.problem.table, record.fit, record.covariance)
+    rows = [
+        (v.statistic, v.pvalue, _remedy(tests, advisor, v) or _why_untested(tests, name, v, units))
+        for name, v in verdicts.items()
+    ]
     table = _WholeTable(rows, list(verdicts), ["statistic", "pvalue", "remedy"])
     table.attrs["notes"] = [
         f"{name} leaves out component {listing(verdict.untested)}: too few {units}."
@@ -56,10 +62,21 @@ def diagnose(record: Record) -> pd.DataFrame:
     return table
 
 
-def _remedy(tests: Assumptions, name: str, verdict: Verdict, units: str) -> str:
-    """What mends a failure, or why there is no p-value."""
+def _remedy(tests: Assumptions, advisor: Advisor, verdict: Verdict) -> str:
+    """The arguments that mend a failure, or the terms that the formula lacks."""
+    if not (verdict.pvalue < PASSES and verdict.remedies):
+        return ""
+    offer = advisor.offer(verdict.remedies[0])
+    if isinstance(offer, str):
+        return f"none. {offer}"
+    if offer.keys() == {"formula"}:
+        return " + ".join(map(tests.covariates.in_formula, verdict.terms))
+    return as_keywords(offer)
+
+
+def _why_untested(tests: Assumptions, name: str, verdict: Verdict, units: str) -> str:
     if np.isfinite(verdict.pvalue):
-        return verdict.remedy if verdict.pvalue < PASSES else ""
+        return ""
     if tests.at.is_exact.any():
         return "not tested: a component fits exactly"
     if verdict.untested:

@@ -22,14 +22,14 @@ def panel(rates, gap=0):
     ids, t, worsens = np.repeat(range(600), 6), np.tile(np.arange(6.0), 600), np.arange(600) % 2
     n_rows = np.minimum(rng.geometric(np.where(worsens, *rates)), 6)[ids]
     y = np.where(worsens[ids], gap + 1.2 * t, -0.8 * t) + 2 * rng.normal(size=3600)
-    return pd.DataFrame({"id": ids, "t": t, "y": y, "n_rows": n_rows})[t < n_rows]
+    return pd.DataFrame({"id": ids, "t": t, "y": y})[t < n_rows]
 
 
 def test_components_that_drop_out_at_different_rates():
-    with pytest.warns(MisfitWarning, match="number of rows in a group") as caught:
-        assert not covers(fit(panel((0.25, 0.03)), **PANEL), "proportion[1]", 0.5)
-    remedy = str(caught[0].message).split('"')[1]
-    cured = fit(panel((0.25, 0.03)), concomitant=remedy, **PANEL)
+    with pytest.warns(MisfitWarning, match="number of rows in a group"):
+        results = fit(panel((0.25, 0.03)), **PANEL)
+    assert not covers(results, "proportion[1]", 0.5)
+    cured = eval(results.notes[0].partition(" Use ")[2].removesuffix("."))
     assert covers(cured, "proportion[1]", 0.5)
     assert cured.notes == []
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from mixreg_sp import MixtureOLS
 from mixreg_sp.diagnostics.assumptions import Assumptions
+from mixreg_sp.diagnostics.finding import as_keywords
 from mixreg_sp.exceptions import MisfitWarning, Note
 from mixreg_sp.features.diagnose import diagnose
 from mixreg_sp.results import record_of
@@ -61,19 +62,17 @@ def test_each_fault_is_found_and_named(name, error):
     ("name", "cure", "next_remedy"),
     [
         ("spread", {"scale": "~ x"}, 'scale="~ x + '),
-        ("curvature", {"formula": "y ~ z + x + I(x**2)"}, "I("),
+        ("curvature", {"formula": "y ~ z + x + I(x**2)"}, 'formula="y ~ z + x + I(x**2) + I('),
         ("membership", {"concomitant": "~ x"}, 'concomitant="~ x + '),
     ],
 )
 def test_the_remedy_cures(name, cure, next_remedy):
-    fault, remedy = FAULTS[name]
-    found = record(draw(**fault), **cure)
+    found = record(draw(**FAULTS[name][0]), **cure)
     table = diagnose(found)
     assert table.loc[name, "pvalue"] > 0.001
     # The table shows the next remedy only if the test fails again.
     tests = Assumptions.of(found.design, found.problem.rows, found.fit, 500)
-    assert tests.freed.verdicts[name].remedy.startswith(next_remedy)
-    assert tests.freed.verdicts[name].remedy != remedy
+    assert as_keywords(tests.freed.verdicts[name].remedies[0]).startswith(next_remedy)
     assert found.findings == []
 
 
@@ -82,14 +81,10 @@ def test_the_remedy_cures(name, cure, next_remedy):
 def test_remedies_for_arrays_run(name, named):
     data = draw(**FAULTS[name][0]).assign(const=1.0)
     exog = data[["const", "z", "x"]] if named else data[["const", "z", "x"]].to_numpy()
-
-    def tested(**arguments):
-        with doubts_ignored():
-            model = MixtureOLS(data["y"], **{"exog": exog, **arguments}, error="normal")
-            return diagnose(record_of(model.fit())).loc[name]
-
-    pasted = eval(f"dict({tested()['remedy']})", {"np": np, "exog": exog})
-    assert tested(**pasted)["pvalue"] > 0.001
+    with doubts_ignored():
+        results = MixtureOLS(data["y"], exog, error="normal").fit()
+    mended = eval(f"results.refit({results.diagnose().loc[name, 'remedy']})")
+    assert mended.diagnose().loc[name, "pvalue"] > 0.001
 
 
 @pytest.mark.calibration
@@ -112,12 +107,14 @@ def test_shape_is_a_misfit_only_where_the_law_cannot_follow_it():
 def test_correlation_within_groups():
     assert diagnose(record(draw(effect=0), groups="id")).loc["within_groups", "pvalue"] > 0.01
     found = record(draw(effect=1), groups="id")
-    assert diagnose(found).loc["within_groups", "remedy"] == 'cov_type="cluster"'
+    assert diagnose(found).loc["within_groups", "remedy"] == 're_formula="~ 1"'
     assert 'cov_type="cluster"' in misfits(found)[0]
     found = record(draw(effect=1), groups="id", fit_options={"cov_type": "cluster"})
     row = diagnose(found).loc["within_groups"]
-    assert (row["pvalue"] < 0.001, row["remedy"]) == (True, "")
-    assert [finding.category for finding in found.findings] == [Note]
+    assert (row["pvalue"] < 0.001, row["remedy"]) == (True, 're_formula="~ 1"')
+    assert [(one.category, one.remedies) for one in found.findings] == [
+        (Note, [{"re_formula": "~ 1"}])
+    ]
 
 
 def test_a_trivial_departure_in_many_rows_is_no_alarm():
@@ -227,22 +224,11 @@ def shifted(effect, tilt):
 @pytest.mark.parametrize("error", ["kde", "normal"])
 def test_a_concomitant_variable_that_shifts_the_response(error):
     found = record(shifted(0.5, tilt=0), "y ~ x", error, concomitant="~ u")
-    assert any("'u' also shifts" in m and "Add u to the lines" in m for m in misfits(found))
+    assert any("'u' also shifts" in m and 'formula="y ~ x + u"' in m for m in misfits(found))
     assert "u" in diagnose(found).loc["curvature", "remedy"].split(" + ")
     cured = fit(shifted(0.5, tilt=0), "y ~ x + u", error=error, concomitant="~ u")
     assert cured.pvalues["logit.u[1]"] > 0.01
     assert record(shifted(0, tilt=1.5), "y ~ x", error, concomitant="~ u").findings == []
-
-
-def test_its_remedy_for_arrays_runs():
-    y, x, u = shifted(0.5, tilt=0)[["y", "x", "u"]].to_numpy().T
-    exog = np.column_stack([np.ones(len(x)), x])
-    model = MixtureOLS(y, exog, concomitant=u, error="normal")
-    with pytest.warns(MisfitWarning, match="also shifts") as caught:
-        model.fit()
-    remedy = str(caught[0].message).split("Add ")[1].split(" to the lines")[0]
-    pasted = eval(f"dict({remedy})", {"np": np, "exog": exog, "model": model})
-    assert MixtureOLS(y, **pasted, concomitant=u, error="normal").fit().notes == []
 
 
 def test_correlation_in_a_very_unbalanced_panel():

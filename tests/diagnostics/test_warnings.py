@@ -103,7 +103,7 @@ class TestBothLaws:
         assert len(noted("exact fit", data, error=error).notes) == 1
 
     def test_fractional_weights(self, data, error):
-        doubted(exceptions.DataWarning, "sampling_weights='z'", data, weights="z", error=error)
+        doubted(exceptions.DataWarning, 'sampling_weights="z"', data, weights="z", error=error)
 
 
 def test_empty_component(data):
@@ -200,7 +200,7 @@ class TestCensoring:
 class TestWeights:
     def test_large_weights_on_distinct_rows(self, data):
         data["w"] = np.random.default_rng(0).integers(500, 3000, len(data))
-        doubted(exceptions.DataWarning, "sampling_weights='w'", data, weights="w", error="normal")
+        doubted(exceptions.DataWarning, 'sampling_weights="w"', data, weights="w", error="normal")
 
     def test_a_weight_for_each_group(self, data):
         data = data.sort_values("label").assign(id=np.arange(len(data)) // 4)

@@ -71,7 +71,7 @@ def _by_group(at: Residuals, x: Array, name: str) -> tuple[Array, str]:
 def _suspect(record: Record, tests: Assumptions, name: str) -> tuple[Array, str]:
     """The column that a test blames most, or else the mean of the lines, and its name."""
     design, raw = record.design, tests.covariates.raw
-    blamed = () if tests.at.is_exact.any() else tests.verdicts[name].terms
+    blamed = () if tests.at.is_exact.any() else tests.verdicts[name].names
     single = [term for term in tests.covariates.terms if len(term.columns) == 1]
     if name == "membership":
         constant = {term.name for term in tests.covariates.unit_terms}

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ...core.arrays import TINY, Array
-from ...diagnostics.context import CLEAR
+from ...diagnostics.scores import CLEAR
 from ...exceptions import (
     CovarianceWarning,
     DataWarning,
