@@ -99,5 +99,6 @@ def hidden_tails(ctx: FitContext) -> Iterator[Finding]:
 def at_limits(ctx: FitContext) -> Iterator[Finding]:
     """What the law itself has to say of its parameters."""
     mixture = ctx.fit.mixture
-    for remark, is_grave in mixture.law.remarks(mixture.split(ctx.fit.state).eta):
-        yield Finding(kinds.CovarianceWarning if is_grave else kinds.Note, remark)
+    for text, is_grave, other in mixture.law.remarks(mixture.split(ctx.fit.state).eta):
+        advice = ctx.advice.compare({"error": other}) if other else []
+        yield Finding(kinds.CovarianceWarning if is_grave else kinds.Note, text, *advice)

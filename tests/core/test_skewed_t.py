@@ -146,7 +146,7 @@ def test_whole_numbers_draw_no_line_onto_their_ties():
 def test_errors_without_a_variance_get_a_warning():
     rng = np.random.default_rng(0)
     table = {"x": special.ndtri(rng.random(500)), "y": rng.standard_t(1.3, 500)}
-    with doubts_ignored(), pytest.warns(CovarianceWarning, match="error='t'"):
+    with doubts_ignored(), pytest.warns(CovarianceWarning, match='error="t"'):
         fit(table, k=1, error="sgt")
 
 

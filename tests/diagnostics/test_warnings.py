@@ -153,6 +153,7 @@ def test_thin_component():
 def test_t_errors_that_are_normal():
     table = Scenario([[0, 1], [9, -1]], [1, 0.5], [0.6, 0.4], CASES["II"].error).draw(300, 0)
     results = noted("degrees of freedom", table, error="t")
+    assert any('results.refit(error="normal")' in note for note in results.notes)
     assert list(results.bse.index[results.bse.isna()]) == ["df"]
     assert results.t_test("x[0] = x[1]").pvalue < 0.05
 

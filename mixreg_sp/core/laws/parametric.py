@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,12 @@ from ..scaling import Scaling
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # A t law starts from the likeliest of these degrees of freedom.
 FIRST_DF = (1.0, 3.0, 9.0)
+
+
+class Remark(NamedTuple):
+    text: str
+    is_grave: bool = False  # whether it calls for a warning
+    other_law: str | None = None  # one that would suit these errors better
 
 
 @dataclass(frozen=True)
@@ -97,8 +103,8 @@ class Law(Part):
         """Which of the `parameters` are held at a limit, in a batch of one."""
         return np.zeros(self.n_params, bool)
 
-    def remarks(self, eta: Array) -> Iterator[tuple[str, bool]]:
-        """What users should be told of these parameters, and whether it calls for a warning."""
+    def remarks(self, eta: Array) -> Iterator[Remark]:
+        """What users should be told of these parameters."""
         yield from ()
 
     def log_probability(self, r: Array, side: Array, eta: Array) -> Array:
@@ -232,12 +238,14 @@ class StudentT(Law):
     def at_bound(self, eta: Array) -> Array:
         return np.abs(eta[0] - np.log(self.bounds)).min(axis=-1) < 1e-4
 
-    def remarks(self, eta: Array) -> Iterator[tuple[str, bool]]:
+    def remarks(self, eta: Array) -> Iterator[Remark]:
         (low, high), held = self.bounds, self.at_bound(eta)
         if held.any():
-            yield (
-                f"The degrees of freedom reached a limit ({low:g} or {high:g}) "
-                "and have no standard error. At the upper one, use error='normal'.",
-                # The upper limit only says that the errors are normal.
-                bool((eta[0, held] < np.log(self.bounds).mean()).any()),
+            # The upper limit only says that the errors are normal.
+            is_low = bool((eta[0, held] < np.log(self.bounds).mean()).any())
+            yield Remark(
+                f"The degrees of freedom reached a limit ({low if is_low else high:g}) "
+                "and have no standard error.",
+                is_low,
+                "normal" if held.all() and not is_low else None,
             )

@@ -21,7 +21,7 @@ from ..expectation import Expectation
 from ..parts import CORRELATION, POSITIVE, Columns, Link, Parameter, owners
 from ..sample import Sample
 from ..scaling import Scaling
-from .parametric import Law
+from .parametric import Law, Remark
 
 # ``eta`` is the skew, 1 / p and -log(1 - 2 / q) / 2. In these the likelihood is not flat near the
 # normal law, and the last is about the log of the standard deviation over the width of the bulk.
@@ -210,17 +210,17 @@ class SkewedT(Law):
     def at_bound(self, eta: Array) -> Array:
         return self._is_at(eta).any(axis=0).ravel()
 
-    def remarks(self, eta: Array) -> Iterator[tuple[str, bool]]:
+    def remarks(self, eta: Array) -> Iterator[Remark]:
         is_at = np.max(self._is_at(eta), axis=1)
         if names := [n for n, at in zip(("skew", "power", "df"), is_at.T, strict=True) if any(at)]:
-            yield (
+            yield Remark(
                 f"The error law's {' and '.join(names)} reached a limit, and so "
-                f"{'has' if len(names) == 1 else 'have'} no standard error.",
-                False,
+                f"{'has' if len(names) == 1 else 'have'} no standard error."
             )
         if is_at[1, 2]:
-            yield (
+            yield Remark(
                 "The errors' tails are as heavy as a skewed generalized t with a variance can "
-                "have, so the scales and intercepts are doubtful. Compare error='t'.",
+                "have, so the scales and intercepts are doubtful.",
                 True,
+                "t",
             )

@@ -13,7 +13,7 @@ from scipy import special
 from ... import exceptions as kinds
 from ...core.arrays import Array
 from ...core.scaling import Degenerate, Whitening
-from ...diagnostics.context import CLEAR
+from ...diagnostics.scores import CLEAR
 from ...exceptions import DataError, SpecificationError, listing, warn
 from ...fitting.record import Record
 from ...inference.intervals import critical_values, interval_levels
