@@ -126,7 +126,9 @@ class OriginalScale:
     def _errors(self) -> list[_Points]:
         estimates, record = self.estimates, self.record
         mixture, law = estimates.design.mixture, estimates.mixture.law
-        if estimates.density is not None and mixture.density is not None:
+        # Some fits that earlier releases stored have only the smoothed density.
+        has_masses = estimates.solution.state.shape[1] > mixture.eta_start
+        if estimates.density is not None and mixture.density is not None and has_masses:
             eta = mixture.split(estimates.solution.state).eta
             state, nodes = KernelState(eta[0]), mixture.density.node_residuals(eta)[0]
             return list(map(_Points.estimated, nodes, state.masses, state.nobs[:, 0]))
@@ -134,12 +136,13 @@ class OriginalScale:
         if isinstance(law, Normal) or (has_variance and not self.transform.rate):
             return [_NORMAL]
         has_residuals = record.problem.kept_table is not None and not any(estimates.n_censored)
-        if mixture.density is not None and has_residuals:
+        if mixture.density is not None and has_residuals and law.d == 1:
             return [self._residuals()]
+        kernel = "error='kde'" if mixture.density is None else "bandwidth='sj'"
         raise SpecificationError(
             f"{self.transform.column!r} has no mean under this fit, because the tails of its error "
             "law are too heavy. Pass original_scale='median' for each component's median, or fit "
-            "with error='normal' or bandwidth='sj'."
+            f"with {kernel} or error='normal'."
         )
 
     def _residuals(self) -> _Points:

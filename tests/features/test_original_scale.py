@@ -283,3 +283,22 @@ def test_a_ratio_over_nearly_nothing_warns_unless_it_was_bootstrapped(data):
 def test_a_bad_function_is_named(results, functions, message):
     with pytest.raises(kinds.SpecificationError, match=message):
         results.delta_method(functions)
+
+
+@pytest.mark.calibration
+def test_a_default_fit_smears_its_residuals_where_a_skewed_t_stood_in():
+    def parallel(seed, **options):
+        rng = np.random.default_rng(seed)
+        x, second = rng.uniform(1, 3, 400), rng.random(400) < 0.4
+        wage = np.exp(x + 0.6 * second + 0.2 * rng.gamma(2, size=400))
+        with doubts_ignored():
+            return fit({"x": x, "wage": wage}, "np.log(wage) ~ x", **options)
+
+    results = next(r for r in map(parallel, range(30)) if r._estimates.solution.law == "sgt")
+    lines, sigma = results.predict(which="components").to_numpy(), results.sigma.to_numpy()
+    r = (results.model.endog[:, None] - lines) / sigma
+    duan = [(results.posterior.to_numpy() * np.exp(s * r)).sum() / 400 for s in sigma]
+    means = results.predict(which="components", original_scale=True)
+    assert_allclose(means, np.exp(lines) * duan, rtol=5e-3)
+    with pytest.raises(kinds.SpecificationError, match="no mean"):
+        parallel(0, error="sgt").predict(original_scale=True)
