@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from mixreg_sp import MixtureOLS, select_model
 from mixreg_sp.exceptions import DataError, EstimationError, SpecificationError
@@ -123,3 +124,33 @@ def test_mistakes_are_errors_and_not_rows(data):
         select_model("y ~ x", data, scale="~ zz")
     with pytest.raises(DataError, match="same rows"):
         select_model("y ~ x", data.assign(z=data["z"].mask(data.index < 5)), concomitant="~ z")
+
+
+@pytest.mark.parametrize("limit", [None, 6.0])
+def test_the_logarithm_is_scored_by_its_density_on_the_original_scale(limit):
+    rng = np.random.default_rng(0)
+    x, copies = rng.uniform(0, 2, 200), rng.integers(1, 3, 200)
+    wage = np.minimum(np.exp(x + 0.5 * rng.normal(size=200)), limit or np.inf)
+    data = pd.DataFrame({"x": x, "wage": wage, "n": copies})
+    keywords = {"error": "normal", "weights": "n", "censored": (0, limit)}
+    with doubts_ignored():
+        choice = select_model("wage ~ x", data, k=1, log=True, **keywords)
+        assert_same_fit(choice.best, eval(choice.call, {"MixtureOLS": MixtureOLS, "data": data}))
+        plain = select_model("wage ~ x", data, k=1, **keywords).table
+    best, first = choice.best, choice.table.iloc[0]
+    law = stats.lognorm(best.predict(which="sigma")[0], scale=np.exp(best.predict()))
+    llf = copies @ np.where(wage == limit, law.logsf(wage), law.logpdf(wage))
+    assert first["log"]
+    assert first["llf"] == pytest.approx(llf)
+    assert first["score"] == pytest.approx(-2 * llf + len(best.params) * np.log(copies.sum()))
+    assert choice.table.query("not log")["score"].tolist() == plain["score"].tolist()
+    assert "log" not in plain
+    assert "k = 1, log" in [label.get_text() for label in choice.plot().axes[0].get_yticklabels()]
+    plt.close("all")
+
+
+def test_the_logarithm_needs_a_positive_response_that_is_not_one_already(data):
+    with pytest.raises(DataError, match="'y' is 0 or less"):
+        select_model("y ~ x", data, log=True)
+    with pytest.raises(SpecificationError, match="Write 'z' as the response"):
+        select_model("np.log(z) ~ x", data, log=True)

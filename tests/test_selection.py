@@ -1,3 +1,4 @@
+import io
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -185,3 +186,17 @@ def test_bootstrap_test_keeps_a_true_k():
     test = bootstrap_test(results, 19)
     assert test.pvalue > 0.05
     assert len(set(test.replicates)) > 10
+
+
+def test_the_report_has_each_fits_figures_and_no_empty_column(data):
+    named = data.rename(columns={"y": "<y>"})
+    selection = select_k("Q('<y>') ~ x", named, [1, 2], error="normal", folds=None)
+    report, best = selection.report(), selection.best
+    cells = pd.read_csv(io.StringIO(report.as_csv()), nrows=2, index_col="k")
+    assert cells.notna().any().all()
+    assert cells.loc[2, "BIC"] == round(best.bic, 1)
+    assert cells.loc[2, "Smallest"] == best.classes.value_counts().min()
+    assert cells["Parameters"].tolist() == [3, 7]
+    assert "k = 2 was chosen" in report.as_latex()
+    assert "<y>" in report.as_text()
+    assert "<y>" not in report.as_html()

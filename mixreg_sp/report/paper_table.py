@@ -68,6 +68,18 @@ class CoefTable:
         header = [_Line(self._stub, [_one_line(name) for name in self._names])]
         return [header, *(list(_lines(section, self._digits)) for section in self._sections)]
 
+    @property
+    def _widths(self) -> tuple[int, list[int]]:
+        """Of the labels, and of each column. Components' columns are equally wide."""
+        lines, k = (
+            [line for block in self._blocks for line in block if line.cells],
+            len(self._names),
+        )
+        widths = [
+            max(-(-(len(c[j % len(c)]) + 2) * len(c) // k) for _, c, _ in lines) for j in range(k)
+        ]
+        return max(len(line.label) for line in lines), widths if self._stub else [max(widths)] * k
+
     def as_text(self) -> str:
         """The table in plain text.
 
@@ -76,11 +88,12 @@ class CoefTable:
         str
         """
         blocks, k = self._blocks, len(self._names)
-        first, each = _widths(blocks, k)
-        width = first + k * each
+        first, widths = self._widths
+        width = first + sum(widths)
 
         def text(line: _Line) -> str:
-            cells = (cell.center(k * each // len(line.cells)) for cell in line.cells)
+            spans = widths if len(line.cells) == k else [sum(widths)]
+            cells = map(str.rjust if self._stub else str.center, line.cells, spans)
             return (line.label.ljust(first) + "".join(cells)).rstrip()
 
         body = f"\n{'-' * width}\n".join("\n".join(map(text, block)) for block in blocks)
@@ -135,10 +148,10 @@ class CoefTable:
                 cells = [rf"\multicolumn{{{k}}}{{c}}{{{cells[0]}}}"]
             return " & ".join([latex(line.label), *cells]) + r" \\"
 
-        first, each = _widths(blocks, k)
+        first, widths = self._widths
         body = "\n\\midrule\n".join("\n".join(map(row, block)) for block in blocks)
         notes = [
-            across(rf"\footnotesize {latex(n)}") for n in _wrapped(self._notes, first + k * each)
+            across(rf"\footnotesize {latex(n)}") for n in _wrapped(self._notes, first + sum(widths))
         ]
         start = rf"\begin{{tabular}}{{l{'c' * k}}}"
         return "\n".join([start, r"\toprule", body, r"\bottomrule", *notes, r"\end{tabular}"])
@@ -187,7 +200,7 @@ def number(value: float, digits: int) -> str:
 
 
 def _latex_number(text: str) -> str:
-    return re.sub(r"(\{\*\})+$", r"$^{\g<0>}$", latex(text).replace("-", "$-$"))
+    return re.sub(r"(\{\*\})+$", r"$^{\g<0>}$", re.sub(r"-(?=\d|inf)", "$-$", latex(text)))
 
 
 def _parts(entry: Entry) -> tuple[list[Any], str]:
@@ -220,13 +233,6 @@ def _lines(section: Section, digits: int) -> Iterator[_Line]:
 
 def _one_line(text: str) -> str:
     return " ".join(text.split())
-
-
-def _widths(blocks: list[list[_Line]], k: int) -> tuple[int, int]:
-    """The width of the labels, and that of each component's column."""
-    lines = [line for block in blocks for line in block if line.cells]
-    cells = (-(-(len(c) + 2) * len(line.cells) // k) for line in lines for c in line.cells)
-    return max(len(line.label) for line in lines), max(cells)
 
 
 def _wrapped(notes: Sequence[str], width: int) -> list[str]:

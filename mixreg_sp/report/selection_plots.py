@@ -29,9 +29,9 @@ def sizes(table: pd.DataFrame, best_k: int, ax: Axes | None) -> Figure:
 
 def models(table: pd.DataFrame, ax: Axes | None) -> Figure:
     """A line for each choice of k and covariates, and on it a mark for each error law."""
+    flags = [name for name in ("log", "concomitant", "scale", "re_formula") if name in table]
     names = [
-        f"k = {k}" + ", concomitant" * concomitant + ", scale" * scale
-        for k, concomitant, scale in table[["k", "concomitant", "scale"]].itertuples(index=False)
+        ", ".join([f"k = {row['k']}", *(f for f in flags if row[f])]) for _, row in table.iterrows()
     ]
     places, lines = pd.factorize(pd.Series(names))
     if ax is None:

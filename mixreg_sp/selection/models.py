@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..core.arrays import Array
 from ..core.mixture import LAWS
@@ -21,8 +23,10 @@ from ..fitting.estimate import checked_settings, compared, estimate, optimum
 from ..fitting.problem import Problem
 from ..inference.covariance import covariance_estimator
 from ..inference.estimates import Estimates
-from ..inputs.options import check_choice, seed_from, unused_by
+from ..inputs.formula import parse
+from ..inputs.options import check_choice, check_flag, seed_from, unused_by
 from ..inputs.table import Table
+from ..inputs.transforms import response_transform
 from ..model import model_of
 from ..resampling.parallel import run_tasks
 from ..results import MixtureResults
@@ -60,7 +64,8 @@ class ModelSelection:
         parameters too, and the lowest ``score`` wins. ``law`` says under which law it has
         that score, as in `Selection`. ``moved`` is the share of the rows that it
         classifies otherwise than the best candidate of its k. A candidate that failed has no
-        score, and ``note`` says why.
+        score, and ``note`` says why. With ``log=True``, ``log`` marks those of the logarithm, whose
+        ``llf``, ``bic`` and ``score`` are here on the original scale.
     best : MixtureResults
         Its intervals do not count the selection.
     call : str
@@ -101,6 +106,7 @@ class _Candidate(NamedTuple):
     k: int
     error: str
     covariates: tuple[str, ...]  # one of `_COMBINATIONS`, or none
+    is_log: bool
 
     def problem(self, base: Problem) -> Problem:
         return base.with_options(k=self.k, error=self.error, **unused_by(self.error))
@@ -121,6 +127,7 @@ def select_model(
     concomitant: Any = None,
     scale: Any = None,
     re_formula: str | None = None,
+    log: bool = False,
     rng: int | np.random.Generator | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -147,6 +154,9 @@ def select_model(
         terms; with groups, the proportions get those that are constant within them.
     re_formula : str, optional
         The random effects to try if there are groups. By default, an intercept.
+    log : bool
+        Also try every model on the logarithm of the response, which must be positive. The
+        Jacobian puts all scores on the original scale.
     rng, n_jobs, progress
         As in `MixtureOLS.fit`.
     **kwargs
@@ -174,45 +184,52 @@ def select_model(
     how = {**candidates.FIT_DEFAULTS, **fit_keywords}
     settings = checked_settings(how["n_starts"], how["maxiter"], how["tol"], how["rng"])
 
-    def build(covariates: dict[str, Any]) -> Problem:
+    # The formula and the keywords for the response as it is, and for its logarithm.
+    versions = {False: (formula, kwargs)}
+
+    def build(covariates: dict[str, Any], is_log: bool = False) -> Problem:
+        text, keywords = versions[is_log]
         # The last law is the one that takes the most keywords.
-        keywords = {**kwargs, **covariates, "error": laws[-1], "eval_env": scope}
+        keywords = {**keywords, **covariates, "error": laws[-1], "eval_env": scope}
         if "re_formula" not in covariates:
             keywords.pop("re_density", None)
-        return candidates.first_problem(formula, data, sizes, keywords)
+        return candidates.first_problem(text, data, sizes, keywords)
 
     plain = build({})
     candidates.check_limits(plain.design, sizes, how["order"])
     covariance_estimator(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
     given = {"concomitant": concomitant, "scale": scale, "re_formula": re_formula}
     variables = _variables(plain, given)
-    bases: dict[tuple[str, ...], Problem | str] = {(): plain}
-    for names in _COMBINATIONS:
+    bases: dict[tuple[tuple[str, ...], bool], Problem | str] = {((), False): plain}
+    if check_flag("log", log):
+        versions[True] = _logged(plain, formula, kwargs)
+        bases[(), True] = build({}, True)
+    for names, is_log in product(_COMBINATIONS, versions):
         if not set(names) <= set(variables):
             continue
         try:
-            bases[names] = base = build({name: variables[name] for name in names})
+            bases[names, is_log] = base = build({n: variables[n] for n in names}, is_log)
         except MixtureError as fault:
             # A mistake in what the user wrote is theirs to hear of.
             if len(names) == 1 and given[names[0]] is not None:
                 raise
-            bases[names] = f"failed: {fault}"
+            bases[names, is_log] = f"failed: {fault}"
         else:
             _refuse_other_rows(base, plain, names)
 
     tried = [
-        _Candidate(size, law, names)
-        for size, law, names in product(sizes, laws, bases)
+        _Candidate(size, law, names, is_log)
+        for size, law, (names, is_log) in product(sizes, laws, bases)
         if size > 1 or "concomitant" not in names
     ]
-    tasks = [(candidate, bases[candidate.covariates]) for candidate in tried]
+    tasks = [(candidate, bases[candidate.covariates, candidate.is_log]) for candidate in tried]
     outcomes = list(run_tasks(partial(_try, settings), tasks, "Models", n_jobs, progress))
     table = _table(tried, outcomes, plain.table)
     if table["score"].isna().all():
         raise EstimationError(f"No model could be fitted. {table['note'].unique().tolist()}")
 
     winner = tried[table.index[0]]
-    chosen = bases[winner.covariates]
+    chosen = bases[winner.covariates, winner.is_log]
     assert isinstance(chosen, Problem)
     record = estimate(
         winner.problem(chosen),
@@ -223,6 +240,7 @@ def select_model(
     )
     for finding in record.findings:
         finding.warn()
+    formula, kwargs = versions[winner.is_log]
     keywords = {
         "k": winner.k,
         "error": winner.error,
@@ -235,6 +253,40 @@ def select_model(
     call = f"MixtureOLS.from_formula({', '.join(arguments)}).fit({_arguments(fit_keywords)})"
     best = MixtureResults(model_of(record.problem), record)
     return ModelSelection(table.reset_index(drop=True), best, call)
+
+
+def _logged(plain: Problem, formula: Any, keywords: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The formula and the keywords of the same model for the response's logarithm."""
+    schema, y, column = plain.design.schema, plain.table.y, None
+    with suppress(SpecificationError):
+        column = response_transform(schema).column
+    if column is not None:
+        raise SpecificationError(
+            f"log=True takes the logarithm itself. Write {column!r} as the response, and not "
+            f"{schema.yname!r}."
+        )
+    if (y <= 0).any():
+        raise DataError(
+            f"log=True needs a positive response, but {schema.yname!r} is 0 or less in "
+            f"{(y <= 0).sum()} of the rows. Leave log out, or drop those rows."
+        )
+    if schema.limits is not None:
+        if any(isinstance(limit, str) for limit in schema.limits):
+            raise SpecificationError(
+                "log=True needs numbers as the limits in censored=, and not columns. Leave it out."
+            )
+        limits = (float(np.log(v)) if v and float(v) > 0 else None for v in schema.limits)
+        keywords = {**keywords, "censored": tuple(limits)}
+    terms = patsy.ModelDesc([], parse(formula).rhs_termlist).describe()
+    return f"np.log({schema.yname}) {terms}", keywords
+
+
+def _on_original_scale(numbers: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """The density of y is that of its log over y. A censored row's probability is the same."""
+    raw = problem.rows.raw
+    jacobian = float(raw.where_observed(raw.y) @ raw.weights[0])
+    changes = {"llf": -jacobian, "bic": 2 * jacobian, "score": 2 * jacobian}
+    return numbers | {name: numbers[name] + changes[name] for name in changes if name in numbers}
 
 
 def _checked_laws(error: Any) -> list[str]:
@@ -283,10 +335,13 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome
     except (MixtureError, np.linalg.LinAlgError) as fault:
         return _Outcome(f"failed: {fault}", {})
     numbers = candidates.described(Estimates.of(problem.design, fit))
-    if note := candidates.failure(fit):
-        return _Outcome(note, numbers)
-    classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
-    return _Outcome(note, numbers | candidates.scores(comparison, fit), classes)
+    note, classes = candidates.failure(fit), None
+    if not note:
+        classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
+        numbers |= candidates.scores(comparison, fit)
+    return _Outcome(
+        note, _on_original_scale(numbers, problem) if candidate.is_log else numbers, classes
+    )
 
 
 def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd.DataFrame:
@@ -297,14 +352,22 @@ def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd
     # Of two equal scores, the simpler law was tried first.
     scores = [outcome.numbers.get("score", np.nan) for outcome in outcomes]
     for position in np.argsort(scores, kind="stable"):
-        (k, error, covariates), (note, numbers, classes) = tried[position], outcomes[position]
-        row: dict[str, Any] = {"k": k, "error": error, "note": note, **numbers}
+        k, error, covariates, is_log = tried[position]
+        note, numbers, classes = outcomes[position]
+        row: dict[str, Any] = {"k": k, "error": error, "log": is_log, "note": note, **numbers}
         row.update({name: name in covariates for name in extras})
         if classes is not None:
             best = best_classes.setdefault(k, classes)
             row["moved"] = share_moved(np.eye(k)[:, best], np.eye(k)[:, classes], weights)
         rows[position] = row
-    columns = ["k", "error", *extras, *_NUMBERS, "note"]
+    columns = [
+        "k",
+        "error",
+        *["log"] * any(one.is_log for one in tried),
+        *extras,
+        *_NUMBERS,
+        "note",
+    ]
     return pd.DataFrame(rows.values(), list(rows), columns)
 
 

@@ -27,6 +27,8 @@ from ..fitting.estimate import checked_settings, compared, estimate
 from ..fitting.problem import Problem
 from ..inputs.options import check_choice
 from ..model import model_of
+from ..report.paper_table import CoefTable
+from ..report.selection_table import selection_table
 from ..resampling.blocks import Blocks, refit_without
 from ..resampling.parallel import run_tasks
 from ..resampling.refits import Refit
@@ -102,7 +104,8 @@ class Selection:
     def best(self) -> MixtureResults:
         return self.results[self.best_k]
 
-    def __repr__(self) -> str:
+    @property
+    def _rule(self) -> str:
         rule = f"the lowest {self.criterion}"
         if self.criterion == "cv":
             rule = f"the smallest k with cv_llf within {CLEARLY:g} cv_se of the highest"
@@ -110,7 +113,13 @@ class Selection:
             rule += ", which is " + (
                 "the lower of bic + overlap and normal_score" if "overlap" in self.table else "bic"
             )
-        lines = [self._table_so_far.round(3).to_string(), f"best_k = {self.best_k}, by {rule}"]
+        return rule
+
+    def __repr__(self) -> str:
+        lines = [
+            self._table_so_far.round(3).to_string(),
+            f"best_k = {self.best_k}, by {self._rule}",
+        ]
         if "_pending" in vars(self):
             lines.append("Reading .table adds the cross-validated cv_llf and cv_se.")
         if self.best.model.error == "kde":
@@ -123,6 +132,17 @@ class Selection:
             yield "The best k is at the upper edge of the range: try larger ones too."
         if self.best_k == tried.min() > 1:
             yield "The best k is at the lower edge of the range: try smaller ones too."
+
+    def report(self) -> CoefTable:
+        """`table` for a paper, as text, HTML, LaTeX or CSV, without its empty columns.
+
+        Returns
+        -------
+        CoefTable
+        """
+        shares = {k: np.asarray(results.proportions) for k, results in self.results.items()}
+        best, chosen = record_of(self.best), f"k = {self.best_k} was chosen, by {self._rule}."
+        return selection_table(self.table, shares, best.estimates, [chosen, *self._edges()])
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """The criteria against k.

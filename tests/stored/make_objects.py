@@ -129,6 +129,7 @@ def objects():
         "loo": terms.loo("label", folds=2, start="warm"),
         "selection": mix.select_k("y ~ x", data, [1, 2], error="normal"),
         "model selection": mix.select_model("y ~ x", data[:60], [1]),
+        "report": mix.select_k("y ~ x", data, [1, 2], error="normal", folds=None).report(),
         "bootstrap test": mix.bootstrap_test(fit(data, k=1), 2),
         "study": run_study(["I"], [60], ["MLEEM"], 2),
         "scenario": CASES["IV"],
