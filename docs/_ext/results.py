@@ -144,6 +144,13 @@ def families() -> pd.DataFrame:
     )
 
 
+def components() -> pd.DataFrame:
+    table = read("simulation_components").set_index(["lines", "n", "samples"])
+    table = table.map("{:.0%}".format).reset_index()
+    names = ["Missed", "False", "Poor fit", "flexmix: missed", "flexmix: false"]
+    return table.set_axis(["Lines", "n", "Samples", *names], axis=1)
+
+
 def speed() -> pd.DataFrame:
     def amount(value: float, unit: str) -> str:
         return f"{value:,.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
@@ -167,6 +174,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     },
     **{table.__name__: table for table in (small_samples, horse_ccp, features, ablation, speed)},
     "diagnostics": lambda: percentages("simulation_diagnostics"),
+    "components": components,
     "families": families,
     "growth": growth,
     "profile": profile,
