@@ -60,7 +60,8 @@ def ours(k: int, n: int, i: int) -> dict[str, float]:
     return {
         "missed": selection.best_k < k,
         "false": selection.best_k > k,
-        "denied_or_misclassified": is_denied or agreement(results.classes, table["component"]) < 0.9,
+        "denied_or_misclassified": is_denied
+        or agreement(results.classes, table["component"]) < 0.9,
     }
 
 

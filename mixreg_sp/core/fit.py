@@ -161,12 +161,12 @@ class Fit:
 
     @cached_property
     def lead(self) -> float:
-        """How much lower the best score of this k is than that of k - 1."""
+        """How much lower the best score of this k is than that of any smaller k."""
         if np.isnan(self.solution.lead):
             return Comparison(self.mixture, self.sample, self.settings, self.state).lead
         return self.solution.lead
 
     @property
     def is_supported(self) -> bool:
-        """Whether there is no strong evidence that k - 1 components are enough."""
+        """Whether there is no strong evidence that fewer components are enough."""
         return self.lead > -STRONG_EVIDENCE

@@ -74,11 +74,10 @@ class Mixture(Model):
             law, likelihood = KernelDensity(d, KERNELS[kernel], bandwidth), KernelLikelihood()
             if bandwidth == "auto":
                 kind = AdaptiveDensity if dependence == INDEPENDENT else PosteriorDensity
-                law = kind(d, KERNELS[kernel], n_fitted=(layout.size + k - 1) // d)
-                penalty = ScalePenalty()
+                law, penalty = kind(d, KERNELS[kernel]), ScalePenalty()
         if loss == "likelihood":
-            return cls(layout, mixing, law, likelihood, penalty, dependence)
-        return cls(layout, mixing, law, LOSSES[loss], dependence=dependence)
+            return cls(layout, mixing, law, likelihood, penalty, dependence).with_layout(layout)
+        return cls(layout, mixing, law, LOSSES[loss], dependence=dependence).with_layout(layout)
 
     @property
     def density(self) -> KernelDensity | None:
@@ -133,7 +132,13 @@ class Mixture(Model):
             replace(self.layout, k=k, restrictions=None),
             replace(self.law, d=min(self.law.d, k)),
         )
-        return replace(self, layout=layout, mixing=replace(self.mixing, k=k), law=law)
+        return replace(self, mixing=replace(self.mixing, k=k), law=law).with_layout(layout)
+
+    def with_layout(self, layout: Layout) -> Mixture:
+        law = self.law
+        if isinstance(law, AdaptiveDensity):
+            law = replace(law, n_fitted=(layout.size + layout.k - 1) // law.d)
+        return replace(self, layout=layout, law=law)
 
     def restricted(self, restrictions: Restrictions | None, scaling: Scaling) -> Mixture:
         """Under restrictions that are stated in the user's units."""

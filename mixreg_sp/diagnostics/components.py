@@ -72,7 +72,7 @@ def _sizes(ctx: FitContext) -> Iterator[Finding]:
 
 def unsupported(ctx: FitContext) -> Finding:
     k = ctx.design.options.k
-    fewer = "one regression fits" if k == 2 else f"{k - 1} components fit"
+    fewer = "one regression fits" if k == 2 else "fewer components fit"
     return Finding(
         kinds.ComponentWarning,
         f"The data do not support k={k}: {fewer} as well, so the split into components and its "
@@ -86,7 +86,7 @@ def close_to_fewer(fit: Fit) -> Iterator[Finding]:
     if fit.lead <= 0:
         yield Finding(
             kinds.Note,
-            f"k={fit.mixture.k - 1} scores better than k={fit.mixture.k}, though only by "
+            f"A smaller k scores better than k={fit.mixture.k}, though only by "
             f"{abs(fit.lead):.1f}, which is weak evidence. select_k shows the scores.",
         )
 

@@ -174,7 +174,7 @@ def _search_facts(record: Record, loo: LeaveOneOut | None) -> Facts:
 def _replaced_kernel(estimates: Estimates) -> str:
     name = estimates.solution.law
     law = estimates.design.mixture.under(name).law
-    note = f"The kernel fit did not keep the best split, so {law.label or name} errors were used."
+    note = f"A kernel density gave no better split, so {law.label or name} errors were used."
     if not law.n_params:
         return note
     values = law.to_user(estimates.at.eta.reshape(1, -1), estimates.scaling)[0]

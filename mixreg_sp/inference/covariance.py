@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.fit import Fit
-from ..core.sandwich.edges import edge_covariance
+from ..core.sandwich.edges import edge_of
 from ..core.sandwich.influence import Linearisation, linearised
 from ..exceptions import SpecificationError, listing, suggest
 from ..inputs.columns import aligned
@@ -92,6 +92,13 @@ class CovarianceEstimator:
         self, fit: Fit, description: str, matrix: Array, df: Array, inner: Array, **refits: Any
     ) -> Covariance:
         held, coefs = np.flatnonzero(fit.is_at_bound), slice(fit.mixture.layout.n_coefs)
+        if fit.mixture.loss.may_overshoot:
+            added = edge_of(fit).covariance
+            delta = _delta(fit)[:, : len(added)]
+            matrix, inner = (
+                matrix + delta @ added @ delta.T,
+                inner[coefs, coefs] + added[coefs, coefs],
+            )
         matrix[held] = matrix[:, held] = np.nan
         fixed = np.flatnonzero(fit.is_fixed)
         matrix[fixed] = matrix[:, fixed] = 0
@@ -110,9 +117,6 @@ class CovarianceEstimator:
         self, fit: Fit, description: str, inner: Array, delta: Array, df: Array
     ) -> Covariance:
         """``inner`` is the covariance in the core's units."""
-        if fit.mixture.loss.may_overshoot:
-            lines = slice(fit.mixture.layout.size)
-            inner[lines, lines] += edge_covariance(fit)
         if _is_singular(fit, inner):
             inner = np.full_like(inner, np.nan)
         return self._finish(fit, description, delta @ inner @ delta.T, df, inner)

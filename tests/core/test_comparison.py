@@ -56,6 +56,27 @@ def test_one_line_with_a_sharp_edge_stays_one(law, n):
     assert denies(selection.results[2])
 
 
+@pytest.mark.parametrize("law", [stats.expon(), stats.uniform()], ids=lambda d: d.dist.name)
+@pytest.mark.parametrize("step", [1, slow_case(0.25)])
+def test_rounding_does_not_split_one_line(law, step):
+    table = parallel(law, 1, 500, 5)
+    table["y"] = (table["y"] / step).round() * step
+    selection = select_k("y ~ x", table, [1, 2], folds=None)
+    assert selection.best_k == 1
+    # No law can give the recorded values a probability above their true one, but by chance.
+    ends = [
+        law.cdf((table["y"] + e - table["x"]) * law.std() + law.mean())
+        for e in (step / 2, -step / 2)
+    ]
+    assert selection.table["score"].min() > -2 * np.log(np.subtract(*ends) / step).sum()
+
+
+def test_a_fit_is_compared_with_every_smaller_k():
+    selection = select_k("y ~ x", parallel(stats.gamma(2), 1, 300, 6), [1, 2, 3], folds=None)
+    scores = selection.table["score"]
+    assert record_of(selection.results[3]).fit.lead == pytest.approx(scores[1] - scores[3])
+
+
 @pytest.mark.parametrize("gap", [2.0, 2.6, *map(slow_case, [2.3, 2.9, 3.2])])
 def test_the_fit_and_both_selections_agree_near_the_limit_of_detection(gap):
     table = parallel(stats.gamma(6), 2, 300, 2, gap)

@@ -176,3 +176,11 @@ def test_slopes_are_covered_where_the_law_has_an_edge(law):
             limits = fit(table, error="sgt", fit_options={"order": "Intercept"}).conf_int()
         covered.append(truth.between(limits[0][:7], limits[1][:7])[["x[0]", "x[1]"]])
     assert np.mean(covered) > 0.87
+
+
+def test_standard_errors_at_a_sharp_edge_are_stable():
+    with doubts_ignored():
+        fits = [fit(crossing(stats.expon(), 300, seed)[0], error="sgt") for seed in range(8)]
+    errors = np.array([results.bse[["x[0]", "x[1]"]] for results in fits])
+    # The estimates' own standard deviation is about 0.02, and that of least squares would be 0.09.
+    assert 0.02 < errors.min() < errors.max() < 2 * 0.09

@@ -13,8 +13,9 @@ from ..passes import over_chunks
 from ..sample import Sample
 from .by_differences import MOST_LEVERAGE, OfFixedPoint, OfLikelihood
 from .chunk import Chunk
+from .edges import edge_of
 from .equations import Equations
-from .jacobian import jacobian
+from .jacobian import jacobian, with_bounds_and_penalties
 from .numerical import censored_jacobian
 
 
@@ -30,16 +31,28 @@ class Linearisation:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.system = fit, Equations(fit.mixture, fit.sample, fit.state)
-        self.inverse = inverse_jacobian(self.system, fit.sample, len(fit.params))
+        has_edge = fit.mixture.loss.may_overshoot and edge_of(fit).is_sharp
+        self.inverse = inverse_jacobian(self.system, fit.sample, len(fit.params), has_edge)
 
     def influences(self, by_leverage: bool) -> Iterator[Array]:
         grams = self.fit.on_subsample.own_grams if by_leverage else None
         return influences(self.system, self.fit.sample, self.inverse, grams)
 
 
-def inverse_jacobian(system: Equations, sample: Sample, size: int) -> Array:
+def _by_outer_products(system: Equations, sample: Sample) -> Array:
+    """A as the information equality gives it, where second derivatives would rest on a few rows."""
+    parts = zip(
+        influences(system, sample, np.eye(system.n_dense), None), sample.chunks(), strict=True
+    )
+    matrix = -sum((terms * chunk.counts) @ terms.T for terms, chunk in parts)
+    return with_bounds_and_penalties(system, np.asarray(matrix))
+
+
+def inverse_jacobian(system: Equations, sample: Sample, size: int, has_edge: bool = False) -> Array:
     """The first rows of ``-A^-1``, with a column for every equation; NaN if A is singular."""
-    if system.density is not None and sample.side is not None:
+    if has_edge:
+        matrix = _by_outer_products(system, sample)
+    elif system.density is not None and sample.side is not None:
         matrix = censored_jacobian(system, sample)
     else:
         matrix = jacobian(system, sample)

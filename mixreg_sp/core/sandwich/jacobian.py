@@ -30,7 +30,15 @@ def jacobian(system: Equations, sample: Sample) -> Array:
         for overlap in overlaps:
             overlap.add_half_square(half)
 
-    mixture, law, dense = system.mixture, system.mixture.law, blocks.dense
+    with_bounds_and_penalties(system, blocks.dense)
+    if system.density is None:
+        return blocks.dense
+    return _with_masses(system, system.density, blocks, half)
+
+
+def with_bounds_and_penalties(system: Equations, dense: Array) -> Array:
+    """Add what belongs to no row, in place."""
+    mixture, law = system.mixture, system.mixture.law
     logits = np.arange(mixture.layout.size, mixture.n_regular)
     dense[logits, logits] -= mixture.mixing.ridge
     held = mixture.n_regular + np.flatnonzero(law.at_bound(system.eta))
@@ -39,9 +47,7 @@ def jacobian(system: Equations, sample: Sample) -> Array:
     for j, slopes in enumerate(system.penalty_jacobian()):
         slots = np.ix_(np.array(system.penalised_slots(j)), mixture.layout.scale_slots)
         np.add.at(dense, slots, slopes)
-    if system.density is None:
-        return dense
-    return _with_masses(system, system.density, blocks, half)
+    return dense
 
 
 def _by_splines(

@@ -66,11 +66,15 @@ class Comparison:
 
     @cached_property
     def lead(self) -> float:
-        """How much lower the best score is than that of k - 1; infinite where that is clear."""
-        fewer = with_one_fewer(self.model, self.sample)
-        if fewer is None or self._optima.is_clearly_supported:
+        """How much lower the best score is than any with fewer components; infinite if clear."""
+        if self._optima.is_clearly_supported:
             return np.inf
-        bar = self._related(*fewer).best.score
+        bar, fewer = np.inf, self
+        while (simpler := with_one_fewer(fewer.model, fewer.sample)) is not None:
+            fewer = fewer._related(*simpler)
+            bar = min(bar, fewer.best.score)
+            if fewer._optima.is_clearly_supported:
+                break
         return bar - self.best.score if np.isfinite(bar) else np.inf
 
     @cached_property
@@ -180,6 +184,7 @@ class Comparison:
         return own.score <= best.score or best.has_split(own.posterior, self.sample)
 
     def _keeps_split(self, kernel: Solution) -> bool:
+        """Whether to return this kernel fit. An unconverged one needs the best score."""
         if all(quality(self.model, self.sample, kernel)):
             return self._is_at_split(kernel)
         if self.model.has_collapsed(self.sample, kernel.state)[0]:
@@ -187,7 +192,7 @@ class Comparison:
         return self._scored(kernel).score <= self._best_one_peaked.score
 
     def _rivals(self, solution: Solution) -> tuple[Solution, ...]:
-        """Its own that compete, and those of the law that gave the split."""
+        """Other optima that fit about as well: under its law, and under that of the best split."""
         optima, law = self._optima, self._optima.split.mixture.law_name
         rivals = tuple(rival for rival in solution.rivals if self._scored(rival).score < np.inf)
         if law != solution.law and optima.sample is self.sample:
@@ -195,7 +200,10 @@ class Comparison:
         return rivals
 
     def _is_plain(self, solution: Solution) -> bool:
-        """Whether it is a kernel fit that competes, and is well within each close law's split."""
+        """Whether a few other rows would give a kernel fit too.
+
+        Every other law must either score clearly worse, or have very nearly the same split.
+        """
         optima, own = self._optima, self._optima.fit("kde")
         return solution.law == "kde" and all(
             own.score + STRONG_EVIDENCE < fit.score

@@ -43,7 +43,7 @@ def without_covariates(model: Mixture, sample: Sample) -> list[tuple[Mixture, Sa
     if sample.Z is not None and model.k > 1:
         found.append((replace(model, mixing=Proportions(model.k)), replace(sample, Z=None)))
     if sample.V is not None:
-        found.append((replace(model, layout=replace(model.layout, m=0)), replace(sample, V=None)))
+        found.append((model.with_layout(replace(model.layout, m=0)), replace(sample, V=None)))
     return found
 
 

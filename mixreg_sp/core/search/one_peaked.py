@@ -8,12 +8,12 @@ follows the edge already. Any dip is then filled, so that a second line cannot h
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..arrays import TINY, Array
-from ..laws.kernel import LEAST_BANDWIDTH_IN_STEPS
 from ..mixture import Mixture
 from ..sample import Sample
 
@@ -26,6 +26,7 @@ BANDWIDTHS = np.geomspace(0.075, 0.9, 8)
 WEIGHTS = np.array([0.01, 0.1, 0.3, 0.6, 1.0])
 # EM steps of the density and the posterior, with the lines held.
 STEPS = 3
+POSITIONS = np.arange(len(SCORES))
 
 
 @cache
@@ -36,9 +37,9 @@ def _kernels() -> Array:
     return kernels / kernels.sum(axis=1, keepdims=True)
 
 
-def _smoother(counts: Array, least_bandwidth: float) -> Array:
+def _smoother(counts: Array) -> Array:
     """(to, from): the kernel and the weight with the best leave-one-out likelihood."""
-    kernels = _kernels()[np.minimum(least_bandwidth, BANDWIDTHS[-1]) <= BANDWIDTHS]
+    kernels = _kernels()
     others = kernels @ counts - np.einsum("hii->hi", kernels) * np.minimum(counts, 1)
     weights = WEIGHTS[:, None, None]
     masses = (1 - weights) * np.maximum(others, 0) / max(counts.sum() - 1, 1) + weights * EXPECTED
@@ -70,50 +71,83 @@ def _with_one_peak(smoother: Array, counts: Array, widths: Array) -> Array:
     return np.repeat(pooled, lengths, axis=0) * widths[:, None]
 
 
-def _beyond(masses: Array, side: int) -> Array:
-    return masses[::-side].cumsum()[::-side] - masses / 2
+class _Intervals(NamedTuple):
+    """Where the errors of rounded or censored rows lie, in bins from the first edge."""
+
+    low: Array
+    high: Array
+
+    def probabilities(self, masses: Array) -> Array:
+        below = np.append(0, masses.cumsum())
+        return np.interp(self.high, POSITIONS, below) - np.interp(self.low, POSITIONS, below) + TINY
+
+    def counts(self, mass: Array, masses: Array) -> Array:
+        """Each row's mass goes to the bins in its interval, in proportion to what they hold."""
+        probabilities, size = self.probabilities(masses), len(POSITIONS) + 1
+        weights, changes = (mass * (probabilities > 1e-12) / probabilities).ravel(), np.zeros(size)
+        for sign, end in ((1, self.low), (-1, self.high)):
+            share, cell = np.modf(end.ravel())
+            changes += sign * np.bincount(cell.astype(int), weights * (1 - share), size)
+            changes += sign * np.bincount(cell.astype(int) + 1, weights * share, size)
+        return masses * np.maximum(changes.cumsum()[: len(masses)], 0)
+
+
+class _Density:
+    """One density, and the residuals (components, n) of the components that share it."""
+
+    def __init__(self, sample: Sample, r: Array, precision: Array, edges: Array) -> None:
+        side = np.zeros(len(sample.y)) if sample.side is None else sample.side
+        self.widths, self.masses = np.diff(edges) + TINY, EXPECTED
+        self.is_inexact = (side != 0) | (sample.step > 0)
+        step = np.broadcast_to(sample.step * precision * (side == 0), r.shape)
+        ends = np.where(side < 0, -np.inf, r - step / 2), np.where(side > 0, np.inf, r + step / 2)
+        low, high = (np.interp(end[:, self.is_inexact], edges, POSITIONS) for end in ends)
+        self.intervals = _Intervals(low, high)
+        self.log_steps = np.log(np.where(step > 0, step, 1)[:, self.is_inexact])
+        self.bins = edges[1:-1].searchsorted(r)
+        middle = (np.interp(low, POSITIONS, LEVELS) + np.interp(high, POSITIONS, LEVELS)) / 2
+        self.bins[:, self.is_inexact] = LEVELS[1:-1].searchsorted(middle)
+
+    def update(self, mass: Array) -> None:
+        counts = np.bincount(self.bins.ravel(), (mass * ~self.is_inexact).ravel(), len(EXPECTED))
+        counts = counts + self.intervals.counts(mass[:, self.is_inexact], self.masses) + TINY
+        self.smoother = _with_one_peak(_smoother(counts), counts, self.widths)
+        self.total = counts.sum()
+        self.masses = self.smoother @ counts / self.total
+
+    def logs(self, of_law: Array, shares: Array | None = None) -> Array:
+        """Log densities, or probabilities if censored, given those under the fitted law.
+
+        The kernels that each row adds with these ``shares`` are left out.
+        """
+        bins, masses = self.bins, self.masses[self.bins]
+        logs = of_law + np.log(masses / EXPECTED[bins])
+        probabilities = self.intervals.probabilities(self.masses)
+        logs[:, self.is_inexact] = np.log(probabilities) - self.log_steps
+        if shares is not None:
+            own = sum(self.smoother[bins, b] * share for b, share in zip(bins, shares, strict=True))
+            others = (self.total - own / masses) / np.maximum(self.total - shares.sum(axis=0), 1)
+            logs += np.log(np.maximum(others, TINY))
+        return np.maximum(logs, of_law + np.log(WEIGHTS[0]))
 
 
 def under_one_peak(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
     """As `Mixture.posterior`, at a parametric fit's lines and with no row's own kernel."""
     law, at = mixture.law, mixture.split(state)
-    r = mixture.residuals(sample, at.lines)
-    points = law.locate_rows(sample, r, np.exp(-mixture.log_scales(sample, at.lines)), at.eta)
-    logpdf = mixture.with_censored(sample, law.logpdf(points, at.eta), r, at.eta)
-    edges = [law.quantiles(at.eta, j, LEVELS) for j in range(law.d)]
-    bins = np.array([edges[j % law.d][1:-1].searchsorted(own) for j, own in enumerate(r[0])])
-    steps = sample.step * np.exp(-at.lines[0, :, -1]) / law.width(at.eta)
-    side = np.zeros(len(sample.y)) if sample.side is None else sample.side
-    rows_of = {one: side == one for one in (-1, 1) if (side == one).any()}
-    estimates, logs = [EXPECTED] * law.d, np.zeros(bins.shape)
-
+    precision = np.exp(-mixture.log_scales(sample, at.lines))
+    r = mixture.residuals(sample, at.lines, precision)
+    of_law = law.logpdf(law.locate_rows(sample, r, precision, at.eta), at.eta)
+    logs = mixture.with_censored(sample, of_law, r, at.eta).copy()
+    members = np.arange(mixture.k).reshape(law.d, -1)
+    densities = [
+        _Density(sample, r[0, own], precision[0, own], law.quantiles(at.eta, i, LEVELS))
+        for i, own in enumerate(members)
+    ]
     for remaining in range(STEPS, 0, -1):
-        posterior = mixture.classify(sample, logpdf + logs, at.lines, at.alpha)[0]
+        posterior = mixture.classify(sample, logs.copy(), at.lines, at.alpha)[0]
         mass = sample.mass(posterior)[0] / sample.duplication
-        for i, members in enumerate(np.arange(mixture.k).reshape(law.d, -1)):
-            own, seen = bins[members], sample.where_observed(mass[members])
-            counts = np.bincount(own.ravel(), seen.ravel(), len(EXPECTED)) + TINY
-            for one, rows in rows_of.items():
-                # A censored row's mass goes to the bins beyond its limit.
-                limits = np.bincount(
-                    own[:, rows].ravel(), mass[members][:, rows].ravel(), len(counts)
-                )
-                counts += estimates[i] * _beyond(limits / _beyond(estimates[i], one), -one)
-            smoother = _smoother(counts, LEAST_BANDWIDTH_IN_STEPS * steps.max())
-            smoother = _with_one_peak(smoother, counts, np.diff(edges[i]) + TINY)
-            total = counts.sum()
-            estimates[i] = smoother @ counts / total
-            masses = estimates[i][own]
-            if remaining == 1:
-                shares = sample.expand(posterior[0, members]) * sample.own_weights
-                kernels = sum(
-                    smoother[own, b] * share for b, share in zip(own, shares, strict=True)
-                )
-                masses = (masses * total - kernels) / np.maximum(total - shares.sum(axis=0), 1)
-            ratios = np.maximum(masses / EXPECTED[own], WEIGHTS[0])
-            for one, rows in rows_of.items():
-                ratios[:, rows] = (_beyond(estimates[i], one) / _beyond(EXPECTED, one))[
-                    own[:, rows]
-                ]
-            logs[members] = np.log(ratios)
-    return mixture.classify(sample, logpdf + logs, at.lines, at.alpha)
+        shares = sample.where_observed(sample.expand(posterior[0]) * sample.own_weights)
+        for density, own in zip(densities, members, strict=True):
+            density.update(mass[own])
+            logs[0, own] = density.logs(of_law[0, own], shares[own] if remaining == 1 else None)
+    return mixture.classify(sample, logs, at.lines, at.alpha)

@@ -167,14 +167,19 @@ class Optima:
         return self.best
 
     @cached_property
+    def best_of_fewer(self) -> Scored | None:
+        """The best fit with any smaller k."""
+        if (simpler := with_one_fewer(self.model, self.sample)) is None:
+            return None
+        fewer = self.related(*simpler)
+        return lowest(filter(None, (fewer.best_of_fewer, fewer.best)))
+
+    @cached_property
     def is_clearly_supported(self) -> bool:
-        """Whether these rows alone show that k - 1 components are too few."""
-        if (fewer := with_one_fewer(self.model, self.sample)) is None:
+        """Whether these rows alone show that fewer components will not do."""
+        if (bar := self.best_of_fewer) is None or self.split.clearly_beats(bar, self.sample):
             return True
-        bar = self.related(*fewer).best
-        return self.split.clearly_beats(bar, self.sample) or self.best.clearly_beats(
-            bar, self.sample
-        )
+        return self.best.clearly_beats(bar, self.sample)
 
     # Searching.
 

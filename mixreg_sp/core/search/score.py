@@ -90,7 +90,8 @@ def scored_fit(mixture: Mixture, sample: Sample, state: Array) -> Scored:
         # Enough lines imitate any density, and avoid a kernel's cost, which grows at this rate.
         penalty += max(model.k - 2, 0) * sample.nobs[0] ** 0.2
         freed = under_one_peak(model, sample, state) if model.law.n_params else None
-        if freed and (freed[1] - loglikes)[0] @ counts > 0:
+        # Of a rounded response it has the exact probabilities, which ties cannot inflate.
+        if freed and (sample.step or (freed[1] - loglikes)[0] @ counts > 0):
             (posterior, loglikes), law = freed, ONE_PEAKED
     score = float(penalty - 2 * loglikes[0] @ counts)
     return Scored(mixture, state, posterior[0], loglikes[0], score, law)
