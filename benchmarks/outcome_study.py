@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from mixreg_sp import MixtureOLS
 
-REPLICATES, SIZE, SHARE = 300, 500, 0.4
+REPLICATES, SIZE, SHARE, SHAPE = 300, 500, 0.4, 1.5
 EFFECTS = {"gaussian": 1.0, "binomial": 1.2, "poisson": 0.6, "weibull": 0.8}
 # The errors' spread, the visits of a subject, and the model's arguments.
 DESIGNS = {
@@ -34,7 +34,7 @@ def draw(name: str, rng: np.random.Generator) -> pd.DataFrame:
     error = rng.normal(size=x.shape) if "error" in options else (rng.gamma(4, size=x.shape) - 4) / 2
     y = np.where(second[:, None], 1.4 - x, x - 0.6) * 1.25 + spread * error
     eta = {family: effect * second + 0.4 * age for family, effect in EFFECTS.items()}
-    time = (rng.exponential(size=SIZE) / np.exp(eta["weibull"])) ** (1 / 1.5)
+    time = (rng.exponential(size=SIZE) / np.exp(eta["weibull"])) ** (1 / SHAPE)
     end = rng.uniform(0, 2.5, SIZE)
     subjects = {
         "age": age,
@@ -52,7 +52,9 @@ def by_class(subjects: pd.DataFrame, family: str) -> float:
     """The usual estimate, which takes each subject's likeliest class as known."""
     y, X = 1.0 * subjects[family].to_numpy(), subjects[["likeliest", "age"]].to_numpy()
     if family == "weibull":
-        return sm.PHReg(y, X, subjects["event"].to_numpy()).fit().params[0]
+        # At its true shape, a Weibull regression is a Poisson regression of the events.
+        events, law = 1.0 * subjects["event"].to_numpy(), sm.families.Poisson()
+        return sm.GLM(events, sm.add_constant(X), law, exposure=y**SHAPE).fit().params[1]
     law = getattr(sm.families, family.capitalize())()
     return sm.GLM(y, sm.add_constant(X), law).fit().params[1]
 

@@ -116,6 +116,21 @@ def profile() -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def outcome() -> pd.DataFrame:
+    cells = read("simulation_outcome").groupby("design", sort=False)
+
+    def percent(values: pd.Series) -> str:
+        return f"{values.min():+.0%} to {values.max():+.0%}"
+
+    columns = {
+        "Entropy": cells["entropy"].first().map("{:.2f}".format),
+        "Bias": cells["bias"].agg(percent),
+        "Bias within classes": cells["bias_by_class"].agg(percent),
+        "Coverage": cells["coverage"].agg(span),
+    }
+    return pd.DataFrame(columns).reset_index(names="Design")
+
+
 def growth() -> pd.DataFrame:
     cells = read("simulation_growth")
     slope = cells["slope_sd"].map(lambda sd: f"; slope sd {sd:g}" if sd else "")
@@ -177,6 +192,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "components": components,
     "families": families,
     "growth": growth,
+    "outcome": outcome,
     "profile": profile,
     "choosing_k": lambda: percentages("simulation_choosing_k"),
     "test_size": lambda: percentages("simulation_test_size"),
