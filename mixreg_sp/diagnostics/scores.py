@@ -151,7 +151,10 @@ class Scores:
             # Over a group's posterior, the law's own psi nearly cancels. No other function does.
             law, eta = self.at.mixture.law, self.at.mixture.split(self.at.state).eta
             low, high = (law.logpdf(law.locate(self.r[None] + h, eta), eta) for h in (-STEP, STEP))
-            return (low - high)[0] / (2 * STEP)
+            psi = (low - high)[0] / (2 * STEP)
+            # A kernel's is not quite centred. Beside the shape's scores, which nearly span it, what
+            # is left would be a constant, and would absorb the mean of every moment.
+            return psi - np.vdot(self.shares, psi)
         powers, shares = self._powers.reshape(DEGREE + 1, -1), self.shares.ravel()
         inside = 1 - powers[2]
         slopes = np.arange(1, DEGREE + 1) * (powers[:-1] @ (shares * inside * np.sqrt(inside)))
