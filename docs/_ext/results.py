@@ -190,6 +190,8 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     **{table.__name__: table for table in (small_samples, horse_ccp, features, ablation, speed)},
     "diagnostics": lambda: percentages("simulation_diagnostics"),
     "components": components,
+    "growth_checks": lambda: percentages("simulation_growth_checks"),
+    "sound_fits": lambda: percentages("simulation_sound_fits"),
     "families": families,
     "growth": growth,
     "outcome": outcome,
