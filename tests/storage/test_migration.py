@@ -3,9 +3,11 @@
 import argparse
 import inspect
 import io
+import opcode
 import pickle
 import subprocess
 import sys
+import types
 
 import cloudpickle
 import numpy as np
@@ -191,6 +193,39 @@ def test_this_pythons_own_bytecode_is_never_refused():
             if isinstance(constant, type(code)):
                 yield from nested(constant)
 
-    for code in nested(compile(inspect.getsource(argparse), "argparse", "exec")):
+    source = inspect.getsource(argparse) + "async def f(rows):\n async for row in rows: yield row"
+    for code in nested(compile(source, "argparse", "exec")):
         remake, arguments = cloudpickle.Pickler.dispatch_table[type(code)](code)
         assert bytecode.checked_code(*arguments) == remake(*arguments)
+
+
+@pytest.fixture
+def _paddings_read_again():
+    bytecode._paddings.cache_clear()
+    yield
+    bytecode._paddings.cache_clear()
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="instructions are not padded")
+@pytest.mark.usefixtures("_paddings_read_again")
+def test_the_table_of_paddings_may_be_any_mapping(monkeypatch):
+    code = (lambda x: x * 2).__code__
+    sizes = {name: size // 2 for name, size in bytecode._paddings().items() if size}
+    bytecode._paddings.cache_clear()
+    monkeypatch.setattr(opcode, "_inline_cache_entries", types.MappingProxyType(sizes))
+    remake, arguments = cloudpickle.Pickler.dispatch_table[type(code)](code)
+    assert bytecode.checked_code(*arguments) == remake(*arguments)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="instructions are not padded")
+@pytest.mark.usefixtures("_paddings_read_again")
+@pytest.mark.parametrize("table", ["absent", None, {}, []], ids=str)
+def test_an_old_file_opens_whatever_becomes_of_that_table(monkeypatch, table):
+    stored, params, _ = FUNCTIONS[3, 11]
+    with monkeypatch.context() as patch:
+        patch.setattr(opcode, "_inline_cache_entries", table)
+        if table == "absent":
+            patch.delattr(opcode, "_inline_cache_entries")
+        with pytest.warns(MixtureWarning, match="no way to check"):
+            results = pickle.loads(stored)
+    assert_allclose(results.params, params)
