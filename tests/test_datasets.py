@@ -30,6 +30,7 @@ def offline(tmp_path, monkeypatch):
     """An empty cache, and as the publisher a port of ours on which nothing listens."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(datasets, "_CREEK_ROWS", len(EXPECTED))
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setattr(datasets, "_CREEK_URL", f"http://127.0.0.1:{closed.getsockname()[1]}/")
@@ -38,14 +39,15 @@ def offline(tmp_path, monkeypatch):
 
 @pytest.fixture
 def answers(offline, monkeypatch):
-    """What the server says in turn: a status, a text, and how many bytes it fails to send."""
+    """What the server says in turn: a status, a text, and the bytes it withholds, if it tells."""
     queue = []
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             status, text, withheld = queue.pop(0)
             self.send_response(status)
-            self.send_header("Content-Length", str(len(text) + withheld))
+            if withheld is not None:
+                self.send_header("Content-Length", str(len(text) + withheld))
             self.end_headers()
             self.wfile.write(text.encode())
 
@@ -82,7 +84,7 @@ def test_it_is_downloaded_once_and_again_if_the_cache_is_damaged(answers, tmp_pa
         assert_frame_equal(datasets.load_creek(), EXPECTED)
     assert len(answers) == 1
     (cached,) = (tmp_path / "cache/mixreg_sp").iterdir()
-    cached.write_text("")
+    cached.write_text(HEADER + ROWS[:30])
     assert_frame_equal(datasets.load_creek(), EXPECTED)
     assert cached.read_text() == HEADER + ROWS
 
@@ -92,9 +94,20 @@ def test_it_is_downloaded_once_and_again_if_the_cache_is_damaged(answers, tmp_pa
 )
 def test_a_bad_answer_is_not_kept(answers, tmp_path, answer):
     answers.append(answer)
-    with pytest.raises(MixtureError, match="could not be downloaded"):
+    with pytest.raises(MixtureError, match=r"could not be downloaded.* account.* path="):
         datasets.load_creek()
     assert not (tmp_path / "cache").exists()
+
+
+@pytest.mark.parametrize(
+    "text", [HEADER + ROWS[:30], HEADER + ",NOTES" + ROWS.replace("5\n", "5,\n")[:-3]]
+)
+def test_a_reply_of_unstated_length_that_was_cut_short_is_not_kept(answers, tmp_path, text):
+    answers += [(200, text, None), (200, HEADER + ROWS, None)]
+    with pytest.raises(MixtureError, match="cut short"):
+        datasets.load_creek()
+    assert not (tmp_path / "cache").exists()
+    assert_frame_equal(datasets.load_creek(), EXPECTED)
 
 
 def test_offline_it_says_what_to_do():

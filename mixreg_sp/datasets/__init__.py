@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import io
 import os
 from importlib.resources import files
@@ -18,6 +19,8 @@ _CREEK_URL = (
     "https://portal.edirepository.org/nis/dataviewer"
     "?packageid=knb-lter-and.4027.14&entityid=5b18ded1cd996f5e8d361a9275a600cf"
 )
+# The animals with both measurements in this revision, as counted in the R package lterdatasampler.
+_CREEK_ROWS = 18_921
 
 
 def load_penguins() -> pd.DataFrame:
@@ -49,9 +52,11 @@ def load_creek(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     Gregory and Arismendi (2020), *Aquatic Vertebrate Population Study in Mack Creek*. No outlier
     has been removed.
 
-    The first call needs a network. It downloads the table from the Environmental Data Initiative
-    into the folder ``mixreg_sp`` of the user's cache, which ``XDG_CACHE_HOME`` moves. The download
-    has been tested against a local server only, and not against the publisher.
+    The first call tries to download the table from the Environmental Data Initiative into the
+    folder ``mixreg_sp`` of the user's cache, which ``XDG_CACHE_HOME`` moves. Users report that
+    this portal now wants an account. If so, log in with a browser, save the table of the data
+    package knb-lter-and.4027.14, and pass that file as ``path``. The download has been tested
+    against a local server only, and not against the publisher.
 
     Parameters
     ----------
@@ -66,11 +71,22 @@ def load_creek(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     Raises
     ------
     MixtureError
-        If the download fails. The message says how to get the file by hand.
+        If the download fails or is cut short. The message says how to get the file by hand.
     """
     if path is None:
-        return downloaded(_CREEK_URL, "creek.csv", _creek)
+        return downloaded(_CREEK_URL, "creek.csv", _whole_creek)
     return _creek(Path(path).expanduser().read_bytes())
+
+
+def _whole_creek(content: bytes) -> pd.DataFrame:
+    """A reply that does not state its length can be cut short without any error."""
+    table, lines = _creek(content), content.decode(errors="replace").strip().splitlines()
+    if len(table) < _CREEK_ROWS:
+        raise DataError(f"it was cut short, at {len(table):,} of {_CREEK_ROWS:,} animals")
+    header, last = (next(csv.reader([line])) for line in (lines[0], lines[-1]))
+    if len(last) < len(header) and not content.endswith(b"\n"):
+        raise DataError("it was cut short in its last row")
+    return table
 
 
 def _creek(content: bytes) -> pd.DataFrame:

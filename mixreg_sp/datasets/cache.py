@@ -23,7 +23,7 @@ def _folder() -> Path:
 
 
 def downloaded(url: str, name: str, read: Callable[[bytes], pd.DataFrame]) -> pd.DataFrame:
-    """Parse the cached or downloaded file with ``read``. Only a file that parses is cached."""
+    """Parse the cached or downloaded file with ``read``. Only a file that it accepts is kept."""
     # Imported here, because they slow the package's own import.
     from http.client import HTTPException
     from urllib.request import urlopen
@@ -37,8 +37,9 @@ def downloaded(url: str, name: str, read: Callable[[bytes], pd.DataFrame]) -> pd
         table = read(content)
     except (OSError, HTTPException, DataError) as error:
         raise MixtureError(
-            f"The table could not be downloaded ({error}). Try again with a network, or save "
-            f"{url} from a browser, and pass that file as path= or copy it to {path}."
+            f"The table could not be downloaded ({error}). Users report that the publisher now "
+            f"wants an account. Log in with a browser, save {url} and pass that file as path= or "
+            f"copy it to {path}."
         ) from error
     # Write and then rename, so that no reader sees a partial file. The cache may be read-only.
     with contextlib.suppress(OSError):
