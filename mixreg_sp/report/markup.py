@@ -46,7 +46,7 @@ _LATEX = str.maketrans(
         "*": "{*}",
     }
 )
-_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?%?")
+_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?%?")
 
 
 def latex(text: str) -> str:
@@ -54,19 +54,24 @@ def latex(text: str) -> str:
     return re.sub("-(?=-)", "-{}", unicodedata.normalize("NFC", text).translate(_LATEX))
 
 
-def csv_lines(rows: Sequence[Sequence[str]]) -> str:
-    """CSV in which no cell is a formula to a spreadsheet."""
-    return "\n".join(map(_csv_line, rows))
+def csv_lines(rows: Sequence[Sequence[str]], n_headers: int = 0, n_stubs: int = 1) -> str:
+    """CSV in which no cell is a formula to a spreadsheet.
+
+    The first rows and columns hold names, which stay text even if they look like signed numbers.
+    """
+    return "\n".join(
+        _csv_line(row, len(row) if i < n_headers else n_stubs) for i, row in enumerate(rows)
+    )
 
 
-def _csv_line(row: Sequence[str]) -> str:
-    def inert(cell: str) -> str:
-        is_formula = cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
-        return f"'{cell}" if is_formula else cell
+def _csv_line(row: Sequence[str], n_names: int) -> str:
+    def inert(place: int, cell: str) -> str:
+        is_number = place >= n_names and _NUMBER.fullmatch(cell)
+        return f"'{cell}" if cell.lstrip()[:1] in tuple("=+-@") and not is_number else cell
 
     # The writer quotes only those line breaks that are in its terminator.
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\r\n").writerow(map(inert, row))
+    csv.writer(buffer, lineterminator="\r\n").writerow(map(inert, range(len(row)), row))
     return buffer.getvalue().removesuffix("\r\n")
 
 
@@ -130,7 +135,8 @@ class TextTable(SimpleTable):
 
     def as_csv(self, **_: Any) -> str:
         headers, body = self._cells()
-        return csv_lines([*([title.strip()] for title in self._titles()), *headers, *body])
+        headers = [*([title.strip()] for title in self._titles()), *headers]
+        return csv_lines([*headers, *body], len(headers))
 
 
 class Document:

@@ -182,7 +182,9 @@ class CoefTable:
                 for_each = entries * (k // len(entries))
                 rows.append([title, label, *(cell for entry in for_each for cell in cells(entry))])
         rows += [["Note", note, *[""] * len(header)] for note in self._notes]
-        return csv_lines([row[1:] for row in rows] if self._stub else rows)
+        if self._stub:
+            return csv_lines([row[1:] for row in rows], n_headers=1)
+        return csv_lines(rows, n_headers=1, n_stubs=2)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -61,6 +61,17 @@ def test_numbers_keep_their_significant_digits():
     assert [number(v, 3) for v in values] == ["1.00", "-12346", "0.000123", "2.50", "0", "3.00e-09"]
 
 
+def test_in_csv_signed_names_are_text_and_signed_numbers_are_numbers():
+    results = fit(lines(), error="normal")
+    table = results.coef_table(["+5%", "-1"], labels={"x": "-2"})
+    header, _, slopes, *_ = csv.reader(io.StringIO(table.as_csv()))
+    assert [*header[2::2], slopes[1]] == ["'+5%", "'-1", "'-2"]
+    assert_allclose(float(slopes[4]), results.params["x[1]"])
+    for style in ("%.3E", "%+.3e"):
+        text = results.summary2(float_format=style).as_csv()
+        assert f",{style % results.params['x[1]']}," in text
+
+
 def test_names_stay_text_in_html_and_csv(rich):
     table = rich.coef_table(ODD)
     header = [cell.text for cell in ElementTree.fromstring(table.as_html()).find("thead/tr")]
