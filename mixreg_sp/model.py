@@ -86,10 +86,18 @@ class MixtureOLS(LikelihoodModel):
         keep these numbers.
     re_formula : str, optional
         Random effects for each of ``groups``: ``"~ 1"`` is an intercept, and ``"~ time"`` an
-        intercept and a slope. They have mean 0, and the components share their covariance.
+        intercept and a slope. They have mean 0.
     re_density : {"kde", "normal"}, optional
         The law of the random intercept: by default ``"kde"`` under kernel errors, and otherwise
         ``"normal"``. Random slopes are normal.
+    equal_re : bool
+        One covariance of the random effects. If False, each component has its own standard
+        deviations, and they share the correlations.
+    ar : str, Series or array, optional
+        Each row's time. The errors of a group then have the correlation ``rho ** abs(gap)``, with
+        dates counted in days. ``error`` is the law of their innovations.
+    entity_effects : bool
+        A fixed effect for each of ``groups``. Terms that are constant within groups are absorbed.
     rounding : "auto" or float
         The step in which the response was recorded. ``"auto"`` detects it, and 0 means none.
     missing : {"none", "raise", "drop"}
@@ -131,13 +139,18 @@ class MixtureOLS(LikelihoodModel):
         known: Any = None,
         re_formula: str | None = None,
         re_density: str | None = None,
+        equal_re: bool = True,
+        ar: Any = None,
+        entity_effects: bool = False,
         rounding: str | float = "auto",
         missing: str = "none",
         **unknown: Any,
     ) -> None:
         refuse_keywords("MixtureOLS", unknown, _KEYWORDS)
         law: Any = k, error, equal_scale, equal_shape, loss, kernel, bandwidth
-        options = Options(*law, *cast(Any, (common, rounding, re_density)))
+        options = Options(
+            *law, *cast(Any, (common, rounding, re_density, equal_re, entity_effects))
+        )
         extras = {
             "groups": groups,
             "weights": weights,
@@ -147,6 +160,7 @@ class MixtureOLS(LikelihoodModel):
             "sampling_weights": sampling_weights,
             "known": known,
             "re_formula": re_formula,
+            "ar": ar,
         }
         scope = patsy.EvalEnvironment.capture(1).namespace
         schema, table = tables.from_arrays(endog, exog, scope, options, missing, extras)
@@ -219,7 +233,7 @@ class MixtureOLS(LikelihoodModel):
         self.data.param_names = list(problem.design.param_names)
         self.__dict__.update(asdict(options), formula=schema.formula, re_formula=schema.re_formula)
         self.groups = self.weights = self.concomitant = None
-        self.scale = self.censored = self.sampling_weights = self.known = None
+        self.scale = self.censored = self.sampling_weights = self.known = self.ar = None
         self._init_keys = list(_KEYWORDS[:-1])
         if table is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
@@ -227,6 +241,7 @@ class MixtureOLS(LikelihoodModel):
         else:
             self.groups, self.weights, self.concomitant = table.groups, table.weights, table.Z
             self.scale, self.sampling_weights = table.V, table.sampling_weights
+            self.ar = table.times
             if table.limits is not None:
                 self.censored = tuple(table.limits.T)
             if table.known is not None:
@@ -249,7 +264,7 @@ class MixtureOLS(LikelihoodModel):
         if schema.limits is not None:
             limits = ("..." if limit == "" else repr(limit) for limit in schema.limits)
             shown.append(f"censored=({', '.join(limits)})")
-        for role in ("groups", "weights", "sampling_weights", "known"):
+        for role in ("groups", "weights", "sampling_weights", "known", "ar"):
             name = getattr(schema, f"{role}_name")
             if name is not None:
                 shown.append(f"{role}={name!r}" if name else f"{role}=...")

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks.panels import panel
-from mixreg_sp import MixtureOLS, bootstrap_test, select_k, select_model
+from mixreg_sp import MixtureOLS, select_k, select_model
 from mixreg_sp.core.effects import intercepts
 from mixreg_sp.core.em import iterate
 from mixreg_sp.core.sandwich.influence import linearised
@@ -311,7 +311,6 @@ def test_groups_alone_lead_to_random_effects():
     ("options", "message"),
     [
         ({"formula": "y ~ time + (1 | id)"}, "re_formula='~ 1'"),
-        ({"scale": "~ time"}, "combined with scale="),
         ({"loss": "huber"}, "combined with loss='huber'"),
         ({"bandwidth": "sj"}, "combined with bandwidth='sj'"),
         ({"equal_shape": False}, "combined with equal_shape=False"),
@@ -326,15 +325,13 @@ def test_refusals(table, options, message):
         model(table, **options)
 
 
-def test_refusals_of_data_and_tests(table, kernel):
+def test_refusals_of_data(table):
     with pytest.raises(SpecificationError, match="needs groups="):
         MixtureOLS.from_formula("y ~ time", table, re_formula="~ 1")
     with pytest.raises(DataError, match="No group has more rows"):
         model(table.drop_duplicates("id"))
     with pytest.raises(DataError, match="exactly"):
         model(table.assign(y=table["id"] % 7))
-    with pytest.raises(SpecificationError, match="re_formula="):
-        bootstrap_test(kernel)
 
 
 def test_the_intercepts_are_binned_and_interpolated_linearly():

@@ -13,6 +13,7 @@ from .laws.parametric import Normal
 from .model import Model
 from .parts import Part
 from .sample import Sample
+from .scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,20 @@ class Independent(Part):
     def as_normal(self) -> Independent:
         """The same without any estimated density."""
         return self
+
+    def resized(self, k: int) -> Independent:
+        return self
+
+    def reordered(self, phi: Array, order: Array) -> Array:
+        return phi
+
+    def free_directions(self, phi: Array, sigma: float) -> Array:
+        """Orthonormal rows: the changes of its parameters that no bound stops, in one state."""
+        return np.empty((0, 0))
+
+    def on_boundary(self, phi: Array, sigma: float, scaling: Scaling) -> Array:
+        """Which of its parameters have no standard error, in a batch of one."""
+        return np.empty(0, bool)
 
     def is_exact(self, model: Model, sample: Sample) -> bool:
         """Whether the E step needs no quadrature."""

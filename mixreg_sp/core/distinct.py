@@ -62,11 +62,17 @@ def distinct_rows(
     known: Array | None = None,
     sampling_weights: Array | None = None,
     step: float = 0.0,
+    times: Array | None = None,
+    has_fixed_effects: bool = False,
 ) -> tuple[Sample, Array]:
-    """The sample, and where each row went. Every argument has rows along its last axis."""
+    """The sample, and where each row went. Every argument has rows along its last axis.
+
+    With ``times``, which must differ within a group, its rows are in their order.
+    """
+    W = np.ones((1, len(y))) if has_fixed_effects else W
     columns = [sampling_weights, known, side, W, V, Z, X]
     keys = [key for column in columns if column is not None for key in np.atleast_2d(column)]
-    order, first = _sorted_rows(y, keys[::-1], groups)
+    order, first = _sorted_rows(y if times is None else times, keys[::-1], groups)
     places = np.empty(len(y), np.intp)
     places[order] = first.cumsum() - 1
     rows, totals = order[first], np.bincount(places, weights).astype(float, copy=False)
@@ -81,7 +87,10 @@ def distinct_rows(
     if sampling_weights is not None:
         sampling_weights = _effective(sampling_weights[leaders], counts)
         counts = counts * sampling_weights
-    y = y[rows]
+    y, gaps = y[rows], None
+    if times is not None and offsets is not None:
+        gaps = np.diff(times[rows], prepend=0)
+        gaps[offsets[:-1]] = np.inf
     sample = Sample(
         y,
         X.take(rows, axis=1),
@@ -96,6 +105,8 @@ def distinct_rows(
         sampling_weights=sampling_weights,
         ties=_ties(y, None if side is None else side[rows]),
         step=step,
+        gaps=gaps,
+        has_fixed_effects=has_fixed_effects,
     )
     return sample, places
 

@@ -44,7 +44,7 @@ class Statistics(NamedTuple):
 def e_step(mixture: Mixture, sample: Sample, at: Parameters) -> tuple[Statistics, Array]:
     """The sums that the posterior probabilities weight, and the density (5) that they give."""
     law = mixture.law
-    if sample.is_one_chunk and sample.W is None:
+    if sample.is_one_chunk and not sample.is_dependent:
         # With every row at hand psi can come from the new density, which saves steps.
         expected = mixture.expect(sample, at)
         of_law = law.sums(expected, at.eta)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import loops
 from .arrays import Array, loops_for
 from .sample import Sample
 
@@ -30,6 +31,13 @@ class LineSums(NamedTuple):
     moments: Array  # (S, k, functions, L): f w, for psi and the loss's other functions f of r
     common: Array  # (2, S, k, ...): x / sigma and psi x / sigma, of the columns that w leaves out
     curvature: Array = np.empty(0)  # what a loss needs for the length of its step, beside `gram`
+    others: Array = np.empty(0)  # (S, k, L + 1, L): the information and score of other rows
+
+    def with_others(self, information: Array, score: Array) -> tuple[Array, Array]:
+        """The lines' (S, k, L, L) information and (S, k, L) score, with the other rows' added."""
+        if not self.others.size:
+            return information, score
+        return information + self.others[..., :-1, :], score + self.others[..., -1, :]
 
     @property
     def design(self) -> Array:
@@ -49,8 +57,15 @@ class Expectation:
     points: Any = None  # r, as the law located it
     loglike: Any = None  # (S, u)
     n_columns: int | None = None  # the own columns, where the common ones take a step of their own
-    nodes: Any = None  # of the random effects. `sample` then has the rows once for each.
-    psi: Any = None  # as `line_sums` was given it
+
+    @property
+    def has_scale_model(self) -> bool:
+        return self.sample.V is not None
+
+    def scale_products(self, weights: Array) -> Array:
+        """The weighted sums of v v'."""
+        assert self.sample.V is not None
+        return loops.products(weights, self.sample.V)
 
     def products(self, weights: Array, *functions: Array) -> Array:
         """Weighted sums over rows of each of ``[w, *functions]`` times each of w.
@@ -76,7 +91,7 @@ class Expectation:
         return sums
 
     def line_sums(self, psi: Array, *functions: Array) -> LineSums:
-        self.psi, products = psi, self.products(self.mass, psi, *functions)
+        products = self.products(self.mass, psi, *functions)
         length = products.shape[-1]
         common = np.empty((2, *psi.shape[:2], 0))
         if self.n_columns is not None:

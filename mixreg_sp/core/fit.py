@@ -37,7 +37,7 @@ class Fit:
         settings: Settings,
         restrictions: Restrictions | None = None,
     ) -> Fit:
-        scaling = Scaling.learn(raw, mixture.layout.n_own)
+        scaling = mixture.scaling_of(raw)
         sample, mixture = scaling.apply(raw), mixture.restricted(restrictions, scaling)
         solution = Comparison(mixture, sample, settings).solution
         return cls(mixture, scaling, sample, settings, solution, restrictions)
@@ -73,7 +73,8 @@ class Fit:
         if sample.W is None:
             return r
         effects = sample.expand(self.mixture.group_effects(sample, self.state))
-        return r - (effects * sample.W[:, None]).sum(axis=0) * np.exp(-lines[0, :, -1:])
+        precision = np.exp(-self.mixture.log_scales(sample, lines)[0])
+        return r - (effects * sample.W[:, None]).sum(axis=0) * precision
 
     @cached_property
     def params(self) -> Array:
@@ -140,10 +141,8 @@ class Fit:
     def is_at_bound(self) -> Array:
         """Which parameters are at a limit of their range, and so have no standard error."""
         mixture, at = self.mixture, self.mixture.split(self.state)
-        of_effects = np.empty(0, bool)
-        if mixture.effects is not None:
-            sigma = np.exp(at.lines[..., -1].min())
-            of_effects = mixture.effects.on_boundary(at.phi, sigma, self.scaling)
+        sigma = np.exp(at.lines[..., -1].min())
+        of_effects = mixture.dependence.on_boundary(at.phi, sigma, self.scaling)
         parts = np.zeros(mixture.n_regular, bool), of_effects, mixture.law.at_bound(at.eta)
         return np.concatenate(parts)[: len(self.params)]
 

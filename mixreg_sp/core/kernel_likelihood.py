@@ -54,10 +54,10 @@ def multipliers(sums: LineSums, d: int) -> Multipliers:
     return Multipliers(psi, psi_r, r, 2 * (np.sqrt(r_squared) - 1))
 
 
-def _scoring_matrix(layout: Layout, sums: LineSums, information: Array) -> Array:
+def _scoring_matrix(layout: Layout, sums: LineSums, information: Array, blocks: Array) -> Array:
     """Minus the expected derivative of equations (2) and (3) in theta."""
     d, kinds = information.shape[1], layout.kinds
-    matrix = layout.tie_blocks(sums.gram * (kinds @ information @ kinds.T))
+    matrix = layout.tie_blocks(blocks)
     # The density absorbs a move of all its rows together. There the mean and the variance of
     # the residuals take the place of the likelihood.
     effects = sums.design[..., None] * kinds
@@ -101,7 +101,10 @@ class KernelLikelihood(Squared):
         sides[:, :, p:, 0] = scale_equation(sums, means.mean_psi_r, p)
         sides[:, :, :p, 1] = sums.design[..., :p] * means.mean_r
         sides[:, :, p:, 1] = sums.design[..., p:] * means.excess_variance
-        matrix = _scoring_matrix(layout, sums, law.information(eta))
+        information = law.information(eta)
+        blocks = sums.gram * (layout.kinds @ information @ layout.kinds.T)
+        blocks, sides[..., 0] = sums.with_others(blocks, sides[..., 0])
+        matrix = _scoring_matrix(layout, sums, information, blocks)
         steps = layout.solve(matrix, layout.tie(sides)).take(layout.slots, axis=1)
         by_likelihood, by_moments = steps[..., 0], steps[..., 1]
 

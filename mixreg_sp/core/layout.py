@@ -28,6 +28,7 @@ class Layout:
     equal_scale: bool = False
     m: int = 0
     restrictions: Restrictions | None = None
+    is_filtered: bool = False  # whether serial errors change the design at every step
 
     @property
     def n_own(self) -> int:
@@ -47,7 +48,8 @@ class Layout:
 
     @property
     def has_many_common(self) -> bool:
-        return self.n_common > MANY_COMMON and self.n_own > 0 and self.restrictions is None
+        is_fixed = self.restrictions is None and not self.is_filtered
+        return self.n_common > MANY_COMMON and self.n_own > 0 and is_fixed
 
     @cached_property
     def own_part(self) -> Layout:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import special
 from statsmodels.robust import norms
 
-from . import loops
 from .arrays import TINY, Array, pool, solve_psd
 from .expectation import Expectation, LineSums
 from .laws.parametric import Law
@@ -65,13 +64,13 @@ class Squared:
     def sums(self, law: Any, at: Expectation, eta: Array) -> LineSums:
         weights, psi, chi = self.terms(law, at.sample, at.r, eta)
         sums = at.line_sums(psi, chi)
-        if weights is None and at.sample.V is None:
+        if weights is None and not at.has_scale_model:
             return sums
         curvature = sums.gram.copy() if weights is None else at.products(at.mass * weights)
-        if at.sample.V is not None:
+        if at.has_scale_model:
             # For the log scales, halfway between the observed and the expected information.
-            v = slice(-len(at.sample.scale_design), None)
-            curvature[..., v, v] = loops.products(at.mass * (chi + 1), at.sample.V)
+            block = at.scale_products(at.mass * (chi + 1))
+            curvature[..., -block.shape[-1] :, -block.shape[-1] :] = block
         return sums._replace(curvature=curvature)
 
     def common_score(self, law: Any, sums: LineSums, eta: Array) -> tuple[Array, Array | float]:
@@ -83,7 +82,8 @@ class Squared:
     ) -> tuple[Array, Array]:
         p, step = layout.p, np.empty(lines.shape)
         curvature = sums.curvature if sums.curvature.size else sums.gram
-        step[..., :p] = layout.least_squares(curvature[..., :p, :p], sums.moments[..., 0, :p])
+        information, score = sums.with_others(curvature, sums.moments[..., 0, :])
+        step[..., :p] = layout.least_squares(information[..., :p, :p], score[..., :p])
         v_chi, v = sums.moments[..., 1, p:].copy(), sums.design[..., p:].copy()
         v_chi[..., -1] += np.maximum(penalty, 0)
         v[..., -1] += np.maximum(-penalty, 0)

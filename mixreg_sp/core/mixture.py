@@ -91,7 +91,13 @@ class Mixture(Model):
 
     @property
     def effects(self) -> RandomEffects | None:
-        return self.dependence if isinstance(self.dependence, RandomEffects) else None
+        """The dependence, if it has random or fixed effects."""
+        dependence = self.dependence
+        return dependence if isinstance(dependence, RandomEffects) and dependence.q else None
+
+    def scaling_of(self, raw: Sample) -> Scaling:
+        is_unequal = self.effects is not None and self.effects.n_unequal > 0
+        return Scaling.learn(raw, self.layout.n_own, may_rotate_effects=not is_unequal)
 
     @property
     def is_penalised(self) -> bool:
@@ -132,7 +138,8 @@ class Mixture(Model):
             replace(self.layout, k=k, restrictions=None),
             replace(self.law, d=min(self.law.d, k)),
         )
-        return replace(self, mixing=replace(self.mixing, k=k), law=law).with_layout(layout)
+        mixing, dependence = replace(self.mixing, k=k), self.dependence.resized(k)
+        return replace(self, mixing=mixing, law=law, dependence=dependence).with_layout(layout)
 
     def with_layout(self, layout: Layout) -> Mixture:
         law = self.law
@@ -223,6 +230,7 @@ class Mixture(Model):
     def reorder(self, state: Array, order: Array) -> Array:
         lines, alpha, phi, eta = self.split(state)
         alpha = self.mixing.rebased(self.mixing.padded(alpha)[:, order])
+        phi = self.dependence.reordered(phi, order)
         return self.join(lines[:, order], alpha, phi, eta if self.law.d == 1 else eta[:, order])
 
     def metric(self, state: Array) -> Array:

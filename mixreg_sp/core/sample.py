@@ -58,6 +58,14 @@ class Sample:
     step: float = 0.0  # in which y was recorded
     duplication: float = 1.0  # rows for each independent one, where rounding cannot explain ties
     W: Array | None = None  # (q, n): the design of the random effects
+    gaps: Array | None = None  # (n,): the time since the group's last row, infinite in its first
+    has_fixed_effects: bool = False  # whether W is the constant of an effect with no law
+    means: Array | None = None  # (1 + p, u): of the user's y and X, which those effects absorbed
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether a group's rows depend on each other, given its component."""
+        return self.W is not None or self.gaps is not None
 
     @property
     def n_units(self) -> int:
@@ -177,12 +185,9 @@ class Sample:
         return (values.reshape(-1, len(self.y)) @ self.X.T).reshape(*values.shape[:-1], -1)
 
     def tiled(self, times: int) -> Sample:
-        """Copies of the rows, one after another and without groups, to carry a row's nodes."""
-        y, X = np.tile(self.y, times), np.tile(self.X, times)
-        side, counts = (
-            None if self.side is None else np.tile(self.side, times),
-            np.ones((1, len(y))),
-        )
+        """Copies of the rows, without their design and groups, to carry a row's nodes."""
+        y, side = np.tile(self.y, times), None if self.side is None else np.tile(self.side, times)
+        X, counts = np.empty((0, len(y))), np.ones((1, len(y)))
         return Sample(y, X, counts, side=side, step=self.step, duplication=self.duplication)
 
     @cached_property
@@ -213,8 +218,8 @@ class Sample:
 
     @property
     def _chunk_rows(self) -> int:
-        if self.W is not None:
-            return EFFECT_CHUNK_ROWS // min(len(self.W), 2) ** 2
+        if self.is_dependent:
+            return EFFECT_CHUNK_ROWS // (1 if self.W is None else min(len(self.W), 2) ** 2)
         return CHUNK_ROWS if len(self.X) <= FEW_COLUMNS else CHUNK_ROWS // 3
 
     @property
@@ -261,5 +266,5 @@ class Sample:
         return self if isinstance(units, slice) else self.take(units)
 
 
-_BY_ROW = ("y", "X", "repeats", "V", "W", "side", "ties")
-_BY_UNIT = ("counts", "Z", "known", "sampling_weights")
+_BY_ROW = ("y", "X", "repeats", "V", "W", "side", "ties", "gaps")
+_BY_UNIT = ("counts", "Z", "known", "sampling_weights", "means")

@@ -103,6 +103,16 @@ def _rotation(W: Array, shares: Array) -> Array:
     return linalg.solve_triangular(root, np.eye(len(W))).T[::-1, ::-1] @ shift
 
 
+def _within(raw: Sample) -> Sample:
+    """Fixed effects absorb the groups' means, so nothing is lost with them."""
+    if not raw.has_fixed_effects:
+        return raw
+    values = np.vstack([raw.y, raw.X])
+    means = raw.total(values) / raw.total(np.ones(len(raw.y)))
+    values -= raw.expand(means)
+    return replace(raw, y=values[0], X=values[1:], means=means)
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The core's response is the residual from one least-squares line, over its spread."""
@@ -113,10 +123,12 @@ class Scaling:
     line: Array
     y_scale: float
     v: Whitening | None = None
-    w: Array | None = None  # ``w @ W`` has orthonormal rows
+    w: Array | None = None  # ``w @ W`` has orthonormal rows, or only rows of unit length
+    gap: float = 1.0  # the median time between a group's rows
 
     @classmethod
-    def learn(cls, raw: Sample, n_own: int) -> Scaling:
+    def learn(cls, raw: Sample, n_own: int, may_rotate_effects: bool = True) -> Scaling:
+        raw = _within(raw)
         shares = raw.weights[0] / raw.nobs[0]
         x = Whitening.learn(raw.X, shares, n_own)
         z = None if raw.Z is None else Whitening.learn(raw.Z, raw.counts[0], len(raw.Z), "Z")
@@ -127,7 +139,11 @@ class Scaling:
         if scale <= 1e-11 * np.linalg.norm(line) + 1e-15 * abs(shift):
             raise Degenerate(None, [])
         v = None if raw.V is None else Whitening.learn_centred(raw.V, shares)
-        return cls(x, z, shift, line, scale, v, None if raw.W is None else _rotation(raw.W, shares))
+        w = None if raw.W is None else _rotation(raw.W, shares)
+        if raw.W is not None and not may_rotate_effects:
+            w = np.diag((raw.W**2 @ shares) ** -0.5)
+        gap = 1.0 if raw.gaps is None else float(np.median(raw.gaps[raw.gaps < np.inf]))
+        return cls(x, z, shift, line, scale, v, w, gap)
 
     @property
     def effects_to_original(self) -> Array:
@@ -136,17 +152,19 @@ class Scaling:
         return self.y_scale * self.w.T
 
     def apply(self, raw: Sample) -> Sample:
-        X = self.x.apply(raw.X)
+        raw = _within(raw)
+        X, gaps = self.x.apply(raw.X), None if raw.gaps is None else raw.gaps / self.gap
         Z = None if self.z is None or raw.Z is None else self.z.apply(raw.Z)
         V = None if self.v is None or raw.V is None else self.v.apply(raw.V)
         W = None if self.w is None or raw.W is None else self.w @ raw.W
         y = (raw.y - self.y_shift - self.line @ X) / self.y_scale
-        sample = replace(raw, y=y, X=X, Z=Z, V=V, W=W, step=raw.step / self.y_scale)
+        sample = replace(raw, y=y, X=X, Z=Z, V=V, W=W, gaps=gaps, step=raw.step / self.y_scale)
         return replace(sample, duplication=duplication(sample))
 
     def log_units(self, sample: Sample) -> Array:
         """(u,): what each unit's log-likelihood loses in the user's units."""
-        return sample.total(sample.where_observed(np.full(len(sample.y), np.log(self.y_scale))))
+        rows = sample.total(sample.where_observed(np.ones(len(sample.y))))
+        return (rows - sample.has_fixed_effects) * np.log(self.y_scale)
 
     def fitted(self, lines: Array, X: Array) -> Array:
         """Each of k lines at the whitened X, in the units of the response."""

@@ -53,14 +53,15 @@ class Scoring(Squared):
         information, totals = _information(sums, d), pool(sums.curvature[..., -1], d)
         gradient = np.concatenate([sums.moments[..., 0, :p], sums.moments[..., 1, p:]], axis=-1)
         gradient[..., -1] += penalty
-        matrix = layout.tie_blocks(sums.gram * (kinds @ information[..., :2, :2] @ kinds.T))
+        blocks = sums.gram * (kinds @ information[..., :2, :2] @ kinds.T)
+        blocks, gradient = sums.with_others(blocks, gradient)
         cross = sums.design[..., None] * (kinds @ information[..., :2, 2:])
         own = information[..., 2:, 2:] * totals[..., -1:, None]
         cross, own = _by_density(cross, d), _by_density(own, d).reshape(count, d * size, -1)
 
         # The shape's step comes first, from the equations with the lines eliminated.
         sides = layout.tie(np.concatenate([gradient[..., None], cross], axis=-1))
-        solved = layout.solve(matrix, sides)
+        solved = layout.solve(layout.tie_blocks(blocks), sides)
         taken = sides[..., 1:].swapaxes(1, 2) @ solved
         limits = law.limits(eta)
         eta = np.clip(eta, *limits)

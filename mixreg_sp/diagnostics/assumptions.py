@@ -62,7 +62,7 @@ class Assumptions:
     def freed(self) -> Assumptions:
         """The same under a free density. A wrong law's posterior would pass for other faults."""
         at = self.at
-        has_posterior = at.mixture.k > 1 or at.sample.side is not None or at.sample.W is not None
+        has_posterior = at.mixture.k > 1 or at.sample.side is not None or at.sample.is_dependent
         if not (at.mixture.law.parametric and has_posterior and at.allows_kernel):
             return self
         return Assumptions(self.covariates, self.at.under("kde"))

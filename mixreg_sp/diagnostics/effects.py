@@ -20,7 +20,7 @@ from ..core.search.starts import TRACE
 from ..exceptions import listing
 from ..inputs.arguments import formula_of
 from .context import FitContext
-from .finding import Changes, Finding
+from .finding import Changes, Finding, parameter
 from .scores import CLEAR
 
 # Correlation within groups matters if it multiplies a variance by this.
@@ -47,7 +47,7 @@ def lacking(ctx: FitContext) -> Iterator[Finding]:
     if offsets is None or not ctx.is_regular:
         return
     # Every other covariance takes whole groups as its units.
-    is_robust, has_effects = ctx.covariance.cov_type != "nonrobust", ctx.fit.sample.W is not None
+    is_robust, has_effects = ctx.covariance.cov_type != "nonrobust", ctx.fit.sample.is_dependent
     clusters = {} if is_robust else {"cov_type": "cluster"}
     if found := _in_place_of_a_component(ctx):
         gain, remedy = found
@@ -81,7 +81,7 @@ def lacking(ctx: FitContext) -> Iterator[Finding]:
 def _in_place_of_a_component(ctx: FitContext) -> tuple[float, Changes] | None:
     """What random effects and one component fewer gain in the score, if it is strong evidence."""
     at, sample, mixture = ctx.at, ctx.at.sample, ctx.at.mixture
-    if mixture.k == 1 or any(part is not None for part in (sample.W, sample.V, sample.known)):
+    if mixture.k == 1 or any(part is not None for part in (sample.W, sample.gaps, sample.known)):
         return None
     # Copies of one row agree whatever the model, so each distinct row counts once.
     sample = replace(sample, repeats=np.ones(len(sample.y)))
@@ -124,7 +124,20 @@ def at_boundary(ctx: FitContext) -> Iterator[Finding]:
         for one, is_held in zip(ctx.design.parameters, ctx.fit.is_at_bound, strict=True)
         if is_held
     ]
-    if zero := [one.term for one in held if one.kind == "re_sd"]:
+    if any(one.kind == "rho" for one in held):
+        yield Finding(
+            kinds.Note,
+            "The serial correlation is at 0 or at 1, so rho has no standard error.",
+            *ctx.advice.compare({"ar": None}),
+        )
+    if own := [one for one in held if one.kind == "re_sd" and one.component is not None]:
+        yield Finding(
+            kinds.Note,
+            "A standard deviation of the random effects, ",
+            *parameter(own[0]),
+            ", is 0, so it has no standard error.",
+        )
+    elif zero := [one.term for one in held if one.kind == "re_sd"]:
         effects = ctx.design.schema.effects
         terms = list(effects.slices if effects else ())
         kept = [term for term in terms if term not in zero]

@@ -16,6 +16,7 @@ from scipy.stats import qmc
 
 from ..core.arrays import Array
 from ..core.effects.integration import SPACINGS, lattice, simplex
+from ..core.effects.random_effects import RandomEffects
 from ..core.mixture import Mixture
 from ..core.sample import Sample
 
@@ -51,14 +52,15 @@ class Errors:
     @classmethod
     def of(cls, mixture: Mixture, sample: Sample, state: Array) -> Errors:
         at, law, k = mixture.split(state), mixture.law, mixture.k
-        if mixture.effects is None:
+        within = mixture.dependence
+        if not isinstance(within, RandomEffects):
             r, weights = mixture.residuals(sample, at.lines)[0][:, None], np.ones((1, 1, 1))
         else:
-            nodes = mixture.expect(sample, at).nodes
+            nodes = within.expect(mixture, sample, at).nodes
             r, weights = nodes.r.reshape(k, -1, len(sample.y)), nodes.weights[0]
-            if mixture.effects.is_exact(mixture, sample):
+            if within.q and within.is_exact(mixture, sample):
                 # Those nodes give only two moments, but residuals are linear in the effects.
-                q = mixture.effects.q
+                q = within.q
                 z, each = normal_nodes(q)
                 r, weights = (1 + z @ simplex(q).T) @ r / (q + 1), each[None, :, None]
         limits = r[:, :, None, sample.censored]

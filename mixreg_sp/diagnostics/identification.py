@@ -49,7 +49,11 @@ def _covariates(ctx: FitContext) -> Iterator[Finding]:
 def parallel(ctx: FitContext) -> Iterator[Finding]:
     """A free density, of the errors or the random intercepts, can stand in for a second level."""
     model, has_groups = ctx.fit.model, ctx.table.groups is not None
-    is_free = not (model.dependence if has_groups else model.law).parametric
+    is_free = (
+        bool(model.effects and model.effects.intercepts.size)
+        if has_groups
+        else not model.law.parametric
+    )
     if not (is_free and ctx.is_regular) or ctx.fit.sample.known is not None:
         return
     pvalues = _slope_pvalues(ctx)

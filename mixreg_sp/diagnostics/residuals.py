@@ -9,7 +9,8 @@ import numpy as np
 
 from ..core.arrays import TINY, Array
 from ..core.effects.integration import SPACINGS
-from ..core.effects.intercepts import KernelIntercepts
+from ..core.effects.intercepts import KernelFirstErrors, KernelIntercepts
+from ..core.effects.random_effects import RandomEffects
 from ..core.em import iterate
 from ..core.fit import Fit
 from ..core.mixture import EXACT_SCALE, Mixture
@@ -72,13 +73,33 @@ class Residuals:
 
     @property
     def has_random_intercept(self) -> bool:
-        return self.sample.W is not None and not np.ptp(self.sample.W[0])
+        W = self.sample.W
+        return W is not None and not (np.ptp(W[0]) or self.sample.has_fixed_effects)
+
+    @cached_property
+    def is_first(self) -> Array:
+        """(n,): whether a serial error has the first errors' density, and not the law."""
+        within, rows = self.mixture.dependence, np.zeros(len(self.sample.y), bool)
+        if isinstance(within, RandomEffects):
+            rows[within.first_rows(self.sample)] = True
+        return rows
+
+    def of_lines(self, psi: Array) -> Array:
+        """From each innovation's (k, n) score, that for the level of each row."""
+        within = self.mixture.dependence
+        if not isinstance(within, RandomEffects) or within.serial is None:
+            return psi
+        one = within.serial.filter(self.sample, within.theta(self.mixture.split(self.state).phi))
+        psi = psi / one.spread[0]
+        return psi - np.roll(one.carried[0] * psi, -1, axis=-1)
 
     def under(self, error: str) -> Residuals:
         """The same split after a few EM steps with another error law."""
         dependence, effects = self.mixture.dependence.as_normal(), self.mixture.effects
         if error == "kde" and effects is not None and self.has_random_intercept:
-            dependence = replace(effects, intercepts=KernelIntercepts())
+            dependence = replace(effects.as_normal(), intercepts=KernelIntercepts())
+        if error != "normal" and isinstance(dependence, RandomEffects) and dependence.serial:
+            dependence = replace(dependence, first_errors=KernelFirstErrors())
         plain = Mixture.build(self.mixture.layout, error=error, dependence=dependence)
         mixture = replace(plain, mixing=self.mixture.mixing)
         start = mixture.with_new_law(

@@ -120,8 +120,10 @@ class Scores:
     def centred(self, values: Array) -> Array:
         """(..., k, n) values less their weighted mean, pooled if the density is shared."""
         mass, axes = self.at.mass, (-1,) if self.at.mixture.law.d > 1 else (-2, -1)
-        total = mass.sum(axis=axes, keepdims=True) + TINY
-        return values - (values * mass).sum(axis=axes, keepdims=True) / total
+        for rows in (~self.at.is_first, self.at.is_first)[: 1 + self.at.is_first.any()]:
+            total = (mass * rows).sum(axis=axes, keepdims=True) + TINY
+            values = values - rows * (values * mass * rows).sum(axis=axes, keepdims=True) / total
+        return values
 
     @cached_property
     def _frame(self) -> tuple[Array, float]:
@@ -147,14 +149,15 @@ class Scores:
     @cached_property
     def _psi(self) -> Array:
         """(k, N): minus the slope of the log density, by Cox's (1985) least squares."""
-        if self.at.sample.W is not None:
+        if self.at.sample.is_dependent:
             # Over a group's posterior, the law's own psi nearly cancels. No other function does.
             law, eta = self.at.mixture.law, self.at.mixture.split(self.at.state).eta
             low, high = (law.logpdf(law.locate(self.r[None] + h, eta), eta) for h in (-STEP, STEP))
             psi = (low - high)[0] / (2 * STEP)
+            first = self.at.errors.repeated(self.at.is_first)
             # A kernel's is not quite centred. Beside the shape's scores, which nearly span it, what
             # is left would be a constant, and would absorb the mean of every moment.
-            return psi - np.vdot(self.shares, psi)
+            return np.where(first, self.r, psi - np.average(psi, weights=self.shares * ~first))
         powers, shares = self._powers.reshape(DEGREE + 1, -1), self.shares.ravel()
         inside = 1 - powers[2]
         slopes = np.arange(1, DEGREE + 1) * (powers[:-1] @ (shares * inside * np.sqrt(inside)))
@@ -165,7 +168,7 @@ class Scores:
     @cached_property
     def psi(self) -> Array:
         """(k, n)"""
-        return self.mean(self._psi)
+        return self.at.of_lines(self.mean(self._psi))
 
     @cached_property
     def scale_score(self) -> Array:
@@ -209,7 +212,7 @@ class Scores:
         return np.vstack([self._of_parameters(X, self.psi, self.scale_score), shapes])
 
     def of_normal_model(self, X: Array) -> Array:
-        return self._of_parameters(X, self.mean(self.r), self.mean(self.r**2) - 1)
+        return self._of_parameters(X, self.at.of_lines(self.mean(self.r)), self.mean(self.r**2) - 1)
 
     def of_normal_shape(self) -> Array:
         """(2, u): the terms for skewness and tails in Neyman's smooth test of normality."""

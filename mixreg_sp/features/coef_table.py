@@ -32,6 +32,7 @@ _TITLES = {
     "logit": "Log odds of membership",
     "re_sd": "Random effects",
     "re_corr": "Random effects",
+    "rho": "Serial correlation",
 }
 _LABELS = {"sigma": "Scale", "df": "Degrees of freedom"}
 _PREFIXES = {"re_sd": "SD of ", "re_corr": "Correlation of "}

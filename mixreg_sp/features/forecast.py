@@ -25,14 +25,17 @@ def _cube() -> Array:
     return (qmc.Sobol(4, scramble=False).random(N_POINTS) + 0.5 / N_POINTS).T
 
 
-def standard_draws(estimates: Estimates) -> Array:
+def standard_draws(estimates: Estimates, of_innovations: bool = False) -> Array:
     """(3, k, draws): independent draws of the error, the first effect and the other effects."""
     mixture, at, cube = estimates.mixture, estimates.at, _cube()
     draws, effects = np.empty((3, mixture.k, N_POINTS)), mixture.effects
-    draws[0] = [mixture.law.quantiles(at.eta, j, cube[0]) for j in range(mixture.k)]
+    if of_innovations:
+        draws[0] = [mixture.law.quantiles(at.eta, j, cube[0]) for j in range(mixture.k)]
+    else:
+        draws[0] = estimates.error_quantiles(cube[0])
     draws[1:] = special.ndtri(cube[1:3, None])
     if effects is not None:
-        draws[1] = effects.intercepts.quantiles(at.phi[:, effects.n_params :], cube[1])
+        draws[1] = effects.intercepts.quantiles(effects.of_intercepts(at.phi), cube[1])
     return draws
 
 

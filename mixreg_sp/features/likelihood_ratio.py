@@ -14,7 +14,7 @@ from .other_covariance import is_clustered
 
 _WALD = "Use wald_test on the larger fit."
 # A restriction on these kinds of parameter can lie on the boundary of their range.
-_BOUNDED_KINDS = {"re_sd", "re_corr"}
+_BOUNDED_KINDS = {"re_sd", "re_corr", "rho"}
 # How far a smaller model's log-likelihood may lie above the larger one's, from rounding.
 SLACK = 1e-4
 
@@ -65,14 +65,14 @@ def _refuse_other_models(full: Record, restricted: Record) -> None:
     )
     if mine != theirs:
         raise SpecificationError(
-            "restricted has other random effects than this fit. A variance of 0 lies on its "
-            "boundary, where the likelihood ratio has no chi-square distribution. Compare their "
-            "bic."
+            "restricted has other random effects or serial errors than this fit. A value of 0 "
+            "lies on its boundary, where the likelihood ratio has no chi-square distribution. "
+            "Compare their bic."
         )
 
 
 def _refuse_without_likelihood(record: Record) -> None:
-    if not record.design.options.is_maximum_likelihood:
+    if not record.design.is_maximum_likelihood:
         raise SpecificationError(
             "compare_lr_test needs maximum-likelihood fits, and a kernel density or a robust "
             f"loss maximises no likelihood. {_WALD} Or fit both with error='normal', 't' or 'sgt'."
@@ -97,6 +97,7 @@ def _refuse_other_rows(full: Record, restricted: Record) -> None:
         "weights": (a.counts, b.counts),
         "groups": (a.groups, b.groups),
         "censored": (a.limits, b.limits),
+        "ar": (a.times, b.times),
         "known": (a.known, b.known),
         "rounding": (a.step, b.step) if a.limits is not None else (0, 0),
     }
@@ -123,7 +124,10 @@ def _refuse_irregular(record: Record, name: str) -> None:
 
 def _is_nested(full: Record, restricted: Record) -> bool:
     a, b = full.design.options, restricted.design.options
-    if a.k > 1 and (a.equal_scale > b.equal_scale or a.equal_shape > b.equal_shape):
+    shared = ("equal_scale", "equal_shape", "equal_re")
+    if a.k > 1 and any(getattr(a, name) > getattr(b, name) for name in shared):
+        return False
+    if a.entity_effects != b.entity_effects:
         return False
     mine, theirs = full.problem.table, restricted.problem.table
     ones = np.ones((len(mine.y), 1))

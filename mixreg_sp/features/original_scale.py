@@ -38,13 +38,17 @@ def spreads(estimates: Estimates, V: Array | None, W: Array | None, n: int) -> A
     """(3, n, k): of the error, the first standardised effect and the others, at ``params``."""
     parts, effects = np.zeros((3, n, estimates.design.options.k)), estimates.mixture.effects
     parts[0] = estimates.scales(V, n)
-    if effects is not None and W is not None:
+    if estimates.levels is not None:
+        parts[1] = estimates.levels.sd
+    elif effects is not None and W is not None:
         is_own = [one.kind in ("re_sd", "re_corr") for one in estimates.design.parameters]
-        root = effects.root(effects.from_user(estimates.params[None, is_own], estimates.scaling))[0]
-        # The stored root has the signs that the intercepts' density goes with.
-        signs = np.where(np.diag(effects.root(estimates.at.phi)[0]) < 0, -1, 1)
-        loadings = W @ estimates.scaling.effects_to_original @ (root * signs)
-        parts[1], parts[2] = loadings[:, :1], np.linalg.norm(loadings[:, 1:], axis=1)[:, None]
+        own = effects.covariance.from_user(estimates.params[None, is_own], estimates.scaling)
+        # The stored roots have the signs that the intercepts' density goes with.
+        signs = np.where(np.einsum("kaa->ka", effects.roots(estimates.at.phi)[0]) < 0, -1, 1)
+        loadings = (
+            W @ estimates.scaling.effects_to_original @ (effects.roots(own)[0] * signs[:, None])
+        )
+        parts[1], parts[2] = loadings[..., 0].T, np.linalg.norm(loadings[..., 1:], axis=2).T
     return parts
 
 
@@ -108,6 +112,14 @@ class OriginalScale:
 
     @classmethod
     def asked(cls, record: Record, original_scale: bool | str) -> OriginalScale | None:
+        design = record.design
+        is_serial = design.schema.ar_name is not None and design.options.error != "normal"
+        if original_scale and (is_serial or design.options.entity_effects):
+            raise SpecificationError(
+                "original_scale needs the whole law of the response about its line, which neither "
+                "entity_effects=True nor the innovations of ar= give. Use re_formula= in place of "
+                "the first, and error='normal' with the second."
+            )
         if isinstance(original_scale, str):
             if original_scale != "median":
                 raise SpecificationError(
@@ -159,9 +171,9 @@ class OriginalScale:
 
     def _intercepts(self) -> _Points:
         effects = self.estimates.mixture.effects
-        if effects is None or effects.parametric:
+        if effects is None or not effects.intercepts.size:
             return _NORMAL
-        values = self.estimates.at.phi[0, effects.n_params :]
+        values = effects.of_intercepts(self.estimates.at.phi)[0]
         return _Points.estimated(VALUES, values[1:] ** 2, np.exp(values[0]))
 
     def spreads(self, V: Array | None, W: Array | None, n: int, move: Array | float = 0) -> Array:

@@ -17,6 +17,7 @@ from ..exceptions import DataError, MixtureWarning, SpecificationError, listing,
 from ..fitting.record import Record
 from ..inference.estimates import Estimates
 from ..inference.intervals import critical_values, interval_levels
+from ..inputs.effects import refuse_tied_times
 from ..inputs.new_rows import NewRows
 from ..inputs.options import check_choice
 from ..inputs.transforms import Transform
@@ -66,6 +67,8 @@ class _Designs:
 
     @property
     def W(self) -> Array | None:
+        if self.record.design.options.entity_effects:
+            return np.ones((len(self.X), 1))
         return self.record.problem.table.W if self.new is None else self.new.effects()
 
 
@@ -126,9 +129,10 @@ def get_prediction(
         offsets[int(not is_log)] = (
             scale.transform.forward(own) - lines if is_log else own - scale.transform.inverse(lines)
         )
-    parts[0] = estimates.scales(rows.V, len(lines))
+    if record.design.schema.ar_name is None:
+        parts[0] = estimates.scales(rows.V, len(lines))
     parts[2] = np.hypot(parts[2], _line_errors(record, rows.X))
-    means, draws = (shares * values).sum(axis=1), standard_draws(estimates)
+    means, draws = (shares * values).sum(axis=1), standard_draws(estimates, True)
     return Forecast(means, rows.index, shares, lines, parts, draws, transform, offsets)
 
 
@@ -146,6 +150,8 @@ def _own_lines(rows: _Designs, scale: OriginalScale | None) -> tuple[Array, Arra
     shares = np.where(np.isnan(posterior), estimates.prior(rows.Z, len(X)), posterior)
     lines = estimates.components(X)
     parts = spreads(estimates, V, W, len(X)) if scale is None else scale.spreads(V, W, len(X))
+    if new is not None and record.design.schema.ar_name is not None:
+        lines, W, parts[0] = _with_neighbours(rows, new, lines, parts[0])
     if W is not None and moments is not None:
         seen = ~np.isnan(moments[:, 0, 0, 0])
         lines += np.einsum("nka,na->nk", np.nan_to_num(moments[:, :, 0]), W)
@@ -156,17 +162,46 @@ def _own_lines(rows: _Designs, scale: OriginalScale | None) -> tuple[Array, Arra
     return shares, lines, parts
 
 
+def _with_neighbours(
+    rows: _Designs, new: NewRows, lines: Array, scales: Array
+) -> tuple[Array, Array | None, Array]:
+    """The lines, the design of the effects and the errors' scales, under serial errors.
+
+    A row without a response takes a part of the errors of the nearest rows on either side of it.
+    """
+    rho = rows.record.estimates.params[rows.record.design.param_names.index("rho")]
+    y, (groups, _), W = new.response(rows.given.endog), new.grouping(rows.given.groups), rows.W
+    errors = y[:, None] - lines
+    table = pd.DataFrame({"group": groups, "time": new.times(), "row": np.arange(len(y))})
+    table["row"] = table["row"].where(np.isfinite(errors[:, 0]))
+    by_group = table.query("group >= 0").dropna(subset="time").sort_values("time").groupby("group")
+    sides = [
+        fill().reindex(table.index).to_numpy()
+        for fill in (by_group["row"].ffill, by_group["row"].bfill)
+    ]
+    times, places = table["time"].to_numpy(), np.nan_to_num(sides).astype(int)
+    is_used = np.isfinite(sides) & table["row"].isna().to_numpy()
+    a, b = np.where(is_used, rho ** np.abs(times[places] - times), 0)
+    joint = np.maximum(1 - (a * b) ** 2, 1e-12)
+    weights = np.array([a * (1 - b * b), b * (1 - a * a)])[..., None] / joint[:, None]
+    weights[0, (a == 1) & (b == 1)] = 1
+    lines = lines + (weights * np.nan_to_num(errors)[places]).sum(axis=0)
+    W = None if W is None else W - (weights * np.nan_to_num(W)[places]).sum(axis=0)
+    return lines, W, scales * np.sqrt((1 - a * a) * (1 - b * b) / joint)[:, None]
+
+
 def _moments(estimates: Estimates, sample: Sample) -> Array:
     """(u, k, 1 + q, q): the posterior mean of each group's effects, above their covariance."""
     mixture, at, found = estimates.mixture, estimates.at, []
     assert mixture.effects is not None
-    root = estimates.scaling.effects_to_original @ mixture.effects.root(at.phi)[0]
+    roots = estimates.scaling.effects_to_original @ mixture.effects.roots(at.phi)[0]
     for chunk in sample.chunks():
         with np.errstate(all="ignore"):
-            nodes = mixture.expect(chunk, at).nodes
+            nodes = mixture.effects.expect(mixture, chunk, at).nodes
         mean = nodes.mean[:, 0]
         spread = (nodes.second_moments[:, :, 0] - mean[:, None] * mean).T
-        found.append(np.concatenate([mean.T[:, :, None], root @ spread], axis=2) @ root.T)
+        covariance = roots @ spread @ roots.swapaxes(1, 2)
+        found.append(np.concatenate([estimates.effects(chunk)[:, :, None], covariance], axis=2))
     return np.concatenate(found)
 
 
@@ -179,9 +214,10 @@ def _given_responses(rows: _Designs, with_effects: bool) -> tuple[Array, Array |
     assert new is not None
     y, side = new.censoring(new.response(given.endog), given.censored)
     groups, weights = new.grouping(given.groups)
-    known, q = new.known(given.known, groups), len(record.design.schema.wnames)
+    known, q = new.known(given.known, groups), 0 if W is None else W.shape[1]
+    times = new.times()
     moments = np.full((len(y), new.k, 1 + q, q), np.nan) if with_effects else None
-    given_parts = [part for part in (y, new.X, weights, Z, V, W) if part is not None]
+    given_parts = [part for part in (y, new.X, weights, Z, V, W, times) if part is not None]
     complete = np.isfinite(np.column_stack(given_parts)).all(axis=1)
     complete &= groups is None or groups >= 0
     posterior, estimates = np.full((len(y), new.k), np.nan), record.estimates
@@ -189,10 +225,24 @@ def _given_responses(rows: _Designs, with_effects: bool) -> tuple[Array, Array |
         seen, codes = (
             (None, None) if groups is None else np.unique(groups[complete], return_inverse=True)
         )
-        Z, V, W, side = (None if a is None else a[complete].T for a in (Z, V, W, side))
+        Z, V, W, side, times = (a if a is None else a[complete].T for a in (Z, V, W, side, times))
+        if times is not None and codes is not None:
+            labels = pd.Index(new.groups(given.groups)[complete]).take(
+                np.unique(codes, return_index=True)[1]
+            )
+            refuse_tied_times(times, codes, labels, record.design.schema.ar_name or "ar")
         X = record.design.columns_first(new.X[complete])
         raw, places = distinct_rows(
-            y[complete], X, weights[complete], Z, codes, V=V, W=W, side=side
+            y[complete],
+            X,
+            weights[complete],
+            Z,
+            codes,
+            V=V,
+            W=W,
+            side=side,
+            times=times,
+            has_fixed_effects=record.design.options.entity_effects,
         )
         if raw.Z is not None and codes is not None and not np.allclose(raw.Z[:, codes], Z):  # type: ignore[arg-type]
             raise DataError(
@@ -318,15 +368,14 @@ class Prediction:
     def _error_limits(self, levels: Array) -> Array:
         """Quantiles of a new error in the response's units: (k, 2), or (n, k, 2) if they vary."""
         estimates, design = self._estimates, self._estimates.design
-        law, eta = estimates.mixture.law, estimates.at.eta
-        errors = np.array([law.quantiles(eta, j, levels) for j in range(design.options.k)])
+        errors = estimates.error_quantiles(levels)
         # As in OLS, residuals understate the error, and its scale is estimated.
         df_resid = np.maximum(estimates.sizes - design.mixture.layout.n_own, 1)
         widen = np.sqrt(np.maximum(estimates.sizes / df_resid, 1))[:, None]
         widen = widen * critical_values(df_resid, levels, self._use_t) / special.ndtri(levels)
         scales = estimates.params[design.scale_slots] if self._scales is None else self._scales
         if self._effects is not None:
-            return _with_effects(estimates, self._effects, levels) * widen
+            return _with_effects(estimates, self._effects, scales, levels) * widen
         return errors * scales[..., None] * widen
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -354,9 +403,10 @@ class Prediction:
         return pd.DataFrame(values.reshape(len(values), len(header)), self._index, header)
 
 
-def _with_effects(estimates: Estimates, W: Array, levels: Array) -> Array:
+def _with_effects(estimates: Estimates, W: Array, scales: Array, levels: Array) -> Array:
     """(n, k, 2): quantiles of an error plus a new group's random effects."""
     parts, mixture = spreads(estimates, None, W, len(W)), estimates.mixture
+    parts[0] = scales
     if mixture.law == Normal() and mixture.parametric:
         return np.linalg.norm(parts, axis=0)[..., None] * special.ndtri(levels)
     by_row, draws = parts.swapaxes(0, 1), standard_draws(estimates)
@@ -369,8 +419,16 @@ def _line_errors(record: Record, X: Array) -> Array:
     """(n, k): the standard errors of the lines."""
     estimates, covariance = record.estimates, record.covariance.whitened
     slots, whitened = estimates.design.mixture.layout.coef_slots, estimates.whitened(X)
-    variances = [((covariance[np.ix_(s, s)] @ whitened) * whitened).sum(0) for s in slots]
-    return estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
+    levels, designs = estimates.levels, [whitened] * len(slots)
+    if levels is not None:
+        designs = [
+            whitened - centre[:, None] for centre in estimates.scaling.x.apply(levels.centre.T).T
+        ]
+    variances = [
+        ((covariance[np.ix_(s, s)] @ x) * x).sum(0) for s, x in zip(slots, designs, strict=True)
+    ]
+    errors = estimates.scaling.y_scale * np.sqrt(np.maximum(variances, 0)).T
+    return errors if levels is None else np.hypot(errors, levels.se)
 
 
 def prediction_at(

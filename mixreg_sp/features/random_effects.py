@@ -16,15 +16,18 @@ class NoRandomEffects(SpecificationError, AttributeError):
 
 def _required_effects(record: Record) -> RandomEffects:
     effects = record.estimates.mixture.effects
-    if effects is None:
+    if effects is None or effects.is_fixed:
         raise NoRandomEffects("The model has no random effects. Pass groups= and re_formula=.")
     return effects
 
 
 def cov_re(record: Record) -> pd.DataFrame:
     estimates, names = record.estimates, record.design.schema.wnames
-    matrix = _required_effects(record).matrix(estimates.at.phi, estimates.scaling)[0]
-    return pd.DataFrame(matrix, names, names)
+    matrices = _required_effects(record).covariance.matrices(estimates.at.phi, estimates.scaling)
+    blocks = [pd.DataFrame(matrix, names, names) for matrix in matrices[0]]
+    if record.design.options.equal_re:
+        return blocks[0]
+    return pd.concat(dict(enumerate(blocks)), names=["component", None])
 
 
 def random_effects(record: Record) -> pd.DataFrame:

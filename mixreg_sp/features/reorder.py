@@ -11,6 +11,7 @@ from ..core.arrays import Array
 from ..exceptions import SpecificationError
 from ..fitting.numbering import refuse_known, renumbered_solution
 from ..fitting.record import Record
+from ..inference.levels import Levels
 from ..inputs.design import Design
 
 
@@ -49,6 +50,7 @@ def renumbered(record: Record, order: Any) -> Record:
         proportions=estimates.proportions[order],
         sizes=estimates.sizes[order],
         density=estimates.density and estimates.density.reorder(order),
+        levels=estimates.levels and Levels(*(part[order] for part in estimates.levels)),
     )
     if estimates.restrictions is not None:
         matrix, targets = estimates.restrictions

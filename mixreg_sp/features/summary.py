@@ -13,7 +13,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from ..core.arrays import Array
 from ..core.parts import Columns
-from ..exceptions import SpecificationError
+from ..exceptions import SpecificationError, listing
 from ..fitting.record import Record
 from ..inference.estimates import Estimates
 from ..inference.intervals import inference_table
@@ -108,7 +108,7 @@ def _span(values: Array, decimals: int) -> str:
 def _model_facts(record: Record, yname: str | None) -> Facts:
     options, widths = record.design.options, record.estimates.bandwidths
     estimator, error = (
-        options.estimator,
+        record.design.estimator,
         options.error + ", by component" * (not options.equal_shape),
     )
     if record.estimates.mixture.hides_shape:
@@ -120,10 +120,12 @@ def _model_facts(record: Record, yname: str | None) -> Facts:
         ("Error:", error),
     ]
     effects = record.estimates.mixture.effects
-    if effects is not None:
+    if options.entity_effects:
+        facts.append(("Fixed Effects:", "entity"))
+    elif effects is not None:
         has_intercept = record.design.schema.wnames[0] == "Intercept"
         label = "Random Intercept:" if has_intercept else "Random Effects:"
-        facts.append((label, "normal" if effects.parametric else "kde"))
+        facts.append((label, "kde" if effects.intercepts.size else "normal"))
     if widths is not None:
         rule = options.bandwidth if isinstance(options.bandwidth, str) else "fixed"
         facts += [("Kernel:", options.kernel), ("Bandwidth:", f"{_span(widths, 3)} ({rule})")]
@@ -193,6 +195,19 @@ def _method_notes(record: Record) -> Iterator[str]:
         yield (
             "re_sd and re_corr are the standard deviations and correlations of the random effects. "
             "Intercepts and slopes are means over the groups of a component."
+        )
+    if schema.ar_name is not None:
+        yield (
+            f"rho is the correlation of a group's errors one unit of {schema.ar_name or 'time'} "
+            "apart. Each sigma is the scale of the errors, and their innovations have the law."
+        )
+    if design.options.entity_effects:
+        terms = [term for term in schema.absorbed if term != "Intercept"]
+        yield (
+            "Each group has a fixed effect. The likelihood is that of the differences within "
+            "groups, so compare it only among fits with entity_effects=True."
+            + f" The effects absorb {listing(terms)}."
+            * bool(terms)
         )
     if schema.vnames:
         yield "Each sigma is the scale at the means of the scale model's variables."
@@ -298,8 +313,9 @@ def _sections(
         sections[title] = logits.set_index("term")
     is_random = kind.isin(["re_sd", "re_corr"])
     sections["Random effects"] = table[is_random]
+    sections["Serial correlation"] = table[kind == "rho"]
     average = "average " * bool((kind == "logit").any())
-    is_shown = is_random | kind.isin(["coef", "log_sigma", "logit"])
+    is_shown = is_random | kind.isin(["coef", "log_sigma", "logit", "rho"])
     sections[f"Scales and {average}proportions"] = table[~is_shown]
     return {title: rows[_NUMBERS] for title, rows in sections.items() if len(rows)}
 

@@ -160,7 +160,7 @@ class ObservedInformation(CovarianceEstimator):
 
     def _read(self, given: Mapping[str, Any]) -> None:
         invalid = "cov_type='nonrobust' is the observed information, which is not valid with"
-        if not self.design.options.is_maximum_likelihood:
+        if not self.design.is_maximum_likelihood:
             raise SpecificationError(
                 f"{invalid} a kernel density or a robust loss. Use cov_type='sandwich'."
             )
@@ -200,7 +200,7 @@ class Sandwich(CovarianceEstimator):
         delta, df = _delta(fit), self._counted_df(fit)
         size, is_survey = self.blocks.copies.sum(), fit.sample.sampling_weights is not None
         # A survey's likelihood fit has the standard errors that survey software reports.
-        by_leverage = self.correct and not (is_survey and self.design.options.is_maximum_likelihood)
+        by_leverage = self.correct and not (is_survey and self.design.is_maximum_likelihood)
         rescaled = delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)
         inner, second, fourth = np.zeros((len(fit.params),) * 2), 0.0, 0.0
         for influence, copies in self._block_influences(fit, by_leverage):
@@ -290,7 +290,7 @@ ESTIMATORS = {
 
 
 def default_cov_type(design: Design, table: Table) -> str:
-    is_exact = design.options.is_maximum_likelihood and table.sampling_weights is None
+    is_exact = design.is_maximum_likelihood and table.sampling_weights is None
     # At a skewed law's cusp or edge, the observed information can be indefinite.
     return "nonrobust" if is_exact and design.mixture.law.is_symmetric else "sandwich"
 

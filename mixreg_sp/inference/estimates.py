@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..core.arrays import Array
+from ..core.effects.random_effects import RandomEffects
 from ..core.expectation import Parameters
 from ..core.fit import Fit
 from ..core.laws.tabulated import FittedDensity
@@ -16,6 +17,7 @@ from ..core.sample import Sample
 from ..core.scaling import Scaling
 from ..core.search.finishing import Settings, Solution
 from ..inputs.design import Design
+from .levels import Levels, absorbed_means
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Estimates:
     n_censored: tuple[float, float] = (0.0, 0.0)  # rows at the lower and at the upper limit
     n_known: float = 0.0  # rows whose component was given
     step: float = 0.0  # of the response's rounding, in its units
+    levels: Levels | None = None  # of entity effects
 
     @classmethod
     def of(cls, design: Design, fit: Fit) -> Estimates:
@@ -69,6 +72,7 @@ class Estimates:
             (float(rows @ (side < 0)), float(rows @ (side > 0))),
             0.0 if sample.known is None else float(rows @ sample.expand(sample.known >= 0)),
             sample.step * fit.scaling.y_scale,
+            Levels.of(fit) if sample.has_fixed_effects else None,
         )
 
     @property
@@ -105,7 +109,8 @@ class Estimates:
         return self.scaling.x.apply(self.design.columns_first(X))
 
     def components(self, X: Array) -> Array:
-        return self.scaling.fitted(self.at.lines[0], self.whitened(X)).T
+        lines = self.scaling.fitted(self.at.lines[0], self.whitened(X)).T
+        return lines if self.levels is None else lines + self.levels.mean
 
     def scales(self, V: Array | None, n: int) -> Array:
         """(n, k), in the units of the response."""
@@ -129,18 +134,23 @@ class Estimates:
             return self.mixture.posterior(sample, self.state)[0][0].T
 
     def effects(self, sample: Sample) -> Array:
-        """(u, k, q): the posterior means of the random effects, in the user's units."""
+        """(u, k, q): the posterior means of the effects about the lines, in the user's units."""
         with np.errstate(all="ignore"):
-            return (
-                self.mixture.group_effects(sample, self.state).T
-                @ self.scaling.effects_to_original.T
-            )
+            means = self.mixture.group_effects(sample, self.state).T
+        means = means @ self.scaling.effects_to_original.T
+        if self.levels is not None:
+            coefs = self.params[self.design.mixture.layout.coef_slots]
+            means += (absorbed_means(sample, coefs).T - self.levels.mean)[..., None]
+        return means
 
-    def of_design(self, X: Array, Z: Array | None, which: str) -> Array:
-        if which == "components":
-            return self.components(X)
-        shares = self.prior(Z, len(X))
-        return shares if which == "proportions" else (shares * self.components(X)).sum(axis=1)
+    def error_quantiles(self, levels: Array) -> Array:
+        """(k, levels): of a standardised error, when no other of its group has been seen."""
+        mixture, at = self.mixture, self.at
+        within = mixture.dependence
+        if isinstance(within, RandomEffects) and within.first_errors:
+            first = within.first_errors.quantiles(within.of_first_errors(at.phi), levels)
+            return np.tile(first, (mixture.k, 1))
+        return np.array([mixture.law.quantiles(at.eta, j, levels) for j in range(mixture.k)])
 
     def error_pdf(self, t: Array) -> Array:
         """Each distinct density of the standardised error at the points t, one in a row."""

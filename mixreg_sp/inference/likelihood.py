@@ -13,7 +13,6 @@ from statsmodels.tools.numdiff import approx_hess3
 
 from ..core.arrays import Array
 from ..core.expectation import Parameters
-from ..core.parts import SHARE
 from ..core.profile import first_posterior, profile_loglikes
 from ..core.restrictions import Restrictions
 from ..core.search.finishing import Solution
@@ -36,7 +35,7 @@ def checked_params(design: Design, params: Any, name: str) -> Array:
             f"{name} must be {len(names)} finite numbers, in the order {listing(names, 12)}."
         )
     pairs = list(zip(design.parameters, values, strict=True))
-    shares = sum(value for one, value in pairs if one.link == SHARE)
+    shares = sum(value for one, value in pairs if one.kind == "proportion")
     outside = [
         f"{one.name} must lie between {one.link.low:g} and {one.link.high:g}"
         for one, value in pairs
@@ -88,10 +87,10 @@ class ModelLikelihood:
             if mixture.parametric:
                 at = at._replace(phi=at.phi[:, : mixture.dependence.size])
                 loglikes = mixture.posterior(sample, mixture.join(*at))[1][0]
-            elif sample.side is not None or sample.W is not None:
+            elif sample.side is not None or sample.is_dependent:
                 raise SpecificationError(
                     "loglike and its derivatives are not available for a kernel density with "
-                    "censored= or re_formula=. Use the results' llf, or a parametric error=."
+                    "censored= or dependent rows. Use the results' llf, or a parametric error=."
                 )
             else:
                 # A fit has residuals of mean 0 only if the intercepts can absorb a shift.

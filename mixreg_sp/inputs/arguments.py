@@ -33,12 +33,13 @@ def arguments_of(design: Design, table: Table) -> dict[str, Any]:
     if schema.design is not None:
         return {"formula": schema.formula, **arguments}
     y, X, index = given["endog"], given.get("exog", table.X), table.frame.index
+    names = list(schema.exog_columns or schema.xnames)
     if not schema.has_names:
-        X = patsy.DesignMatrix(X, patsy.DesignInfo(schema.xnames))
+        X = patsy.DesignMatrix(X, patsy.DesignInfo(names))
     elif table.frame.shape == X.shape:
         X = table.frame
     else:
-        X = pd.DataFrame(X, index, schema.xnames)
+        X = pd.DataFrame(X, index, names)
     if schema.is_pandas:
         return {**arguments, "endog": pd.Series(y, index, name=schema.yname), "exog": X}
     y = patsy.DesignMatrix(y[:, None], patsy.DesignInfo([schema.yname]))

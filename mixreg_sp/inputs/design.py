@@ -14,10 +14,10 @@ from ..core.mixture import Mixture
 from ..core.parts import Columns, Parameter
 from ..core.proportions import proportion_parameters
 from ..core.sample import Sample
-from ..core.scaling import Degenerate, Scaling
+from ..core.scaling import Degenerate
 from ..exceptions import DataError, SpecificationError, listing
 from .censoring import unrounded
-from .effects import dependence_of, refuse_exact_effects
+from .effects import dependence_of, refuse_exact_effects, refuse_short_groups
 from .options import Options, refuse_wide
 from .table import Schema, Table
 
@@ -35,7 +35,8 @@ class Design:
 
     @cached_property
     def common_columns(self) -> list[int]:
-        return sorted({i for name in self.options.common for i in self.term(name, "common")})
+        names = [name for name in self.options.common if name not in self.schema.absorbed]
+        return sorted({i for name in names for i in self.term(name, "common")})
 
     @cached_property
     def column_order(self) -> Array:
@@ -46,15 +47,17 @@ class Design:
     @cached_property
     def mixture(self) -> Mixture:
         options, p = self.options, len(self.schema.xnames)
-        layout = Layout(
-            options.k, p, len(self.common_columns), options.equal_scale, len(self.schema.vnames)
-        )
+        sizes = p, len(self.common_columns), options.equal_scale, len(self.schema.vnames)
+        layout = Layout(options.k, *sizes, is_filtered=self.schema.ar_name is not None)
         if options.k > 1 and not layout.n_own and options.equal_scale:
             raise SpecificationError(
                 "With every term in common= and equal_scale=True, the components are the same. "
                 "Let a term or the scale differ."
             )
-        is_likelihood = options.loss == "likelihood" or options.is_maximum_likelihood
+        is_likelihood = options.loss == "likelihood" or (options.loss, options.error) == (
+            "squared",
+            "normal",
+        )
         if self.schema.limits is not None and not is_likelihood:
             raise SpecificationError(
                 f"censored= cannot be combined with loss={options.loss!r}, because only a "
@@ -73,6 +76,22 @@ class Design:
         widest = max(self.schema.term_columns.items(), key=lambda item: len(item[1]))[0]
         refuse_wide(mixture.n_regular, widest)
         return mixture
+
+    @property
+    def is_maximum_likelihood(self) -> bool:
+        return self.mixture.parametric and not self.mixture.loss.is_robust
+
+    @property
+    def estimator(self) -> str:
+        """The paper's name for this estimator, extended to the variants that it mentions."""
+        options, family = self.options, "MLEEM" if self.mixture.parametric else "KDEEM"
+        if options.loss in ("huber", "tukey"):
+            return f"{'KDEEM' if options.error == 'kde' else 'EM'}.{options.loss.title()}"
+        if options.error != "kde":
+            return family
+        if options.loss == "squared":
+            return "KDEEM.LSE"
+        return "KDEEM.H" if options.equal_scale else family
 
     @cached_property
     def coef_slots(self) -> Array:
@@ -142,12 +161,15 @@ class Rows:
             known=table.known,
             sampling_weights=table.sampling_weights,
             step=table.step,
+            times=table.times,
+            has_fixed_effects=design.options.entity_effects,
         )
         self.units = self.places if table.groups is None else table.groups
         _refuse_too_few(design, self.raw)
+        refuse_short_groups(design.schema, self.raw)
         refuse_exact_effects(design.schema, self.raw)
         try:
-            self.scaling = Scaling.learn(self.raw, design.mixture.layout.n_own)
+            self.scaling = design.mixture.scaling_of(self.raw)
         except Degenerate as fault:
             raise DataError(_explain(fault, design)) from None
         self.sample = self.scaling.apply(self.raw)
@@ -191,6 +213,8 @@ def _explain(fault: Degenerate, design: Design) -> str:
             f"{column} is constant, or an empty cell of an interaction, and so collinear with "
             "the rest. Remove the term, or merge categories so that every cell has rows."
         )
+    if design.options.entity_effects:
+        column += ", less its mean in each group,"
     cells = " If it is an interaction with an empty cell, merge categories." * (":" in column)
     return (
         f"{column} is collinear with {listing(names[i] for i in fault.partners)}. "

@@ -14,6 +14,7 @@ from ..exceptions import DataError, listing
 from . import censoring, columns, labels
 from .containers import own_copy
 from .covariates import Covariates
+from .effects import refuse_tied_times
 from .formula import names_in, parse
 from .rows import RowMask
 from .schema import Schema, Table
@@ -27,6 +28,7 @@ EXTRAS = (
     "sampling_weights",
     "known",
     "re_formula",
+    "ar",
 )
 FORMULAS = ("concomitant", "scale", "re_formula")
 
@@ -43,6 +45,12 @@ def checked_weights(values: Array, index: pd.Index, name: str = "weights") -> Ar
             f"{name} is negative in rows {listing(index[values < 0][:3])}. {_MEANING_OF[name]}"
         )
     return values
+
+
+def times_in(column: pd.Series, name: str) -> Array:
+    times = np.array(columns.to_numbers(column, name))
+    columns.refuse_infinite(times, name, column.index)
+    return times
 
 
 def component_numbers(column: pd.Series, k: int) -> Array:
@@ -80,7 +88,7 @@ def _known_by_group(known: Array, groups: pd.Categorical) -> Array:
     return of_group[groups.codes]
 
 
-def _varies_within(values: Array, groups: Array) -> Array:
+def varies_within(values: Array, groups: Array) -> Array:
     """For each column, whether it differs between the rows of any group."""
     member = np.empty(groups.max() + 1, np.intp)
     member[groups] = np.arange(len(groups))
@@ -90,12 +98,12 @@ def _varies_within(values: Array, groups: Array) -> Array:
 def _refuse_varying(schema: Schema, table: Table) -> None:
     if table.groups is None:
         return
-    if table.Z is not None and (varies := _varies_within(table.Z, table.groups)).any():
+    if table.Z is not None and (varies := varies_within(table.Z, table.groups)).any():
         raise DataError(
             f"The concomitant variable {listing(np.array(schema.znames)[varies])} varies "
             "within groups, but a group has one membership. Use its mean in each group."
         )
-    if table.sampling_weights is not None and _varies_within(table.sampling_weights, table.groups):
+    if table.sampling_weights is not None and varies_within(table.sampling_weights, table.groups):
         raise DataError(
             "sampling_weights varies within groups, but a group is sampled as a whole. "
             "Give every row its group's weight, such as that of its first wave."
@@ -137,6 +145,9 @@ class Extras:
             self.by_row["known"] = (
                 known if self.groups is None else _known_by_group(known, self.groups)
             )
+        if "ar" in self.given:
+            self.by_row["times"] = times_in(mask.column(given["ar"], "ar"), self._column_name("ar"))
+            mask.misses(self._column_name("ar"), np.isnan(self.by_row["times"]))
         self.limits = censoring.remembered_limits(given.get("censored"))
         if self.limits is not None:
             self.by_row["limits"] = mask.select(censoring.limits_of(given["censored"], mask.frame))
@@ -210,6 +221,8 @@ class Extras:
             **kept,
         )
         _refuse_varying(schema, table)
+        if table.times is not None and groups is not None:
+            refuse_tied_times(table.times, groups, kept["group_labels"], self._column_name("ar"))
         return table
 
     def describe(self, schema: Schema) -> Schema:
@@ -222,6 +235,7 @@ class Extras:
             weights_name=_name_of(self.given.get("weights")),
             sampling_weights_name=_name_of(self.given.get("sampling_weights")),
             known_name=_name_of(self.given.get("known")),
+            ar_name=_name_of(self.given.get("ar")),
             limits=self.limits,
             re_formula=self.given.get("re_formula"),
             n_missing=self.mask.n_missing,

@@ -66,6 +66,7 @@ class Terms:
     # Filled by `lay_out`: the names of the columns, and the columns of each term.
     names: list[str] = field(default_factory=list)
     slices: dict[str, tuple[int, int]] = field(default_factory=dict)
+    dropped: list[int] = field(default_factory=list)  # patsy's columns that `drop` took out
 
     @classmethod
     def resolve(
@@ -88,6 +89,14 @@ class Terms:
         self.names = list(info.column_names)
         self.slices = {name: (s.start, s.stop) for name, s in info.term_name_slices.items()}
         return info
+
+    def drop(self, terms: list[str]) -> None:
+        """Take these terms' columns out of the design. The others keep their coding."""
+        self.dropped = [i for term in terms for i in range(*self.slices.pop(term))]
+        self.names = [name for i, name in enumerate(self.names) if i not in self.dropped]
+        for term, span in self.slices.items():
+            start, stop = (end - sum(i < end for i in self.dropped) for end in span)
+            self.slices[term] = start, stop
 
     def new_values(self, frame: pd.DataFrame, finite: bool = True) -> tuple[coding.Values, Array]:
         """The factors on the complete rows of new data, and which rows those are."""
@@ -123,6 +132,7 @@ class Terms:
             return np.full((len(frame), len(self.names)), np.nan)
         info = coding.design_info(self.terms, values)
         built = coding.design_matrix(info, values, int(complete.sum()))
+        built = np.delete(built, self.dropped, axis=1) if self.dropped else built
         if complete.all():
             return built
         matrix = np.full((len(frame), len(self.names)), np.nan)

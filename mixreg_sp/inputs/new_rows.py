@@ -13,7 +13,7 @@ from ..exceptions import DataError, SpecificationError
 from . import columns, labels
 from .censoring import sides, unrounded
 from .design import Design
-from .extras import component_numbers
+from .extras import component_numbers, times_in
 from .matrices import matching_matrix
 from .table import checked_weights
 
@@ -33,7 +33,10 @@ class NewRows:
             self.frame = columns.as_frame(exog, "exog")
             self.X = schema.design.new_matrix(self.frame)
         else:
-            self.X = matching_matrix(exog, schema.xnames, schema.has_names, "exog")
+            passed = list(schema.exog_columns or schema.xnames)
+            self.X = matching_matrix(exog, passed, schema.has_names, "exog")
+            if schema.exog_columns:
+                self.X = self.X[:, [passed.index(name) for name in schema.xnames]]
             self.frame = pd.DataFrame(index=pd.RangeIndex(len(self.X)))
             if isinstance(exog, pd.DataFrame):
                 self.frame = exog
@@ -56,6 +59,19 @@ class NewRows:
         if frame.columns.empty:
             frame = pd.DataFrame(self.X, frame.index, self.schema.xnames)
         return terms.new_matrix(columns.as_frame(frame, "re_formula", terms.variables))
+
+    def times(self) -> Array | None:
+        """Of the serial errors."""
+        name = self.schema.ar_name
+        if name is None:
+            return None
+        if name not in [*self.frame.columns, *self.frame.index.names]:
+            raise SpecificationError(
+                f"The errors are serial, so exog needs the times of ar=, in the column {name!r}."
+                if name
+                else "New rows need their times, so fit with ar= the name of a column."
+            )
+        return times_in(columns.aligned(name, "ar", self.frame), name)
 
     def censoring(self, y: Array, given: Any) -> tuple[Array, Array | None]:
         """The response within its limits, and the side on which each row is censored."""

@@ -114,6 +114,8 @@ class Options:
     common: tuple[str, ...] = ()
     rounding: str | float = "auto"
     re_density: str | None = None
+    equal_re: bool = True
+    entity_effects: bool = False
 
     def __post_init__(self) -> None:
         def store(name: str, value: object) -> None:
@@ -129,8 +131,8 @@ class Options:
         if self.re_density is not None:
             check_choice("re_density", self.re_density, ("kde", "normal"))
         check_choice("kernel", self.kernel, KERNELS)
-        store("equal_scale", check_flag("equal_scale", self.equal_scale))
-        store("equal_shape", check_flag("equal_shape", self.equal_shape))
+        for name in ("equal_scale", "equal_shape", "equal_re", "entity_effects"):
+            store(name, check_flag(name, getattr(self, name)))
         if isinstance(self.bandwidth, str):
             check_choice("bandwidth", self.bandwidth, ("auto", "sj", "silverman"))
         else:
@@ -165,19 +167,3 @@ class Options:
                 "equal_shape=False cannot be combined with equal_scale=True: a density for "
                 "each component has its own scale. Leave one of them out."
             )
-
-    @property
-    def is_maximum_likelihood(self) -> bool:
-        return "kde" not in (self.error, self.re_density) and self.loss in ("likelihood", "squared")
-
-    @property
-    def estimator(self) -> str:
-        """The paper's name for these options, extended to the variants that it mentions."""
-        family = "KDEEM" if "kde" in (self.error, self.re_density) else "MLEEM"
-        if self.loss in ("huber", "tukey"):
-            return f"{'KDEEM' if self.error == 'kde' else 'EM'}.{self.loss.title()}"
-        if self.error != "kde":
-            return family
-        if self.loss == "squared":
-            return "KDEEM.LSE"
-        return "KDEEM.H" if self.equal_scale else family

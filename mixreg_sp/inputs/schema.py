@@ -49,6 +49,9 @@ class Schema:
     # Rounding boundaries of y and of -y. None in releases to 0.3.1, which took a limit as exact.
     edges: tuple[Edges, Edges] | None = None
     doubts: tuple[str, ...] = ()  # warnings about labels and missing values, raised by the fit
+    ar_name: str | None = None
+    absorbed: tuple[str, ...] = ()  # the terms that entity effects took out of the design
+    exog_columns: tuple[str, ...] = ()  # of a matrix passed as exog, if some were absorbed
 
     @property
     def term_columns(self) -> dict[str, list[int]]:
@@ -130,6 +133,7 @@ class Table:
     step: float = 0.0  # of the response's rounding, in the units of y
     W: Array | None = None  # (n, q): the design of the random effects
     group_labels: pd.Index | None = None  # what each code of `groups` stands for
+    times: Array | None = None  # of the serial errors
     # For `refit`: the arguments other than the formula and the options, with arrays on the frame's
     # rows; and the formulas' variables that are not its columns. None in releases to 0.4.0.
     arguments: dict[str, Any] | None = None

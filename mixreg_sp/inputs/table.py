@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..exceptions import DataError, SpecificationError, listing
 from . import columns
 from .extras import EXTRAS as EXTRAS
-from .extras import Extras, columns_named
+from .extras import Extras, columns_named, varies_within
 from .extras import checked_weights as checked_weights
 from .formula import frame_from_scope, names_in, parse
 from .matrices import numeric_matrix
@@ -65,6 +65,27 @@ def _with_step(
     return replace(schema, rounding=as_recorded), replace(table, step=step)
 
 
+def _absorbed(options: Options, schema: Schema, table: Table) -> tuple[Schema, Table]:
+    """Without the terms that are constant within groups, if each group has a fixed effect."""
+    if not options.entity_effects or table.groups is None:
+        return schema, table
+    varies, before = varies_within(table.X, table.groups), schema.xnames
+    terms = [term for term, own in schema.term_columns.items() if not varies[own].any()]
+    if not varies.any():
+        raise SpecificationError(
+            "entity_effects=True absorbs every term, as none varies within groups. Add one that "
+            "does, or use re_formula='~ 1' in its place."
+        )
+    gone = [i for term in terms for i in schema.term_columns[term]]
+    if schema.design is None:
+        schema = replace(schema, exog_columns=tuple(before))
+    else:
+        schema.design.drop(terms)
+    names = [name for i, name in enumerate(before) if i not in gone]
+    schema = replace(schema, xnames=names, absorbed=tuple(terms))
+    return schema, replace(table, X=np.delete(table.X, gone, axis=1))
+
+
 def from_formula(
     formula: Any,
     data: Any,
@@ -105,7 +126,7 @@ def from_formula(
         )
         schema = others.describe(schema)
         refuse_too_many_parameters(schema, options)
-        table = others.table(schema, y, design.matrix())
+        schema, table = _absorbed(options, schema, others.table(schema, y, design.matrix()))
         return _with_step(schema, table, _recorded(response), options.rounding)
 
 
@@ -154,8 +175,8 @@ def from_arrays(
             Schema(yname, xnames, [], bool(indexes) or named, named, times=times)
         )
         refuse_too_many_parameters(schema, options)
-        table = others.table(schema, y, X)
-        if X is whole["exog"]:
+        schema, table = _absorbed(options, schema, others.table(schema, y, X))
+        if table.X is whole["exog"]:
             del whole["exog"]
         table = replace(table, arguments={**whole, **(table.arguments or {})})
         return _with_step(schema, table, None, options.rounding)

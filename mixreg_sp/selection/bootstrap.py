@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from ..core.arrays import Array
 from ..core.distinct import distinct_rows
+from ..core.effects.random_effects import RandomEffects
 from ..core.fit import Fit
 from ..core.mixture import Mixture
 from ..core.scaling import Degenerate
@@ -76,6 +78,46 @@ def _errors(null: Fit, rows: Array, component: Array, rng: np.random.Generator) 
     return errors
 
 
+def _drawn_evenly(values: Array, weights: Array, size: int, rng: np.random.Generator) -> Array:
+    """Evenly spaced quantiles of weighted values, shuffled."""
+    order = values.argsort(axis=None)
+    below = weights.ravel()[order].cumsum()
+    places = below.searchsorted((np.arange(size) + rng.random()) / max(size, 1) * below[-1])
+    return rng.permutation(values.ravel()[order][places])
+
+
+def _dependent_errors(null: Fit, rows: Array, rng: np.random.Generator) -> Array:
+    """The same where the rows are dependent, so that residuals are known by their posterior."""
+    mixture, sample, at = null.mixture, null.sample, null.mixture.split(null.state)
+    within = mixture.dependence
+    assert isinstance(within, RandomEffects)
+    errors = mixture.law.quantiles(at.eta, 0, rng.random(len(rows)))
+    if not mixture.law.parametric or within.first_errors:
+        seen = within.expect(mixture, sample, at)
+        if not mixture.law.parametric:
+            errors = _drawn_evenly(seen.r, seen.mass, len(rows), rng)
+        if seen.other_mass is not None:
+            first = within.first_rows(sample)
+            errors[first] = _drawn_evenly(seen.r, seen.other_mass, len(first), rng)
+    if within.serial:
+        carried, spread, _ = (
+            part[0, 0] for part in within.serial.filter(sample, within.theta(at.phi))
+        )
+        bands = np.array([np.ones(len(rows)), -np.roll(carried, -1)])
+        errors = linalg.solve_banded((1, 0), bands, spread * errors)
+    return errors
+
+
+def _effects(null: Fit, units: Array, component: Array, rng: np.random.Generator) -> Array:
+    """(q, rows): new random effects for each row's group."""
+    effects, phi = null.mixture.effects, null.mixture.split(null.state).phi
+    assert effects is not None
+    u = rng.standard_normal((null.sample.n_units, effects.q))
+    u[:, 0] = effects.intercepts.quantiles(effects.of_intercepts(phi), rng.random(len(u)))
+    roots = effects.roots(phi)[0]
+    return np.einsum("nab,nb->an", roots[component % len(roots)], u[units])
+
+
 def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -> float:
     rng, mixture, sample = np.random.default_rng([seed, replicate]), null.mixture, null.sample
     lines, alpha, *_ = mixture.split(null.state)
@@ -88,13 +130,28 @@ def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -
     )
     chance = rng.random(len(rows)) if groups is None else rng.random(sample.n_units)[groups]
     component = (chance > prior.cumsum(axis=0)[:-1, units]).sum(axis=0)
-    X, errors = sample.X[:, rows], _errors(null, rows, component, rng)
+    X, is_plain = sample.X[:, rows], not sample.is_dependent
+    errors = _errors(null, rows, component, rng) if is_plain else _dependent_errors(null, rows, rng)
     y = (lines[0, component, : len(X)] * X.T).sum(axis=1)
     log_scales = (lines[0, component, len(X) :] * sample.scale_design[:, rows].T).sum(axis=1)
     y += np.exp(log_scales) * errors
     Z = None if sample.Z is None else sample.Z[:, units]
     V = None if sample.V is None else sample.V[:, rows]
-    raw = distinct_rows(y, X, np.ones(len(y)), Z, groups, V=V)[0]
+    W = None if sample.W is None else sample.W[:, rows]
+    if W is not None:
+        y += (W * _effects(null, units, component, rng)).sum(axis=0)
+    times = None if sample.gaps is None else np.nan_to_num(sample.gaps, posinf=1).cumsum()
+    raw = distinct_rows(
+        y,
+        X,
+        np.ones(len(y)),
+        Z,
+        groups,
+        V=V,
+        W=W,
+        times=times,
+        has_fixed_effects=sample.has_fixed_effects,
+    )[0]
     try:
         statistic = _statistic(*(Fit.search(m, raw, null.settings) for m in (null.model, larger)))
     except (Degenerate, np.linalg.LinAlgError):
@@ -107,7 +164,6 @@ def _refuse_unsimulated(record: Record) -> None:
     for name, value, reason in (
         ("censored=", schema.limits, "the errors beyond a limit are not seen"),
         ("sampling_weights=", schema.sampling_weights_name, "the fit does not say who is sampled"),
-        ("re_formula=", schema.re_formula, "it does not simulate random effects"),
         ("known=", schema.known_name, "the fit does not say which rows get a label"),
         ("fit_constrained", record.estimates.restrictions, "it says nothing of a further line"),
     ):
@@ -131,8 +187,8 @@ def bootstrap_test(
     """Test a fit's k against k + 1, by simulating responses from the fit.
 
     The statistic is twice the gain in log-likelihood; with ``error="kde"``, in the one
-    that leaves out each row's own kernel, and the errors are the residuals shuffled. Both
-    models are searched afresh in every sample.
+    that leaves out each row's own kernel, and the errors are the residuals shuffled. Random
+    effects and serial errors are drawn anew. Both models are searched afresh in every sample.
 
     Parameters
     ----------

@@ -19,6 +19,7 @@ from ..fitting.problem import Problem
 from ..fitting.record import Record
 from ..inference.covariance import Covariance
 from ..inference.estimates import Estimates
+from ..inference.levels import Levels
 from ..inputs.design import Design
 from ..inputs.factors import Factor
 from ..inputs.formula import Terms
@@ -98,6 +99,7 @@ def _dump_estimates(estimates: Estimates) -> State:
         "scaling": scaling,
         "settings": _fields(estimates.settings),
         "density": estimates.density and _fields(estimates.density),
+        "levels": estimates.levels and list(estimates.levels),
         "solution": {name: getattr(estimates.solution, name) for name in _SOLUTION},
     }
 
@@ -111,6 +113,7 @@ def load_estimates(design: Design, state: State) -> Estimates:
         settings=Settings(**stored["settings"]),
         solution=Solution(**stored["solution"]),
         density=stored["density"] and FittedDensity(**stored["density"]),
+        levels=stored.get("levels") and Levels(*stored["levels"]),
     )
     return Estimates(design, **stored)
 

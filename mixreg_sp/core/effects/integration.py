@@ -12,6 +12,7 @@ from scipy import linalg, special
 
 from .. import loops
 from ..arrays import Array
+from ..laws.parametric import LOG_ROOT_TWO_PI
 from ..sample import Sample
 
 # The nodes reach this many posterior standard deviations.
@@ -64,6 +65,18 @@ class Groups(NamedTuple):
     marginal: Array  # (S, k, n)
     loadings: Array  # (q, S, k, n)
 
+    @property
+    def prior_precision(self) -> float:
+        """Of each entry of u. A fixed effect is integrated over a flat law."""
+        return 0.0 if self.sample.has_fixed_effects else 1.0
+
+    @property
+    def log_prior_height(self) -> Array | float:
+        """At 0. A flat law's makes the likelihood that of orthonormal contrasts of the rows."""
+        if self.sample.has_fixed_effects:
+            return 0.5 * np.log(self.sample.total(np.ones(len(self.sample.y))))
+        return -len(self.loadings) * LOG_ROOT_TWO_PI
+
     def residuals(self, u: Array) -> Array:
         """At one (q, S, k, u) value for each group."""
         return self.marginal - (self.loadings * self.sample.expand(u)).sum(axis=0)
@@ -78,7 +91,7 @@ class Groups(NamedTuple):
         """Under normal effects, and normal errors with a variance of 1 or of 1 / ``precision``."""
         weighted = self.loadings if precision is None else self.loadings * precision
         information = self.sample.total(weighted[:, None] * self.loadings)
-        np.einsum("aa...->a...", information)[...] += 1
+        np.einsum("aa...->a...", information)[...] += self.prior_precision
         inverse = _inverse_of_lower(cholesky(information))
         half = (inverse * self.sample.total(weighted * self.marginal)).sum(axis=1)
         return Gaussian((inverse * half[:, None]).sum(axis=0), inverse.swapaxes(0, 1))
@@ -142,12 +155,19 @@ def lattice(q: int, spacing: float) -> Array:
 def exact_nodes(groups: Groups, posterior: Gaussian) -> PosteriorNodes:
     """For normal errors and effects, whose M step needs only two moments of the posterior."""
     z, r = simplex(len(posterior.mean)), groups.residuals(posterior.mean)
-    squares = groups.sample.total(r * r + np.log(2 * np.pi)) + (posterior.mean**2).sum(axis=0)
+    squares = groups.sample.total(r * r + np.log(2 * np.pi))
+    squares += groups.prior_precision * (posterior.mean**2).sum(axis=0)
+    logs = posterior.log_volume + len(z.T) * LOG_ROOT_TWO_PI + groups.log_prior_height
     u = posterior.at(z)
     weights = np.full(u.shape[1:], 1 / len(z))
-    return PosteriorNodes(
-        u, weights, posterior.log_volume - squares / 2, groups.residuals_at(posterior, z)
-    )
+    return PosteriorNodes(u, weights, logs - squares / 2, groups.residuals_at(posterior, z))
+
+
+def single_node(groups: Groups, log_joint: Callable[[Array, Array], Array]) -> PosteriorNodes:
+    """Where there is no effect to integrate over."""
+    u = np.empty((0, *groups.marginal.shape[:2], 1, groups.sample.n_units))
+    logs = log_joint(u, groups.marginal)
+    return PosteriorNodes(u, np.ones(logs.shape), logs[:, :, 0], groups.marginal)
 
 
 def quadrature(

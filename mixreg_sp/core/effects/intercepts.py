@@ -74,6 +74,12 @@ def _tail(u: Array) -> Array:
     return (2 / np.pi) / (1 + u * u) ** 2
 
 
+def _moments(masses: Array) -> tuple[Array, Array]:
+    """The mean and the standard deviation, each (S, 1)."""
+    mean = masses @ VALUES
+    return mean[:, None], np.sqrt(masses @ VALUES**2 - mean**2)[:, None]
+
+
 def _bandwidth(masses: Array, n_groups: Array) -> Array:
     return BANDWIDTH * np.sqrt(masses @ GRID**2 - (masses @ GRID) ** 2) * n_groups**-0.2
 
@@ -113,14 +119,31 @@ class KernelIntercepts(NormalIntercepts):
         masses = loops.scatter(LINEAR, position, mass.reshape(1, *position.shape), 1, N_PADDED)
         return (masses[0, :, 0, UNPADDED],)
 
+    def _wanted(self, masses: Array) -> tuple[Array | float, Array | float]:
+        """The mean and the standard deviation that the smoothed density is given."""
+        return 0.0, 1.0
+
     def update(self, sums: Sums, values: Array) -> Array:
         """The groups' posteriors, smoothed and then standardised."""
         n = sums[0].sum(axis=1)
-        masses = sums[0] / n[:, None]
+        masses = seen = sums[0] / n[:, None]
         gaps = (GRID - GRID[:, None]) / _bandwidth(masses, n)[:, None, None]
         masses = rowdot(np.exp(-np.minimum(gaps * gaps, 200) / 2), masses[:, None])
         masses /= masses.sum(axis=1, keepdims=True)
-        mean = masses @ VALUES
-        points = mean[:, None] + np.sqrt(masses @ VALUES**2 - mean**2)[:, None] * VALUES
+        (mean, sd), (wanted_mean, wanted_sd) = _moments(masses), self._wanted(seen)
+        points = mean + sd * (VALUES - wanted_mean) / wanted_sd
         masses = _density(masses, points) * np.cosh(GRID) + TINY
         return np.column_stack([np.log(n), np.sqrt(masses / masses.sum(axis=1, keepdims=True))])
+
+
+@dataclass(frozen=True)
+class KernelFirstErrors(KernelIntercepts):
+    """The same for the serial errors that are no innovations. It keeps their own two moments."""
+
+    def _wanted(self, masses: Array) -> tuple[Array, Array]:
+        mean, sd = _moments(masses)
+        return mean, np.maximum(sd, GRID_STEP)
+
+    def variance(self, values: Array) -> Array:
+        """(S, 1, 1)"""
+        return _moments(self._parts(values)[0])[1][..., None] ** 2

@@ -58,10 +58,7 @@ class ByDifferences:
         mixture, slots, at = self.mixture, self.mixture.param_slots, self.mixture.split(self.state)
         regular, restrictions = np.eye(mixture.n_regular), mixture.layout.restrictions
         blocks = [regular if restrictions is None else restrictions.free_directions(len(regular)).T]
-        if mixture.effects is not None:
-            blocks.append(
-                mixture.effects.effective_directions(at.phi, np.exp(at.lines[..., -1].min()))
-            )
+        blocks.append(mixture.dependence.free_directions(at.phi, np.exp(at.lines[..., -1].min())))
         directions = block_diag(
             *blocks, np.eye(mixture.law.n_params)[~mixture.law.at_bound(at.eta)]
         )

@@ -21,7 +21,7 @@ from .numerical import censored_jacobian
 
 def linearised(fit: Fit) -> Linearisation | OfLikelihood | OfFixedPoint:
     """The derivatives by hand are for rows that are independent given their component."""
-    if fit.mixture.effects is None:
+    if not fit.sample.is_dependent:
         return Linearisation(fit)
     return OfLikelihood(fit) if fit.mixture.maximises_likelihood else OfFixedPoint(fit)
 

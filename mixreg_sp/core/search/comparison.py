@@ -19,7 +19,7 @@ from ..subsample import subsample_rows
 from .candidates import GROWTH, ROUND_STEPS, SEARCH_ROWS, evaluate
 from .finalists import RIVAL_MARGIN, best_finalist, rivals_of_best
 from .finishing import COARSE_TOL, Settings, Solution, finish, quality
-from .nested import embedded, one_peaked_laws, scored_laws, with_one_fewer, without_covariates
+from .nested import embedded, one_peaked_laws, scored_laws, special_cases, with_one_fewer
 from .optima import Optima, at_least, pilot_of, unguided_optima
 from .score import MOST_MISPLACED, STRONG_EVIDENCE, Scored, lowest, scored_fit
 
@@ -87,7 +87,7 @@ class Comparison:
             is_close_call = not self._is_plain(solution)
             solution = solution._replace(rivals=self._rivals(solution), is_close_call=is_close_call)
         if self._start is None:
-            for model, sample in without_covariates(self.model, self.sample):
+            for model, sample in special_cases(self.model, self.sample):
                 solution = self._not_below(solution, self._related(model, sample))
         return solution
 

@@ -109,8 +109,8 @@ class _Density:
         self.bins[:, self.is_inexact] = LEVELS[1:-1].searchsorted(middle)
 
     def update(self, mass: Array) -> None:
-        counts = np.bincount(self.bins.ravel(), (mass * ~self.is_inexact).ravel(), len(EXPECTED))
-        counts = counts + self.intervals.counts(mass[:, self.is_inexact], self.masses) + TINY
+        counts = self.intervals.counts(mass[:, self.is_inexact], self.masses) + TINY
+        counts += np.bincount(self.bins.ravel(), (mass * ~self.is_inexact).ravel(), len(EXPECTED))
         self.smoother = _with_one_peak(_smoother(counts), counts, self.widths)
         self.total = counts.sum()
         self.masses = self.smoother @ counts / self.total

@@ -27,7 +27,7 @@ from .candidates import (
     scored,
 )
 from .finishing import Settings
-from .nested import embedded, one_peaked_laws, scored_laws, with_one_fewer, without_covariates
+from .nested import embedded, one_peaked_laws, scored_laws, special_cases, with_one_fewer
 from .score import Scored, lowest, scored_fit, slope_gaps
 from .starts import Starts, decorrelated, first_starts
 
@@ -44,8 +44,8 @@ def at_least(rows: int, mixture: Mixture) -> int:
 
 def pilot_of(mixture: Mixture) -> Mixture:
     """The parametric mixture whose optima start the real one."""
-    # With random effects, only normal errors are quick.
-    is_robust = mixture.resists_outliers and mixture.effects is None
+    # With dependent rows, only normal errors are quick.
+    is_robust = mixture.resists_outliers and mixture.dependence == INDEPENDENT
     return mixture.pilot(ROBUST_LAW if is_robust else Normal())
 
 
@@ -120,7 +120,7 @@ class Optima:
 
     def related(self, model: Mixture, sample: Sample) -> Optima:
         """The optima of a simpler model on the same rows, found once for all that contain it."""
-        key = model.k, model.layout.m, sample.Z is None, model.is_numbered(sample)
+        key = model.k, model.n_free, model.layout.m, sample.Z is None, model.is_numbered(sample)
         if key not in self._family:
             self._family[key] = Optima(model, sample, self.settings)
             self._family[key]._family = self._family
@@ -239,7 +239,7 @@ class Optima:
             Starts.joined([_as_starts(pilot, self.pilots), *self._nested_starts]).on(self._units)
         ]
         # Under the pilot's own law, other optima are narrow ones that only a small table has.
-        is_like_pilot = model.law == pilot.law and not model.loss.is_robust and few.W is None
+        is_like_pilot = model.law == pilot.law and not model.loss.is_robust and not few.is_dependent
         if not is_like_pilot or few.n_units == self.sample.n_units:
             best += _equal_scale_and_outlying(model, decorrelated(few), *self._first_starts)
         return few, Starts.joined(best)
@@ -262,7 +262,7 @@ class Optima:
                 *found,
                 Starts.of_splits(pilot, sample, moves.renumberings(pilot, sample, split)),
             ]
-        for smaller in without_covariates(model, sample):
+        for smaller in special_cases(model, sample):
             best = self.related(*smaller).split
             mixture = model.under(best.mixture.law_name)
             found.append(at(mixture, embedded(mixture, sample, best.mixture, best.state)))

@@ -84,7 +84,10 @@ def scored_fit(mixture: Mixture, sample: Sample, state: Array) -> Scored:
     if model is not mixture:
         loglikes = model.posterior(sample, its_state)[1]
     elif not model.parametric:
-        loglikes = held_out_loglikes(model, sample, state, posterior)
+        fitted, loglikes = loglikes, held_out_loglikes(model, sample, state, posterior)
+        if sample.is_dependent:
+            # No law here follows a sharp edge, so a further line could pay by sharpening one.
+            penalty += (model.k - 1) * max((fitted - loglikes)[0] @ counts, 0)
         penalty += 0 if _may_have_peaks(model, sample, state, posterior[0]) else np.inf
     elif model.hides_shape:
         # Enough lines imitate any density, and avoid a kernel's cost, which grows at this rate.

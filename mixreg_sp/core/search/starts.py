@@ -45,18 +45,20 @@ def _robust_residuals(sample: Sample) -> Array:
 
 
 def decorrelated(sample: Sample) -> Sample:
-    """With random effects, rows that are roughly independent and have the same lines.
+    """Of dependent rows, others that are roughly independent and have the same lines.
 
     Each loses the share of its group's mean that suits an intercept as variable as the errors.
     """
-    if sample.W is None:
+    if not sample.is_dependent:
         return sample
     sizes = sample.total(np.ones_like(sample.y))
     y, X = (
         v - sample.expand(sample.total(v) * (1 - (1 + sizes) ** -0.5) / sizes)
         for v in (sample.y, sample.X)
     )
-    return replace(sample, y=y, X=X, W=None, side=None, ties=None)
+    return replace(
+        sample, y=y, X=X, W=None, gaps=None, has_fixed_effects=False, side=None, ties=None
+    )
 
 
 def planned_splits(sample: Sample, layout: Layout) -> Array:

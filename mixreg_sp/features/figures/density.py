@@ -69,19 +69,24 @@ def _intercepts(record: Record, ax: Axes | None) -> Figure:
     # With a random slope, the estimated density is at 0, or at the observed value nearest to it.
     place = np.clip(0, table.W.min(axis=0), table.W.max(axis=0))
     to_response = place @ estimates.scaling.effects_to_original
-    loading = to_response @ effects.root(phi)[0, :, 0]
+    if effects.n_unequal:
+        raise SpecificationError(
+            "which='intercepts' draws one density, and with equal_re=False each component has its "
+            "own. Plot results.random_effects by class instead."
+        )
+    loading = to_response @ effects.roots(phi)[0, 0, :, 0]
     sample, rng = record.problem.rows.sample, np.random.default_rng(0)
     with np.errstate(all="ignore"):
         draws = estimates.mixture.group_effects(sample, estimates.state, rng).T @ to_response
     draws, weights = draws[members.units], members.posterior * members.weights[:, None]
     seen, sd = draws[members.posterior > 0.05], abs(loading)
     b = np.linspace(min(seen.min(), -3.5 * sd), max(seen.max(), 3.5 * sd), 600)
-    logs = effects.intercepts.logpdf((b / loading).reshape(1, 1, 1, -1), phi[:, effects.n_params :])
+    logs = effects.intercepts.logpdf((b / loading).reshape(1, 1, 1, -1), effects.of_intercepts(phi))
     ax, bins = axes(ax), int(np.clip(1.5 * np.sqrt(len(draws)), 8, BINS))
     heights = weights.ravel() / weights.sum() * bins / np.ptp(b)
     label = "Groups, drawn from their posteriors"
     ax.hist(draws.ravel(), bins, range=(b[0], b[-1]), weights=heights, color="0.88", label=label)
-    label = "Fitted" if effects.parametric else "Estimate"
+    label = "Estimate" if effects.intercepts.size else "Fitted"
     ax.plot(b, np.exp(logs).ravel() / sd, color=colour(0), lw=2, label=label)
     ax.plot(b, stats.norm.pdf(b, 0, sd), ":", color="black", label="Normal")
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])

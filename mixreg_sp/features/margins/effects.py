@@ -213,6 +213,12 @@ def marginal_effects(
     check_flag("dummy", dummy)
     if original_scale and which == "proportions":
         raise SpecificationError("original_scale is not for which='proportions'. Leave it out.")
+    needs_levels = method.startswith("ey") or (which == "mean" and design.schema.znames)
+    if design.options.entity_effects and which != "proportions" and needs_levels:
+        raise SpecificationError(
+            "This effect depends on the lines' levels, which entity_effects=True absorbs. Pass "
+            "which='components', and method='dydx' or 'dyex'."
+        )
     scale, target = (
         OriginalScale.asked(record, original_scale),
         f"the mean of {design.schema.yname}",
