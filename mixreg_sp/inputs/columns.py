@@ -240,6 +240,20 @@ def refuse_infinite(values: Array, name: str, index: pd.Index) -> None:
         )
 
 
+def _refuse_list_of_names(values: pd.Series, argument: str, frame: pd.DataFrame) -> None:
+    known = {*frame.columns, *frame.index.names}
+    if values.empty or not all(isinstance(v, str) and v in known for v in values):
+        return
+    names = values.tolist()
+    remedy = f"Pass one name, such as {names[0]!r}."
+    if "groups" in argument and len(names) > 1:
+        remedy = (
+            "Nested levels are not supported. Pass the name of one level, or "
+            f"data.groupby({names}).ngroup() for a group of each combination."
+        )
+    raise DataError(f"{argument} takes one column, but got the list {names}. {remedy}")
+
+
 def aligned(value: Any, name: str, frame: pd.DataFrame) -> pd.Series:
     """A column name, a Series matched by index, or an array as long as the frame."""
     if isinstance(value, str):
@@ -251,6 +265,7 @@ def aligned(value: Any, name: str, frame: pd.DataFrame) -> pd.Series:
     column = as_series(value, name)
     if not isinstance(value, pd.Series | pd.DataFrame):
         if len(column) != len(frame):
+            _refuse_list_of_names(column, name, frame)
             raise DataError(
                 f"{name} has {len(column)} values, but the data have {len(frame)} rows. Give one "
                 "for each row that was passed, those that the model drops included."

@@ -54,6 +54,27 @@ def _from_polars(column: Any) -> pd.Series:
     return exactly(series, column.to_list) if dtype.is_integer() else series
 
 
+def _is_view(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and "_view" in str(dtype)
+
+
+def _without_view(column: pd.Series) -> pd.Series:
+    """pandas holds Arrow's ``string_view`` and its relatives, but cannot compute with them."""
+    if not _is_view(column.dtype):
+        return column
+    values = column.array.__arrow_array__().to_pylist()
+    return pd.Series(values, column.index, dtype=object, name=column.name)
+
+
+def _without_views(frame: pd.DataFrame) -> pd.DataFrame:
+    places = [i for i, dtype in enumerate(frame.dtypes) if _is_view(dtype)]
+    if places:
+        frame = frame.copy(deep=False)
+    for i in places:
+        frame.isetitem(i, _without_view(frame.iloc[:, i]))
+    return frame
+
+
 def _from_arrow(table: Any) -> pd.DataFrame:
     with contextlib.suppress(NotImplementedError, ValueError):
         return table.to_pandas(integer_object_nulls=True)
@@ -124,7 +145,8 @@ def as_frame(data: Any, name: str = "data", needed: Collection[Any] = ()) -> pd.
     """
     if isinstance(data, pd.DataFrame):
         # pandas copies `attrs` at every step, whatever they hold.
-        return pd.DataFrame(data) if data.attrs or type(data) is not pd.DataFrame else data
+        is_plain = type(data) is pd.DataFrame and not data.attrs
+        return _without_views(data if is_plain else pd.DataFrame(data))
     if is_polars(data) and hasattr(data, "get_columns"):
         return _from_mapping({column.name: column for column in data.get_columns()}, name, needed)
     if _library(data) == "pyarrow" and hasattr(data, "column_names"):
@@ -148,13 +170,13 @@ def as_series(values: Any, name: str) -> pd.Series:
     if is_polars(values):
         values = as_frame(values) if hasattr(values, "get_columns") else _from_polars(values)
     if isinstance(values, pd.Series):
-        return values
+        return _without_view(values)
     if _library(values) == "pyarrow" and hasattr(values, "null_count"):
         return exactly(values.to_pandas(), values.to_pylist)
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
+        return _without_view(pd.Series(values))
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
+        return _without_view(values.iloc[:, 0])
     if isinstance(values, list | tuple) and np.asarray(values, dtype=object).ndim == 1:
         return exactly(pd.Series(values, dtype=None if len(values) else float), lambda: values)
     array = np.atleast_1d(unmask(values))

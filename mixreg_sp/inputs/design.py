@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -215,8 +216,24 @@ def _explain(fault: Degenerate, design: Design) -> str:
         )
     if design.options.entity_effects:
         column += ", less its mean in each group,"
+    if remedy := _spline_remedy([names[i] for i in (fault.column, *fault.partners)]):
+        return remedy
     cells = " If it is an interaction with an empty cell, merge categories." * (":" in column)
     return (
         f"{column} is collinear with {listing(names[i] for i in fault.partners)}. "
         f"Remove one of these terms.{cells}"
     )
+
+
+def _spline_remedy(collinear: list[str]) -> str:
+    """A whole basis of splines adds up to a constant, and so repeats the intercept."""
+    terms = [re.sub(r"\[\d+\]$", "", name) for name in collinear]
+    for term in terms:
+        if terms.count(term) < 2:
+            continue
+        opening = f"The columns of {term!r} add up to a constant, which the model already has."
+        if re.match(r"(cr|cc|te)\(", term) and "constraints" not in term:
+            return f"{opening} Write {term[:-1]}, constraints='center')."
+        if re.match(r"bs\(.*include_intercept=True", term):
+            return f"{opening} Leave out include_intercept=True."
+    return ""

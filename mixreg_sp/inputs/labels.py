@@ -12,17 +12,26 @@ import pandas as pd
 from ..exceptions import DataWarning, warn
 from .columns import drop_unused, labelled_codes, to_categorical
 
-_INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")
+# Control characters other than NUL and white space, soft hyphens, and marks without width.
+_UNPRINTED = "\x01-\x08\x0e-\x1f\x7f-\x9f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff"
+_INVISIBLE = re.compile(f"[{_UNPRINTED}]")
+# A tab or a line break may stand for a space, or for nothing.
+_BREAKS = re.compile("[\t-\r]")
 # Genotypes such as AA, Aa and aa differ only in case, on purpose.
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+")
 
 
-def _keys(labels: Sequence[Any]) -> list[str]:
+def _keys(labels: Sequence[Any], for_break: str = " ") -> list[str]:
     """Each label, normalised for case, Unicode form, stray spaces and a final full stop."""
     # Joined into one string for speed, because there may be a million identifiers.
     text = "\0".join(map(str, labels)) + "\0"
-    if text.count("\0") > len(labels):  # Labels that contain NUL are binary, so leave them.
-        return list(map(str, labels))
+    if text.count("\0") > len(labels):
+        # Labels with NUL inside are binary, so leave them. At an end it is only padding.
+        unpadded = [str(label).strip("\0") for label in labels]
+        if any("\0" in label for label in unpadded):
+            return list(map(str, labels))
+        text = "\0".join(unpadded) + "\0"
+    text = _BREAKS.sub(for_break, text)
     text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
     text = " ".join(text.split()).replace("\0 ", "\0")
     return re.sub("[. ]+\0", "\0", text).split("\0")[:-1]
@@ -33,6 +42,9 @@ def look_alikes(levels: Sequence[Any], name: str) -> list[str]:
     if not any(issubclass(kind, str) for kind in set(map(type, levels))):
         return []
     keys = _keys(levels)
+    # A tab that every label has is a separator.
+    if _BREAKS.search("".join(map(str, levels))) and not all(map(_BREAKS.search, map(str, levels))):
+        keys = min(keys, _keys(levels, ""), key=lambda one: len(set(one)))
     n_spare = len(keys) - len(set(keys))
     if not n_spare:
         return []
@@ -45,11 +57,14 @@ def look_alikes(levels: Sequence[Any], name: str) -> list[str]:
     is_invisible = len({unicodedata.normalize("NFKC", str(label)) for label in pair}) == 1
     shown = " and ".join(map(ascii if is_invisible else repr, pair))
     more = f", so its {len(keys)} labels may be {len(keys) - n_spare}" * (len(keys) > 2)
+    strays = sorted({c for label in pair for c in str(label) if unicodedata.category(c)[0] == "C"})
+    spaced = len({" ".join(str(label).split()) for label in pair}) == 1
+    removals = "".join(f".str.replace({c!a}, {' ' * spaced!r})" for c in strays)
     return [
         f"{name!r} has the labels {shown}, which differ only in how they were typed but count "
         f"as two{more}. Clean the column with "
-        ".astype('string').str.normalize('NFKC').str.casefold().str.strip().str.rstrip('.'), or if "
-        "they do differ, give them other names or numbers."
+        f".astype('string'){removals}.str.normalize('NFKC').str.casefold().str.strip()"
+        ".str.rstrip('.'), or if they do differ, give them other names or numbers."
     ]
 
 

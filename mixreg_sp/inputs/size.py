@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..exceptions import DataError
+from ..exceptions import DataError, SpecificationError
 from .coding import Values
 from .formula import Terms
 from .options import MAX_PARAMETERS, Options, refuse_wide
@@ -21,6 +21,16 @@ def count_parameters(schema: Schema, options: Options) -> int:
 
 
 def refuse_too_many_parameters(schema: Schema, options: Options) -> None:
+    q = len(schema.wnames)
+    if schema.effects is not None and q * (q + 1) // 2 > MAX_PARAMETERS:
+        spans = {name: stop - start for name, (start, stop) in schema.effects.slices.items()}
+        widest = max(spans, key=spans.__getitem__)
+        raise SpecificationError(
+            f"re_formula has {q} effects for each group, {spans[widest]} of them from {widest!r}, "
+            f"and their covariance would pass the limit of {MAX_PARAMETERS} parameters. For an "
+            "effect of each level of a category, pass it as groups= with re_formula='~ 1', or "
+            "move it to the formula."
+        )
     widths = {name: len(columns) for name, columns in schema.term_columns.items()}
     for terms in filter(None, (schema.concomitant, schema.scale)):
         widths.update({name: stop - start for name, (start, stop) in terms.slices.items()})
