@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..core.mixture import LAWS
 from ..core.parts import Parameter
@@ -24,6 +25,8 @@ from .summary import fit_facts
 STARS = (0.05, 0.01, 0.001)
 # By default, a category with more columns than this becomes one row of fixed effects.
 MOST_COLUMNS = 20
+# With fewer degrees of freedom, two standard errors are well short of a 95% margin.
+FEW_DF = 10
 
 _ERRORS_AND_SHARES = "Scales and proportions"
 _TITLES = {
@@ -84,6 +87,9 @@ def coef_table(
     parts = [*((title, list(rows.items())) for title, rows in found.items() if rows), ("", facts)]
     sections: list[Section] = [(title, [(renamed(n), e) for n, e in rows]) for title, rows in parts]
     notes = list(_default_notes(record, renamed(record.design.schema.yname), alpha, intervals))
+    if not intervals:
+        shown = [one.name for one in filter(terms.shows, record.design.reported)]
+        notes += _few_degrees_of_freedom(table.loc[shown][~vague[shown]])
     if terms.n_hidden:
         notes.append(f"The table leaves out {terms.n_hidden} of the model's columns.")
     if levels:
@@ -234,6 +240,18 @@ def _default_notes(record: Record, response: str, alpha: float, intervals: bool)
         yield "The fit is restricted. Estimates without a standard error were fixed."
     if any(found.category is not Note for found in record.findings):
         yield "The fit gave warnings, which its summary explains."
+
+
+def _few_degrees_of_freedom(table: pd.DataFrame) -> list[str]:
+    """A reader divides an estimate by its standard error, and takes 2 as significant."""
+    few = table.loc[(table["df"] < FEW_DF) & table["p_value"].notna(), "df"]
+    if few.empty:
+        return []
+    needed = special.stdtrit(few.min(), 0.975)
+    return [
+        f"{len(few)} of the coefficients' standard errors rest on fewer than {FEW_DF} degrees of "
+        f"freedom. With the fewest, {few.min():.1f}, a 5% test needs a t ratio of {needed:.1f}."
+    ]
 
 
 def _error_law(record: Record) -> str:

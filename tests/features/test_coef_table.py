@@ -72,6 +72,15 @@ def test_in_csv_signed_names_are_text_and_signed_numbers_are_numbers():
         assert f",{style % results.params['x[1]']}," in text
 
 
+@doubts_ignored()
+def test_standard_errors_with_few_degrees_of_freedom_get_a_note():
+    results = fit(lines(), error="normal")
+    assert "degrees of freedom" not in " ".join(results.coef_table().notes)
+    few = results.get_robustcov_results("cluster", groups="g", use_correction=False)
+    assert "fewest, 2.0, a 5% test needs a t ratio of 4.3" in few.coef_table().notes[-1]
+    assert "degrees of freedom" not in " ".join(few.coef_table(intervals=True).notes)
+
+
 def test_names_stay_text_in_html_and_csv(rich):
     table = rich.coef_table(ODD)
     header = [cell.text for cell in ElementTree.fromstring(table.as_html()).find("thead/tr")]
