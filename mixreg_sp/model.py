@@ -312,12 +312,15 @@ class MixtureOLS(LikelihoodModel):
             ``tol`` of its scale, and nothing else by more than ``tol`` either. The default is
             1e-7. It is 0.01 over the root of n, a small share of a standard error, for a kernel
             or sgt fit that has 100,000 rows or more, or takes over 100 steps.
-        cov_type : {"nonrobust", "sandwich", "cluster", "jackknife", "bootstrap"}, optional
+        cov_type : str, optional
+            ``"nonrobust"``, ``"sandwich"``, ``"cluster"``, ``"jackknife"``, ``"bootstrap"``, or
+            statsmodels' ``"HC0"``, ``"HC1"``, ``"HC3"`` and ``"HAC"``. Unlike there, ``"HAC"``
+            takes the rows in the order of the index if that holds distinct dates.
             By default the observed information under normal and t errors, and otherwise, or with
             sampling weights or a robust loss, the sandwich.
         cov_kwds : dict, optional
             ``groups`` for clusters, ``use_correction`` for the sandwiches, ``folds`` for
-            the jackknife, and ``n_boot`` for the bootstrap.
+            the jackknife, ``n_boot`` for the bootstrap, and ``maxlags`` for ``"HAC"``.
         rng : int or Generator, optional
             Seeds the starts, the folds and the bootstrap. The default is a fixed seed.
         n_jobs : int, optional

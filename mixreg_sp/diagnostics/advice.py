@@ -102,7 +102,7 @@ class Advisor:
 
     def _read(self, changes: Changes) -> tuple[Design, Table]:
         """The table under the changes that are not options, which may be none."""
-        others = changes.keys() - {*OPTIONS, "maxiter", "cov_type"}
+        others = changes.keys() - {*OPTIONS, "maxiter", "cov_type", "cov_kwds"}
         if not others:
             return self.design, self.table
         with silenced():

@@ -13,7 +13,17 @@ from ..exceptions import MisfitWarning, Note
 from ..inference.covariance import Covariance
 from ..inputs.design import Design, Rows
 from ..inputs.table import Table
-from . import components, data, effects, error_law, identification, misfit, uncertainty
+from . import (
+    components,
+    data,
+    effects,
+    error_law,
+    identification,
+    misfit,
+    origin,
+    serial,
+    uncertainty,
+)
 from .context import FitContext
 from .finding import Finding
 from .table import findings as table_findings
@@ -28,6 +38,7 @@ def examine(
     found = [*table_findings(ctx), *uncertainty.convergence(ctx), *faulty_values]
     found += data.check_arguments(ctx)
     of_covariance = [] if (ctx.at.is_exact & fit.admissible).any() else uncertainty.covariance(ctx)
+    of_covariance = chain(of_covariance, serial.findings(ctx), origin.findings(ctx))
     if ctx.is_unsupported:
         # Every doubt about the components would only repeat this one, unless it names a cure.
         has_plain_levels = fit.sample.W is not None and not ctx.overlaps

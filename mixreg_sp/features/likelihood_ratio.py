@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import special
 
 from ..core.arrays import Array
 from ..core.restrictions import Restrictions
 from ..core.search.candidates import match
-from ..exceptions import EstimationError, SpecificationError
+from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, warn
 from ..fitting.record import Record
+from ..inference.covariance import default_cov_type
 from .other_covariance import is_clustered
 
 _WALD = "Use wald_test on the larger fit."
@@ -19,7 +22,17 @@ _BOUNDED_KINDS = {"re_sd", "re_corr", "rho"}
 SLACK = 1e-4
 
 
-def likelihood_ratio(full: Record, restricted: Record) -> tuple[float, float, float]:
+class LikelihoodRatio(NamedTuple):
+    statistic: float
+    pvalue: float
+    df_diff: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A stored test must not depend on this class."""
+        return tuple, (tuple(self),)
+
+
+def likelihood_ratio(full: Record, restricted: Record) -> LikelihoodRatio:
     _refuse_other_models(full, restricted)
     for record in (full, restricted):
         _refuse_without_likelihood(record)
@@ -43,7 +56,21 @@ def likelihood_ratio(full: Record, restricted: Record) -> tuple[float, float, fl
             "Fit it again with more n_starts."
         )
     statistic = max(statistic, 0.0)
-    return float(statistic), float(special.chdtrc(df, statistic)), float(df)
+    _warn_of_robust(full, restricted)
+    return LikelihoodRatio(float(statistic), float(special.chdtrc(df, statistic)), float(df))
+
+
+def _warn_of_robust(*records: Record) -> None:
+    for record in records:
+        used = record.covariance.cov_type
+        # Where the sandwich is the default, it is no sign that the user doubts the model.
+        if used not in ("nonrobust", default_cov_type(record.design, record.problem.table)):
+            warn(
+                CovarianceWarning,
+                f"compare_lr_test ignores cov_type={used!r}, and is valid only if the model's "
+                f"error law and spread are right. {_WALD}",
+            )
+            return
 
 
 def _refuse_other_models(full: Record, restricted: Record) -> None:
@@ -82,6 +109,10 @@ def _refuse_without_likelihood(record: Record) -> None:
     if is_clustered(record) or record.covariance.cov_type == "cluster":
         raise SpecificationError(
             f"compare_lr_test takes the rows as independent, but they are clustered. {_WALD}"
+        )
+    if record.covariance.cov_type == "HAC":
+        raise SpecificationError(
+            f"compare_lr_test takes the rows as independent, but cov_type='HAC' does not. {_WALD}"
         )
 
 

@@ -10,13 +10,10 @@ import numpy as np
 from ..diagnostics.checks import examine
 from ..diagnostics.table import cluster_notes
 from ..fitting.record import Record
-from ..inference.covariance import ESTIMATORS, Covariance, covariance_estimator
+from ..inference.covariance import ESTIMATORS, covariance_estimator
 from ..inputs.options import check_choice
 from ..resampling.blocks import Blocks
 from ..resampling.parallel import check_workers, one_large_fit
-
-# statsmodels' names for our sandwich, and whether each has its corrections.
-CORRECTED = {"HC0": False, "HC1": False, "HC3": True}
 
 
 def is_clustered(record: Record) -> bool:
@@ -36,14 +33,10 @@ def with_covariance(
     check_workers(n_jobs, progress)
     design, table, rows, fit = record.design, record.problem.table, record.problem.rows, record.fit
     cov_kwds = {**(cov_kwds.pop("cov_kwds", None) or {}), **cov_kwds}
-    name = check_choice("cov_type", cov_type, [*ESTIMATORS, *CORRECTED])
-    if name in CORRECTED:
-        name, cov_kwds = "sandwich", {"use_correction": CORRECTED[name], **cov_kwds}
+    name = check_choice("cov_type", cov_type, ESTIMATORS)
     estimator = covariance_estimator(name, cov_kwds, design, table, rows)
     with np.errstate(all="ignore"), one_large_fit(n_jobs, progress):
         covariance = estimator.estimate(fit, n_jobs, progress)
-        if cov_type == "HC1":
-            covariance = _hc1(record, covariance)
         before, after = (
             examine(design, table, rows, fit, one) for one in (record.covariance, covariance)
         )
@@ -59,15 +52,3 @@ def with_covariance(
     notes = [note for note in cluster_notes(table, cov_kwds) if note not in kept]
     keywords = {**record.keywords, "cov_type": name, "cov_kwds": estimator.kept_keywords}
     return replace(record, covariance=covariance, findings=[*kept, *new, *notes], keywords=keywords)
-
-
-def _hc1(record: Record, plain: Covariance) -> Covariance:
-    estimates, layout = record.estimates, record.design.mixture.layout
-    n_coefs = layout.n_coefs - (len(estimates.params) - estimates.n_free)
-    factor = estimates.nobs / (estimates.nobs - n_coefs)
-    return replace(
-        plain,
-        description=f"{plain.description}, times n over n less the coefficients (HC1)",
-        matrix=factor * plain.matrix,
-        whitened=factor * plain.whitened,
-    )

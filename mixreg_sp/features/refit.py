@@ -73,4 +73,7 @@ def _covariance(record: Record, problem: Problem, changes: Mapping[str, Any]) ->
     takes = ESTIMATORS[cov_type].keywords if cov_type in list(ESTIMATORS) else ()
     given = record.keywords.get("cov_kwds", {})
     kept = {name: given[name] for name in takes if name in given}
+    if cov_type != used and {cov_type, used} & {"HC0", "HC1", "HC3", "HAC"}:
+        # Under these names it has another default, or another meaning.
+        kept.pop("use_correction", None)
     return {"cov_type": asked, "cov_kwds": kept}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, cast
 
@@ -22,6 +22,7 @@ from ..resampling.blocks import Blocks, refit_without
 from ..resampling.parallel import run_tasks
 from ..resampling.refits import Refit, WarmRefits, batch_size
 from .degrees_of_freedom import limited_by_density
+from .serial import date_order, long_run_variance, usual_lags
 
 MOST_JACKKNIFE_REFITS = 2000
 JACKKNIFE_FOLDS = 200
@@ -59,7 +60,7 @@ class CovarianceEstimator:
         self.blocks = Blocks.choose(table, rows, groups, "cov_kwds['groups']")
         self.clustered = groups is not None or table.groups is not None
         self.unit = "clusters" if groups is not None else "groups" if self.clustered else "rows"
-        self.rows, self.design = rows, design
+        self.rows, self.design, self.table = rows, design, table
         self._read(given)
         self.kept_keywords = dict(given)
         if not isinstance(groups, str | None):
@@ -185,6 +186,13 @@ class Sandwich(CovarianceEstimator):
     def _read(self, given: Mapping[str, Any]) -> None:
         self.correct = check_flag("use_correction", given.get("use_correction", True))
 
+    def _follows_surveys(self, fit: Fit) -> bool:
+        """A survey's likelihood fit has the standard errors that survey software reports."""
+        return fit.sample.sampling_weights is not None and self.design.is_maximum_likelihood
+
+    def _scales_by_blocks(self, fit: Fit) -> bool:
+        return self.clustered or fit.sample.sampling_weights is not None
+
     def _block_influences(self, fit: Fit, by_leverage: bool) -> Iterator[tuple[Array, Array]]:
         """In parts, the (estimates, blocks) influence of each block, and how many copies it has."""
         parts = linearised(fit).influences(by_leverage)
@@ -199,9 +207,8 @@ class Sandwich(CovarianceEstimator):
     def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
         delta, df = _delta(fit), self._counted_df(fit)
         size, is_survey = self.blocks.copies.sum(), fit.sample.sampling_weights is not None
-        # A survey's likelihood fit has the standard errors that survey software reports.
-        by_leverage = self.correct and not (is_survey and self.design.is_maximum_likelihood)
-        rescaled = delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)
+        by_leverage = self.correct and not self._follows_surveys(fit)
+        rescaled = _rescaled(delta)
         inner, second, fourth = np.zeros((len(fit.params),) * 2), 0.0, 0.0
         for influence, copies in self._block_influences(fit, by_leverage):
             inner += (influence * copies) @ influence.T
@@ -211,16 +218,101 @@ class Sandwich(CovarianceEstimator):
         description += f" over {size:,.0f} {self.unit}" * self.clustered
         description += " corrected for leverage (HC3)" * by_leverage
         if self.correct:
-            # Satterthwaite: a variance that a few rows dominate has few degrees of freedom.
-            df = np.fmin(df, 2 * second**2 / np.maximum(fourth - second**2 / size, 0))
-            inner *= size / (size - 1) if self.clustered or is_survey else 1
+            df = np.fmin(df, _satterthwaite(second, fourth, size))
+            inner *= size / (size - 1) if self._scales_by_blocks(fit) else 1
         if not fit.mixture.parametric:
             description += ", and counts the estimation of the density"
             if self.correct:
-                # Extend HC3 to the density, whose average leverage is its df over the rows.
-                inner /= (1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2
+                inner /= _density_shrinkage(fit)
                 df = limited_by_density(fit, df, min(size, fit.sample.nobs[0]))
         return self._from_inner(fit, description, inner, delta, df)
+
+
+class NamedSandwich(Sandwich):
+    """One of statsmodels' names, which says whether the sandwich has its corrections."""
+
+    is_corrected: ClassVar[bool] = False
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        super()._read({"use_correction": self.is_corrected, **given})
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        found = super().estimate(fit, n_jobs, progress)
+        return found if self.correct == self.is_corrected else replace(found, cov_type="sandwich")
+
+
+class HC0(NamedSandwich):
+    name = "HC0"
+
+
+class HC1(NamedSandwich):
+    name = "HC1"
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        plain, factor = super().estimate(fit, n_jobs, progress), _rows_over_df(fit)
+        return replace(
+            plain,
+            description=f"{plain.description}, times n over n less the coefficients (HC1)",
+            matrix=factor * plain.matrix,
+            whitened=factor * plain.whitened,
+        )
+
+
+class HC3(NamedSandwich):
+    """With sampling weights it is that of weighted least squares, and not of survey software."""
+
+    name, is_corrected = "HC3", True
+
+    def _follows_surveys(self, fit: Fit) -> bool:
+        return False
+
+    def _scales_by_blocks(self, fit: Fit) -> bool:
+        is_like_wls = super()._follows_surveys(fit) and not self.clustered
+        return super()._scales_by_blocks(fit) and not is_like_wls
+
+
+class NeweyWest(CovarianceEstimator):
+    name = "HAC"
+    keywords = ("maxlags", "use_correction")
+
+    def _read(self, given: Mapping[str, Any]) -> None:
+        if self.clustered:
+            raise SpecificationError(
+                "cov_type='HAC' is for one series of rows, but the model has groups=. Use "
+                "cov_type='cluster', which allows any correlation within a group."
+            )
+        if (self.table.counts != 1).any():
+            raise SpecificationError(
+                "cov_type='HAC' needs one row for each time, but weights= repeats rows. Leave it "
+                "out, or pass it as sampling_weights=."
+            )
+        n, lags = len(self.table.y), given.get("maxlags")
+        self.lags = usual_lags(n) if lags is None else check_integer("maxlags", lags, 0)
+        if self.lags >= n:
+            raise SpecificationError(
+                f"maxlags={self.lags} must be below the {n} rows. Try {usual_lags(n)}."
+            )
+        self.correct = check_flag("use_correction", given.get("use_correction", False))
+
+    def estimate(self, fit: Fit, n_jobs: int | None, progress: bool | None) -> Covariance:
+        influence = np.hstack(list(linearised(fit).influences(False)))
+        if fit.sample.sampling_weights is not None:
+            influence *= fit.sample.sampling_weights
+        order = date_order(self.table)
+        influence = influence[:, self.rows.units if order is None else self.rows.units[order]]
+        inner = long_run_variance(influence, self.lags)
+        inner *= _rows_over_df(fit) if self.correct else 1
+        # Bartlett's weights leave a variance about this many degrees of freedom.
+        n = influence.shape[1]
+        df = np.minimum(self._counted_df(fit), 1.5 * n / (self.lags + 1))
+        description = f"a sandwich robust to serial correlation (HAC) with {self.lags} lags"
+        if not fit.mixture.parametric:
+            description += ", and counts the estimation of the density"
+            inner /= _density_shrinkage(fit)
+            squares = (_rescaled(_delta(fit)) @ influence) ** 2
+            df = np.fmin(df, _satterthwaite(squares.sum(axis=1), (squares**2).sum(axis=1), n))
+            df = limited_by_density(fit, df, min(n, fit.sample.nobs[0]))
+        return self._from_inner(fit, description, inner, _delta(fit), df)
 
 
 class ClusterSandwich(Sandwich):
@@ -285,7 +377,10 @@ class Bootstrap(CovarianceEstimator):
 
 ESTIMATORS = {
     kind.name: kind
-    for kind in (ObservedInformation, Sandwich, ClusterSandwich, Jackknife, Bootstrap)
+    for kind in (
+        *(ObservedInformation, Sandwich, ClusterSandwich, Jackknife, Bootstrap),
+        *(HC0, HC1, HC3, NeweyWest),
+    )
 }
 
 
@@ -308,6 +403,28 @@ def covariance_estimator(
     if not isinstance(cov_kwds, Mapping | None):
         raise SpecificationError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
     return kind(cov_kwds or {}, design, table, rows)
+
+
+def _rescaled(delta: Array) -> Array:
+    """So that fourth powers of the influences do not overflow."""
+    return delta / np.abs(delta).max(axis=1, keepdims=True, initial=1e-300)
+
+
+def _satterthwaite(second: Any, fourth: Any, size: float) -> Array:
+    """A variance that a few rows dominate has few degrees of freedom."""
+    return 2 * second**2 / np.maximum(fourth - second**2 / size, 0)
+
+
+def _density_shrinkage(fit: Fit) -> float:
+    """HC3 extended to the density, whose average leverage is its df over the rows."""
+    return float((1 - min(fit.df_density / fit.sample.nobs[0], 0.5)) ** 2)
+
+
+def _rows_over_df(fit: Fit) -> float:
+    """n over n less the free coefficients."""
+    nobs = float(fit.sample.copies @ fit.sample.total(np.ones(len(fit.sample.y))))
+    n_fixed = 0 if fit.restrictions is None else len(fit.restrictions.matrix)
+    return nobs / (nobs - fit.mixture.layout.n_coefs + n_fixed)
 
 
 def _state_of(refit: Refit, _: None) -> Array | None:

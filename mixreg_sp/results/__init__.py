@@ -14,7 +14,7 @@ from statsmodels.iolib.openfile import get_file_obj
 
 from ..core.arrays import Array
 from ..exceptions import SpecificationError
-from ..features.likelihood_ratio import likelihood_ratio
+from ..features.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 from ..features.other_covariance import with_covariance
 from ..features.refit import refit_arguments
 from ..features.reorder import renumbered
@@ -188,9 +188,7 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
         Parameters
         ----------
         cov_type : str
-            As in `MixtureOLS.fit`. Of statsmodels' names, ``"HC3"`` is ``"sandwich"``, ``"HC0"``
-            is that with ``use_correction=False``, and ``"HC1"`` multiplies the latter by n over
-            n less the coefficients.
+            As in `MixtureOLS.fit`.
         use_t : bool, optional
             The t or the normal distribution. By default, as in these results.
         n_jobs, progress : optional
@@ -206,12 +204,12 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
         record = with_covariance(self._record, cov_type, cov_kwds, n_jobs, progress)
         return type(self)(self.model, record, use_t)
 
-    def compare_lr_test(self, restricted: MixtureResults) -> tuple[float, float, float]:
+    def compare_lr_test(self, restricted: MixtureResults) -> LikelihoodRatio:
         """The likelihood ratio test of a smaller model against this one.
 
         It takes the error law as true. Both fits must have normal errors or both t errors, with
         the same k, rows and random effects, and without sampling weights or clusters. Otherwise
-        it raises an error that names the right test.
+        it raises an error that names the right test. It ignores a robust covariance, and warns.
 
         Parameters
         ----------
@@ -221,8 +219,8 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
 
         Returns
         -------
-        tuple of float
-            The statistic, its p-value and its degrees of freedom, as in statsmodels.
+        namedtuple
+            ``statistic``, ``pvalue`` and ``df_diff``, as in statsmodels. It pickles as a tuple.
         """
         if not isinstance(restricted, MixtureResults):
             raise SpecificationError(

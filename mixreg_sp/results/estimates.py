@@ -95,7 +95,11 @@ class EstimateTables:
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """Groups by effects: their posterior means within each group's likeliest component."""
+        """Groups by effects: their posterior means within each group's likeliest component.
+
+        statsmodels' ``MixedLM`` gives a dict. Its ``random_effects[group]`` is
+        ``random_effects.loc[group]`` here.
+        """
         return random_effects(self._record)
 
     @property

@@ -174,12 +174,20 @@ class RowTables(EstimateTables):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The mixture's mean at each row. For each line, see `predict`."""
+        """The mixture's mean at each row. For each line, see `predict`.
+
+        Unlike ``MixedLM``'s, it leaves out the random effects. ``predict(which="conditional")``
+        has them.
+        """
         return self.predict()
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`. A censored row's response is its limit."""
+        """The response less `fittedvalues`. A censored row's response is its limit.
+
+        Unlike ``MixedLM``'s, it still holds the random effects. For residuals without them,
+        subtract ``predict(which="conditional")`` from the response.
+        """
         return self._by_row(self._record.problem.table.y - np.asarray(self.fittedvalues))
 
     def predict(

@@ -42,6 +42,33 @@ def test_statsmodels_names_give_its_errors_for_one_line(name):
     ours = normal(k=1).get_robustcov_results(name, use_t=False)
     assert_allclose(ours.bse[:2], smf.ols("y ~ x", DATA).fit(cov_type=name).bse, rtol=1e-6)
     assert not ours.use_t
+    direct = ours.model.fit(cov_type=name)
+    for other in (direct, direct.refit(), pickle.loads(pickle.dumps(ours))):
+        assert other.cov_type == name
+        assert_allclose(other.bse, ours.bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["HC0", "HC1", "HC3"])
+@doubts_ignored()
+def test_statsmodels_names_give_those_of_wls_with_sampling_weights(name):
+    ours = fit(DATA, k=1, error="normal", sampling_weights="z").get_robustcov_results(name)
+    theirs = smf.wls("y ~ x", DATA, weights=DATA["z"]).fit(cov_type=name)
+    assert_allclose(ours.bse[:2], theirs.bse, rtol=1e-6)
+
+
+def test_a_correction_does_not_outlive_its_name():
+    plain = normal().get_robustcov_results("HC3", use_correction=False)
+    assert plain.cov_type == "sandwich"
+    assert_allclose(plain.refit(cov_type="HC3").bse, plain.get_robustcov_results("HC3").bse)
+
+
+def test_the_likelihood_ratio_has_names_and_warns_of_a_robust_covariance(full):
+    test = full.compare_lr_test(normal())
+    assert (test.statistic, test.pvalue, test.df_diff) == test == pickle.loads(pickle.dumps(test))
+    with pytest.warns(kinds.CovarianceWarning, match="ignores cov_type='HC3'.*wald_test"):
+        assert full.get_robustcov_results("HC3").compare_lr_test(normal()) == test
+    with pytest.raises(kinds.SpecificationError, match=r"HAC.*wald_test"):
+        full.get_robustcov_results("HAC").compare_lr_test(normal())
 
 
 def test_doubts_about_the_covariance_come_and_go_with_it(full):
@@ -49,8 +76,8 @@ def test_doubts_about_the_covariance_come_and_go_with_it(full):
         few = full.get_robustcov_results("cluster", groups="g")
     assert any("only 3 groups" in note for note in few.notes)
     assert few.get_robustcov_results("nonrobust").notes == full.notes
-    with pytest.raises(kinds.SpecificationError, match="cov_type='HAC'"):
-        full.get_robustcov_results("HAC")
+    with pytest.raises(kinds.SpecificationError, match="cov_type='HC2'"):
+        full.get_robustcov_results("HC2")
 
 
 def test_the_likelihood_ratio_of_one_line_is_that_of_ols():

@@ -92,6 +92,11 @@ def read_clusters(record: Record, members: Members, groups: Any, call: str) -> A
             "The fit's standard errors are clustered, but results do not keep the clusters. "
             f"Pass them again, as in {call}, groups='village')."
         )
+    if record.covariance.cov_type == "HAC":
+        raise SpecificationError(
+            "The fit's standard errors allow for serial correlation, and these would not. Pass "
+            f"long periods as clusters, as in {call}, groups=data.index.year)."
+        )
     return None
 
 
