@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..exceptions import SpecificationError
 from ..fitting.numbering import Numbering
 from ..fitting.problem import Problem
@@ -15,6 +17,7 @@ from ..inputs.arguments import arguments_of, changed
 from ..inputs.design import Design
 from ..inputs.options import refuse_keywords
 from ..inputs.rows import explained_by
+from ..resampling.blocks import Blocks
 from .other_covariance import is_clustered
 
 _FIT_KEYWORDS = ["start_params", "order", "n_starts", "maxiter", "tol", "rng", "n_jobs", "progress"]
@@ -42,8 +45,8 @@ def refit_arguments(
         "maxiter": settings.maxiter,
         "tol": settings.tol,
         "rng": settings.seed,
-        **_covariance(record, problem, changes),
         **{name: value for name, value in changes.items() if name in _FIT_KEYWORDS},
+        **_covariance(record, problem, changes),
     }
     return problem, constraints, keywords
 
@@ -59,21 +62,56 @@ def _order(record: Record, design: Design) -> str:
 
 def _covariance(record: Record, problem: Problem, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The same covariance. Another ``cov_type`` keeps what it can, such as the clusters."""
-    if "cov_kwds" not in {**record.keywords, **changes} and is_clustered(record):
+    new = changes.get("cov_kwds", {})
+    is_merged = isinstance(new, Mapping)
+    is_older = "cov_kwds" not in record.keywords
+    if is_older and is_merged and "groups" not in new and is_clustered(record):
         raise SpecificationError(
             "The release that stored these results did not keep their clusters. Pass them again, "
             "as in cov_kwds={'groups': 'village'}."
         )
-    used = record.covariance.cov_type
+    # Releases to 0.4.0 named HC1 only in the description.
+    used = "HC1" if "(HC1)" in record.covariance.description else record.covariance.cov_type
     is_default = used == default_cov_type(record.design, record.problem.table)
     asked = record.keywords.get("cov_type", None if is_default else used)
     # The observed information is the default wherever it is valid.
     asked = changes.get("cov_type", None if asked == "nonrobust" else asked)
     cov_type = asked or default_cov_type(problem.design, problem.table)
+    if not is_merged:
+        return {"cov_type": asked, "cov_kwds": new}
     takes = ESTIMATORS[cov_type].keywords if cov_type in list(ESTIMATORS) else ()
-    given = record.keywords.get("cov_kwds", {})
+    given = _of_an_older_file(record, new) if is_older else record.keywords["cov_kwds"]
     kept = {name: given[name] for name in takes if name in given}
     if cov_type != used and {cov_type, used} & {"HC0", "HC1", "HC3", "HAC"}:
         # Under these names it has another default, or another meaning.
         kept.pop("use_correction", None)
-    return {"cov_type": asked, "cov_kwds": kept}
+    kwds = {**kept, **new}
+    if kwds.get("folds") is not None and "folds" not in new:
+        # Fewer rows may not fill the folds.
+        blocks = Blocks.choose(
+            problem.table, problem.rows, kwds.get("groups"), "cov_kwds['groups']"
+        )
+        kwds["folds"] = min(kwds["folds"], int(np.ceil(blocks.copies).sum()))
+    return {"cov_type": asked, "cov_kwds": kwds}
+
+
+def _of_an_older_file(record: Record, new: Mapping[str, Any]) -> dict[str, Any]:
+    """Releases to 0.4.0 kept no ``cov_kwds``, but the covariance shows all except the clusters."""
+    covariance = record.covariance
+    if covariance.cov_type == "bootstrap":
+        return {"n_boot": covariance.n_refits}
+    if covariance.cov_type == "jackknife":
+        return {"folds": covariance.n_refits} if "folds of" in covariance.description else {}
+    if covariance.cov_type == "nonrobust" or "(HC3)" in covariance.description:
+        return {}
+    table, plain = record.problem.table, {"use_correction": False}
+    if table.sampling_weights is None or "(HC1)" in covariance.description:
+        return plain
+    # A survey's sandwich has one description with and without its correction.
+    kwds = {**plain, "groups": new.get("groups")}
+    estimator = ESTIMATORS["cluster" if kwds["groups"] is not None else "sandwich"]
+    kwds = {name: kwds[name] for name in estimator.keywords}
+    again = estimator(kwds, record.design, table, record.problem.rows).estimate(
+        record.fit, 1, False
+    )
+    return plain if np.allclose(again.matrix, covariance.matrix, 1e-6, 0, equal_nan=True) else {}

@@ -137,6 +137,12 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
             an argument such as ``groups``. All others stay, but ``start_params``. An array has a
             value for each row of the table, or for each row that this fit used.
 
+            In a formula, a name that the model already uses keeps the value that it was fitted
+            with, be it an array or a constant. Other names are looked up in the caller's scope.
+            A ``subset`` that is a boolean array for the rows in use is refused if it would
+            change a term, such as a lag, in the rows that stay. ``cov_kwds`` is merged with the
+            present one, so ``{"groups": None}`` removes the clusters.
+
         Returns
         -------
         MixtureResults

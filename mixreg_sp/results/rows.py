@@ -108,7 +108,7 @@ class RowTables(EstimateTables):
         names : list or dict of str, optional
             What to call the components, in place of their numbers.
         groups : str, Series or array, optional
-            Clusters for the standard errors. A fit with clustered standard errors needs them.
+            Clusters for the standard errors. By default, those of the fit's own.
         intervals : bool
             Add ``conf_low[0]``, ``conf_high[0]`` and so on. A share's lie within 0 to 1.
         alpha : float
@@ -161,7 +161,7 @@ class RowTables(EstimateTables):
         names : list or dict of str, optional
             What to call the components, in place of their numbers.
         groups : str, Series or array, optional
-            Clusters for the standard errors. A fit with clustered standard errors needs them.
+            Clusters for the standard errors. By default, those of the fit's own.
 
         Returns
         -------

@@ -121,8 +121,8 @@ def test_clusters_and_sampling_weights_agree_with_statsmodels():
     assert_allclose(outcome.params, wls.params, rtol=1e-6)
     assert_allclose(outcome.bse, wls.bse, rtol=0.04)
     clustered = normal(data).get_robustcov_results("cluster", groups="village")
-    with pytest.raises(kinds.SpecificationError, match=r"fit_outcome\(.*groups="):
-        regress(clustered, "gaussian")
+    expected = regress(normal(data), "gaussian", groups="village")
+    assert_allclose(regress(clustered, "gaussian").bse, expected.bse)
 
 
 def test_a_value_may_stand_on_one_row_or_be_missing_and_labels_stay_text(sharp):

@@ -12,6 +12,7 @@ from mixreg_sp.features.profile.means import RegressedMeans
 from mixreg_sp.simulation import Scenario
 
 from ..helpers import doubts_ignored, fit
+from .test_refit import as_stored_earlier
 
 MEANS, ERRORS = ["mean[0]", "mean[1]"], ["std_err[0]", "std_err[1]"]
 
@@ -195,14 +196,15 @@ def test_it_warns_of_a_covariate_that_belongs_in_the_logit():
     assert_allclose(mended.profile("x")[MEANS].iloc[0].sort_values(), expected, atol=0.03)
 
 
-def test_a_clustered_fit_needs_its_clusters():
+def test_a_clustered_fit_uses_its_clusters():
     data = crossing(300).assign(village=np.arange(300) // 10)
     data["rain"] = np.random.default_rng(1).normal(size=30)[data["village"]]
     plain = normal(data)
     clustered = plain.get_robustcov_results("cluster", groups="village")
     with pytest.raises(kinds.SpecificationError, match="groups="):
-        clustered.profile("rain")
-    wide, narrow = clustered.profile("rain", groups="village"), plain.profile("rain")
+        as_stored_earlier(clustered).profile("rain")
+    wide, narrow = clustered.profile("rain"), plain.profile("rain")
+    assert_allclose(wide[ERRORS], plain.profile("rain", groups="village")[ERRORS])
     assert (wide[ERRORS] > 1.5 * narrow[ERRORS]).all(axis=None)
 
 

@@ -95,10 +95,58 @@ def test_later_changes_to_the_users_arrays_do_not_reach_it(data):
     results = MixtureOLS.from_formula(formula, data[["y"]], weights=weights, error="normal").fit()
     x[:], weights[:], power = x[::-1].copy(), 1, 3
     assert_same_fit(results.refit(), results)
-    # But a new formula means the caller's constants.
-    cubic = fit(data, "y ~ x + I(x**3)", weights=1 + np.arange(240) % 2, error="normal")
     assert power == 3
-    assert_same_fit(results.refit(formula=formula), cubic)
+    assert_same_fit(results.refit(formula=formula), results)
+    # A name has one value in all the formulas. Only a new name is the caller's.
+    other = 0.5
+    found = results.refit(scale="~ I(x**power) + I(x**other)")
+    options = {"weights": 1 + np.arange(240) % 2, "error": "normal"}
+    expected = fit(data, "y ~ x + I(x**2)", scale=f"~ I(x**2) + I(x**{other})", **options)
+    np.testing.assert_allclose(found.params, expected.params)
+
+
+@pytest.mark.parametrize("lag", ["x.groupby(id).shift()", "x.shift().fillna(0)"])
+def test_a_mask_does_not_change_a_lag(lag):
+    results = fit(ROWS.reset_index(drop=True), f"y ~ x + {lag}", error="normal")
+    x = results.model.exog[:, 1]
+    assert_same_fit(results.refit(subset=np.ones(len(x), bool)), results)
+    with pytest.raises(SpecificationError, match="depends on other rows"):
+        results.refit(subset=x > 0.2)
+
+
+def test_a_mask_may_leave_out_whole_groups_of_a_lag():
+    rows = ROWS.reset_index(drop=True)
+    formula = "y ~ center(x) + I(z - z.mean()) + g + x.groupby(id).shift()"
+    results = fit(rows, formula, error="normal", groups="id")
+    expected = fit(rows, formula, error="normal", groups="id", subset=rows["id"] > 9)
+    found = results.refit(subset=results.model.groups > 9)
+    assert found.nobs == expected.nobs
+    np.testing.assert_array_equal(found.model.exog[:, -1], expected.model.exog[:, -1])
+
+
+def test_a_mask_keeps_the_rows_that_it_does_not_name():
+    rows = ROWS.reset_index(drop=True)
+    results = fit(rows, "y ~ x + z", error="normal", subset=rows["g"] != "a")
+    found = results.refit(formula="y ~ x", subset=results.model.exog[:, 1] > 0.2)
+    kept = (rows["g"] != "a") & ((rows["x"] > 0.2) | rows["z"].isna())
+    assert rows["z"][kept].isna().any()
+    assert_same_fit(found, fit(rows, error="normal", subset=kept))
+
+
+def resampled(cov_type, **cov_kwds):
+    return fit(ROWS, error="normal", fit_options={"cov_type": cov_type, "cov_kwds": cov_kwds})
+
+
+def test_cov_kwds_are_merged():
+    results = resampled("bootstrap", groups="id", n_boot=5)
+    more = results.refit(cov_kwds={"n_boot": 8})
+    assert_same_fit(more, resampled("bootstrap", groups="id", n_boot=8))
+    assert_same_fit(results.refit(cov_kwds={"groups": None}), resampled("bootstrap", n_boot=5))
+
+
+def test_fewer_rows_get_no_more_folds_than_they_fill():
+    results = resampled("jackknife", groups="id", folds=25)
+    assert "over 20 folds" in results.refit(subset=ROWS["id"] < 20).cov_kwds["description"]
 
 
 def test_the_keywords_of_the_fit_stay():
@@ -146,6 +194,8 @@ CLUSTERS = {"groups": np.arange(240) // 3}
 def as_stored_earlier(results):
     """Without the arguments, as in the files of releases to 0.4.0."""
     record = record_of(results)
+    if record.covariance.cov_type in ("HC0", "HC1"):
+        record = replace(record, covariance=replace(record.covariance, cov_type="sandwich"))
     rows = replace(record.problem.table, arguments=None, variables=None)
     problem = Problem.of(record.design.options, record.design.schema, rows)
     return MixtureResults(model_of(problem), replace(record, problem=problem, keywords={}))
@@ -162,3 +212,28 @@ def test_results_of_earlier_releases_are_refitted_or_refused():
     with pytest.raises(SpecificationError, match="their clusters"):
         as_stored_earlier(clustered).refit()
     assert_same_fit(as_stored_earlier(clustered).refit(cov_kwds={"groups": "id"}), clustered)
+
+
+@pytest.mark.parametrize("options", [{}, {"sampling_weights": "w"}])
+@pytest.mark.parametrize(
+    ("cov_type", "cov_kwds"),
+    [
+        ("HC0", {}),
+        ("HC1", {}),
+        ("sandwich", {}),
+        ("jackknife", {"folds": 4}),
+        ("bootstrap", {"n_boot": 5}),
+    ],
+)
+def test_earlier_results_keep_their_covariance(cov_type, cov_kwds, options):
+    results = fit(ROWS, error="normal", **options).get_robustcov_results(cov_type, **cov_kwds)
+    assert_same_fit(as_stored_earlier(results).refit(), results)
+    assert_same_fit(results.refit(), results)
+
+
+def test_earlier_results_with_lists_of_columns():
+    results = fit(ROWS, error="normal", concomitant=["z"], scale=["x"])
+    assert_same_fit(as_stored_earlier(results).refit(), results)
+    namesake = fit(ROWS, error="normal", concomitant=ROWS[["z"]] ** 2)
+    with pytest.raises(SpecificationError, match="Build the model again"):
+        as_stored_earlier(namesake).refit()

@@ -84,20 +84,23 @@ def profile(
 
 
 def read_clusters(record: Record, members: Members, groups: Any, call: str) -> Array | None:
-    if groups is not None:
-        problem = record.problem
-        return Blocks.choose(problem.table, problem.rows, groups, "groups").codes[members.rows]
-    if is_clustered(record):
-        raise SpecificationError(
-            "The fit's standard errors are clustered, but results do not keep the clusters. "
-            f"Pass them again, as in {call}, groups='village')."
-        )
-    if record.covariance.cov_type == "HAC":
+    """The clusters that were passed, or else those of the fit's standard errors."""
+    if groups is None and is_clustered(record):
+        groups = record.keywords.get("cov_kwds", {}).get("groups")
+        if groups is None:
+            raise SpecificationError(
+                "The fit's standard errors are clustered, but the release that stored them "
+                f"did not keep the clusters. Pass them again, as in {call}, groups='village')."
+            )
+    if groups is None and record.covariance.cov_type == "HAC":
         raise SpecificationError(
             "The fit's standard errors allow for serial correlation, and these would not. Pass "
             f"long periods as clusters, as in {call}, groups=data.index.year)."
         )
-    return None
+    if groups is None:
+        return None
+    problem = record.problem
+    return Blocks.choose(problem.table, problem.rows, groups, "groups").codes[members.rows]
 
 
 def _covariates(record: Record, members: Members) -> tuple[Array, Array]:
