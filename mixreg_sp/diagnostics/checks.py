@@ -21,6 +21,7 @@ from . import (
     identification,
     misfit,
     origin,
+    panels,
     serial,
     uncertainty,
 )
@@ -36,20 +37,22 @@ def examine(
     ctx = FitContext(design, table, rows, fit, covariance)
     faulty_values = list(data.check_values(ctx))
     found = [*table_findings(ctx), *uncertainty.convergence(ctx), *faulty_values]
-    found += data.check_arguments(ctx)
+    found += [*data.check_arguments(ctx), *panels.group_dummies(ctx)]
     of_covariance = [] if (ctx.at.is_exact & fit.admissible).any() else uncertainty.covariance(ctx)
-    of_covariance = chain(of_covariance, serial.findings(ctx), origin.findings(ctx))
+    of_covariance = chain(
+        of_covariance, panels.long_groups(ctx), serial.findings(ctx), origin.findings(ctx)
+    )
     if ctx.is_unsupported:
         # Every doubt about the components would only repeat this one, unless it names a cure.
         has_plain_levels = fit.sample.W is not None and not ctx.overlaps
         causes = chain(
-            effects.lacking(ctx),
+            panels.dependence(ctx),
             misfit.other_split(ctx, against_fewer=True),
             identification.parallel(ctx) if has_plain_levels else [],
         )
         return [*found, next(causes, None) or components.unsupported(ctx), *of_covariance]
     # Piles and stray values would pass for every kind of misfit, and any misfit for a wrong law.
-    failures = [] if faulty_values else [*misfit.findings(ctx), *effects.lacking(ctx)]
+    failures = [] if faulty_values else [*misfit.findings(ctx), *panels.dependence(ctx)]
     is_misfit = bool(faulty_values or failures) or misfit.is_suspect(ctx)
     if not faulty_values and all(failure.category is Note for failure in failures):
         failures += error_law.wrong_law(ctx)

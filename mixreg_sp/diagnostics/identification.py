@@ -118,7 +118,8 @@ def _overlap(ctx: FitContext, is_misfit: bool) -> Iterator[Finding]:
 
 def _rivals(ctx: FitContext) -> Iterator[Finding]:
     """Standard errors describe one optimum, and know nothing of another."""
-    fit, covariance, size = ctx.fit, ctx.covariance, ctx.fit.mixture.n_regular
+    fit, covariance = ctx.fit, ctx.covariance
+    size = fit.mixture.n_regular + fit.mixture.dependence.n_params
     if not fit.solution.rivals:
         return
     margins = np.sqrt(np.diag(covariance.matrix)) * special.stdtrit(covariance.df, 0.975)

@@ -31,7 +31,10 @@ def models(table: pd.DataFrame, ax: Axes | None) -> Figure:
     """A line for each choice of k and covariates, and on it a mark for each error law."""
     flags = [name for name in ("log", "concomitant", "scale", "re_formula") if name in table]
     names = [
-        ", ".join([f"k = {row['k']}", *(f for f in flags if row[f])]) for _, row in table.iterrows()
+        ", ".join(
+            [f"k = {row['k']}", *(f for f in flags if row[f]), *filter(None, [row.get("added")])]
+        )
+        for _, row in table.iterrows()
     ]
     places, lines = pd.factorize(pd.Series(names))
     if ax is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +18,9 @@ from ..core.arrays import Array
 from ..core.mixture import LAWS
 from ..core.search.candidates import share_moved
 from ..core.search.finishing import Settings
+from ..core.search.score import STRONG_EVIDENCE
+from ..diagnostics.finding import Changes
+from ..diagnostics.panels import Panel
 from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError
 from ..fitting.estimate import checked_settings, compared, estimate, optimum
 from ..fitting.problem import Problem
@@ -60,7 +63,8 @@ class ModelSelection:
     ----------
     table : DataFrame
         A row for each candidate, the best first. ``concomitant``, ``scale`` and, with groups,
-        ``re_formula`` say whether it has them. ``n_params`` counts a kernel density's effective
+        ``re_formula`` say whether it has them, and ``added`` what else it has of a panel's
+        arguments. ``n_params`` counts a kernel density's effective
         parameters too, and the lowest ``score`` wins. ``law`` says under which law it has
         that score, as in `Selection`. ``moved`` is the share of the rows that it
         classifies otherwise than the best candidate of its k. A candidate that failed has no
@@ -107,6 +111,12 @@ class _Candidate(NamedTuple):
     error: str
     covariates: tuple[str, ...]  # one of `_COMBINATIONS`, or none
     is_log: bool
+    added: tuple[tuple[str, Any], ...] = ()  # keywords that the checks of a panel pointed to
+
+    @property
+    def terms(self) -> tuple[Any, ...]:
+        """What candidates share that differ only in k and the law."""
+        return self[2:]
 
     def problem(self, base: Problem) -> Problem:
         return base.with_options(k=self.k, error=self.error, **unused_by(self.error))
@@ -116,6 +126,7 @@ class _Outcome(NamedTuple):
     note: str
     numbers: dict[str, Any]  # for the table
     classes: Array | None = None  # of the table's rows, unless the fit failed
+    posterior: Array | None = None  # of the groups, if there are any
 
 
 def select_model(
@@ -135,7 +146,8 @@ def select_model(
 ) -> ModelSelection:
     """Fit each error law with and without ``concomitant`` and ``scale``, and choose one model.
 
-    With groups, it also tries random effects in place of ``scale``.
+    With groups, it also tries random effects. To the best model it then adds a random slope,
+    ``ar=`` or ``equal_re=False``, one at a time, for as long as one explains the data better.
 
     The score is that of `select_k`.
 
@@ -200,36 +212,61 @@ def select_model(
     covariance_estimator(how["cov_type"], how["cov_kwds"], plain.design, plain.table, plain.rows)
     given = {"concomitant": concomitant, "scale": scale, "re_formula": re_formula}
     variables = _variables(plain, given)
-    bases: dict[tuple[tuple[str, ...], bool], Problem | str] = {((), False): plain}
+    bases: dict[tuple[Any, ...], Problem | str] = {((), False, ()): plain}
     if check_flag("log", log):
         versions[True] = _logged(plain, formula, kwargs)
-        bases[(), True] = build({}, True)
+        bases[(), True, ()] = build({}, True)
     for names, is_log in product(_COMBINATIONS, versions):
         if not set(names) <= set(variables):
             continue
         try:
-            bases[names, is_log] = base = build({n: variables[n] for n in names}, is_log)
+            bases[names, is_log, ()] = base = build({n: variables[n] for n in names}, is_log)
         except MixtureError as fault:
             # A mistake in what the user wrote is theirs to hear of.
             if len(names) == 1 and given[names[0]] is not None:
                 raise
-            bases[names, is_log] = f"failed: {fault}"
+            bases[names, is_log, ()] = f"failed: {fault}"
         else:
             _refuse_other_rows(base, plain, names)
 
-    tried = [
-        _Candidate(size, law, names, is_log)
-        for size, law, (names, is_log) in product(sizes, laws, bases)
-        if size > 1 or "concomitant" not in names
-    ]
-    tasks = [(candidate, bases[candidate.covariates, candidate.is_log]) for candidate in tried]
-    outcomes = list(run_tasks(partial(_try, settings), tasks, "Models", n_jobs, progress))
-    table = _table(tried, outcomes, plain.table)
+    tried: list[_Candidate] = []
+    outcomes: list[_Outcome] = []
+
+    def run(all_terms: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
+        new = [
+            _Candidate(size, law, *terms) for size, law, terms in product(sizes, laws, all_terms)
+        ]
+        new = [one for one in new if one.k > 1 or "concomitant" not in one.covariates]
+        tasks = [(candidate, bases[candidate.terms]) for candidate in new]
+        tried.extend(new)
+        outcomes.extend(run_tasks(partial(_try, settings), tasks, "Models", n_jobs, progress))
+        return _table(tried, outcomes, plain.table)
+
+    table = run(bases)
+    while (posterior := outcomes[table.index[0]].posterior) is not None:
+        leader = tried[table.index[0]]
+        led = bases[leader.terms]
+        assert isinstance(led, Problem)
+        fixed = [*kwargs, *["re_formula"] * (re_formula is not None)]
+        added = dict(leader.added) | _addition(leader.problem(led), posterior, fixed)
+        # Covariates of the proportions and the scales may have stood in for what is added.
+        simpler = tuple(name for name in leader.covariates if name == "re_formula")
+        new = [
+            (names, leader.is_log, tuple(added.items())) for names in (simpler, leader.covariates)
+        ]
+        if added == dict(leader.added) or new[0] in bases:
+            break
+        for terms in new:
+            try:
+                bases[terms] = build({n: variables[n] for n in terms[0]} | added, leader.is_log)
+            except MixtureError as fault:
+                bases[terms] = f"failed: {fault}"
+        table = run(dict.fromkeys(new))
     if table["score"].isna().all():
         raise EstimationError(f"No model could be fitted. {table['note'].unique().tolist()}")
 
     winner = tried[table.index[0]]
-    chosen = bases[winner.covariates, winner.is_log]
+    chosen = bases[winner.terms]
     assert isinstance(chosen, Problem)
     record = estimate(
         winner.problem(chosen),
@@ -245,6 +282,7 @@ def select_model(
         "k": winner.k,
         "error": winner.error,
         **{n: variables[n] for n in winner.covariates},
+        **dict(winner.added),
     }
     keywords |= {n: v for n, v in kwargs.items() if n not in unused_by(winner.error)}
     if "re_formula" not in keywords:
@@ -253,6 +291,14 @@ def select_model(
     call = f"MixtureOLS.from_formula({', '.join(arguments)}).fit({_arguments(fit_keywords)})"
     best = MixtureResults(model_of(record.problem), record)
     return ModelSelection(table.reset_index(drop=True), best, call)
+
+
+def _addition(problem: Problem, posterior: Array, fixed: Collection[str]) -> Changes:
+    """The argument of a panel that gains most in this model, of those that are not fixed."""
+    for gain, rival in Panel.of(problem.design, problem.table, problem.rows, posterior).gains:
+        if gain > STRONG_EVIDENCE and not rival.changes.keys() & {"formula", *fixed}:
+            return rival.changes
+    return {}
 
 
 def _logged(plain: Problem, formula: Any, keywords: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -339,9 +385,8 @@ def _try(settings: Settings, task: tuple[_Candidate, Problem | str]) -> _Outcome
     if not note:
         classes = fit.posterior.argmax(axis=0).astype(np.uint8)[problem.rows.units]
         numbers |= candidates.scores(comparison, fit)
-    return _Outcome(
-        note, _on_original_scale(numbers, problem) if candidate.is_log else numbers, classes
-    )
+    numbers = _on_original_scale(numbers, problem) if candidate.is_log else numbers
+    return _Outcome(note, numbers, classes, None if problem.table.groups is None else fit.posterior)
 
 
 def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd.DataFrame:
@@ -352,10 +397,11 @@ def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd
     # Of two equal scores, the simpler law was tried first.
     scores = [outcome.numbers.get("score", np.nan) for outcome in outcomes]
     for position in np.argsort(scores, kind="stable"):
-        k, error, covariates, is_log = tried[position]
-        note, numbers, classes = outcomes[position]
+        k, error, covariates, is_log, added = tried[position]
+        note, numbers, classes, _ = outcomes[position]
         row: dict[str, Any] = {"k": k, "error": error, "log": is_log, "note": note, **numbers}
-        row.update({name: name in covariates for name in extras})
+        row.update({name: name in covariates or name in dict(added) for name in extras})
+        row["added"] = _arguments(dict(added))
         if classes is not None:
             best = best_classes.setdefault(k, classes)
             row["moved"] = share_moved(np.eye(k)[:, best], np.eye(k)[:, classes], weights)
@@ -365,6 +411,7 @@ def _table(tried: list[_Candidate], outcomes: list[_Outcome], data: Table) -> pd
         "error",
         *["log"] * any(one.is_log for one in tried),
         *extras,
+        *["added"] * any(one.added for one in tried),
         *_NUMBERS,
         "note",
     ]

@@ -1,0 +1,122 @@
+"""What a fit says of a panel's dependence, and what `select_model` adds. Panels are simulated."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mixreg_sp import MixtureOLS, select_model
+from mixreg_sp.exceptions import CovarianceWarning, MisfitWarning
+
+from .helpers import doubts_ignored
+from .marks import slow_case
+from .test_panels import SLOPES, fit, panel
+
+LEVELS = {"re_formula": "~ 1"}
+
+
+def with_slopes(seed):
+    table = panel(seed)
+    own = np.random.default_rng(seed + 1).normal(size=120)[table["id"]]
+    return table.assign(y=table["y"] + 0.6 * own * table["time"])
+
+
+def multiplicative(seed):
+    table = panel(seed)
+    return table.assign(y=np.exp(0.3 * table["y"]))
+
+
+def with_sites(seed):
+    table = panel(seed).assign(site=lambda rows: rows["time"] % 2)
+    own = np.random.default_rng(seed + 1).normal(size=(120, 2))[table["id"], table["site"]]
+    return table.assign(y=table["y"] + 2 * own)
+
+
+def changing(seed):
+    table = panel(seed, k=1, sd=(0, 0))
+    second = np.random.default_rng(seed + 1).random(len(table)) < 0.4
+    return table.assign(y=table["y"] + second * (4 + 2 * table["x"]))
+
+
+CAUSES = {
+    "serial": (lambda seed: panel(seed, rho=0.7), "y ~ x", 'ar="time"'),
+    "unequal": (lambda seed: panel(seed, sd=(0.5, 3)), "y ~ x", "equal_re=False"),
+    "slope": (with_slopes, "y ~ x + time", 're_formula="~ time"'),
+    "logarithm": (multiplicative, "y ~ x", 'formula="np.log(y) ~ x"'),
+    "second level": (with_sites, "y ~ x", "same 'site'"),
+    "changing": (changing, "y ~ x", "change component"),
+}
+
+
+def notes(table, formula="y ~ x", **options):
+    return " ".join(fit(table, formula, **LEVELS, **options).notes)
+
+
+@pytest.mark.parametrize("error", ["normal", slow_case("kde")])
+@pytest.mark.parametrize("cause", CAUSES)
+def test_a_fit_names_what_it_lacks(cause, error):
+    draw, formula, words = CAUSES[cause]
+    model = MixtureOLS.from_formula(formula, draw(0), groups="id", error=error, **LEVELS)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit()
+    assert any(w.category is MisfitWarning and words in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(("error", "skewed"), [("normal", False), slow_case("kde", True)])
+def test_a_sound_panel_gets_no_note(error, skewed):
+    table = panel(skewed=skewed).assign(site=lambda rows: rows["time"] % 2)
+    assert not notes(table.assign(y=table["y"] + 20), error=error)
+
+
+def test_a_column_that_numbers_the_rows_is_no_time():
+    table = panel(rho=0.7).sort_values(["id", "time"])
+    table.insert(0, "row", np.arange(len(table)))
+    assert 'ar="time"' in notes(table)
+
+
+def test_dummies_for_the_groups_point_to_fixed_effects():
+    results = fit(panel(subjects=40), "y ~ x + C(id)", common=["C(id)"])
+    assert "refit(entity_effects=True)" in results.notes[0]
+    with doubts_ignored():
+        mended = results.refit(entity_effects=True)
+    slopes = np.sort(mended.coefs.loc["x"])
+    assert np.abs(slopes - SLOPES).max() < 0.3 and np.isfinite(mended.bse).all()
+
+
+def test_one_long_group_is_said_to_shorten_the_intervals():
+    table, rng = panel(subjects=60), np.random.default_rng(1)
+    x = rng.normal(size=600)
+    long = pd.DataFrame({"id": -1, "x": x, "y": 0.5 * x + rng.normal(size=600)})
+    model = MixtureOLS.from_formula(
+        "y ~ x", pd.concat([table, long], ignore_index=True), groups="id", error="normal", **LEVELS
+    )
+    assert not model.fit().notes
+    with pytest.warns(CovarianceWarning, match="61 groups count as about 2 "):
+        model.fit(cov_type="sandwich")
+
+
+@pytest.mark.parametrize(
+    ("table", "formula", "k", "added"),
+    [
+        (panel(rho=0.8, k=1), "y ~ x", 1, "ar='time'"),
+        (panel(sd=(0.5, 3)), "y ~ x", 2, "equal_re=False"),
+        (with_slopes(0), "y ~ x + time", 2, "re_formula='~ time'"),
+    ],
+    ids=["serial", "unequal", "slope"],
+)
+def test_select_model_adds_what_the_panel_needs(table, formula, k, added):
+    with doubts_ignored():
+        found = select_model(formula, table, [1, 2], error="normal", groups="id")
+        again = eval(found.call, {"MixtureOLS": MixtureOLS, "data": table})
+    assert tuple(found.table.loc[0, ["k", "added"]]) == (k, added)
+    assert again.llf == pytest.approx(found.table.loc[0, "llf"], abs=1e-3)
+    assert added in found.plot().axes[0].get_yticklabels()[0].get_text()
+
+
+def test_select_model_adds_nothing_to_a_sound_panel_nor_against_the_users_word():
+    with doubts_ignored():
+        sound = select_model("y ~ x", panel(), error="normal", groups="id")
+        told = select_model("y ~ x", panel(sd=(0.5, 3)), error="normal", groups="id", equal_re=True)
+    assert "added" not in sound.table and "equal_re=False" not in told.call
