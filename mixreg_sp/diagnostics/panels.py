@@ -141,12 +141,8 @@ class Panel:
         assert table.groups is not None
         if table.times is not None:
             return 0.0, ""
-        classes, errors = self.posterior.argmax(axis=0), np.empty(len(table.y))
-        within = _demeaned(np.column_stack([table.X, table.y]), table.groups)
-        for j in np.unique(classes):
-            errors[classes == j] = _residuals(within[classes == j])
         # Ranks bound what a stray value can add.
-        errors = _demeaned(stats.rankdata(errors), table.groups)[:, 0]
+        errors = _demeaned(stats.rankdata(self._errors), table.groups)[:, 0]
         schema, n_groups, found = self.design.schema, table.groups.max() + 1, [(0.0, "")]
         used = [v for part in (schema.design, schema.response) if part for v in part.variables]
         for name in frame.columns[~frame.columns.duplicated(keep=False)]:
@@ -169,6 +165,18 @@ class Panel:
                 pooled = np.log((between * ratio + left) / (between + left))
                 found.append((float((between + left) * pooled - between * np.log(ratio)), name))
         return max(found)
+
+    @cached_property
+    def _errors(self) -> Array:
+        """Residuals within groups, from a line for the groups of each component."""
+        table, classes = self.table, self.posterior.argmax(axis=0)
+        assert table.groups is not None
+        within = _demeaned(np.column_stack([table.X, table.y]), table.groups)
+        errors = within[:, -1].copy()
+        for j in np.unique(classes):
+            X, y = within[classes == j, :-1], within[classes == j, -1]
+            errors[classes == j] -= X @ np.linalg.lstsq(X, y, rcond=None)[0]
+        return errors
 
     @cached_property
     def _normal_score(self) -> float:
@@ -204,7 +212,7 @@ class Panel:
             return
         table = self.table
         assert table.groups is not None
-        r = _residuals(_demeaned(np.column_stack([table.X, table.y]), table.groups))
+        r = self._errors
 
         def persistence(pair: tuple[str, Array]) -> float:
             ordered = r[np.lexsort((pair[1], table.groups))]
@@ -239,7 +247,8 @@ class Panel:
             W = np.column_stack([np.ones(len(table.y)), *([] if W is None else [W])])
             changes = {"re_formula": formula_of(had)}
             yield Rival("Random intercepts", changes, self._with(wnames=names), replace(table, W=W))
-        assert table.groups is not None and W is not None
+        assert table.groups is not None
+        assert W is not None
         varies = varies_within(table.X, table.groups)
         terms = [t for t, own in schema.term_columns.items() if len(own) == 1 and varies[own[0]]]
         for term in [term for term in terms if term not in had][:MOST_SLOPES]:
@@ -271,12 +280,6 @@ class Panel:
 def _demeaned(values: Array, labels: Array) -> Array:
     frame = pd.DataFrame(values)
     return (frame - frame.groupby(labels).transform("mean")).to_numpy()
-
-
-def _residuals(columns: Array) -> Array:
-    """Of the last column on the others."""
-    X, y = columns[:, :-1], columns[:, -1]
-    return y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
 
 
 def dependence(ctx: FitContext) -> Iterator[Finding]:
