@@ -20,7 +20,7 @@ from ..core.search.candidates import share_moved
 from ..core.search.finishing import Settings
 from ..core.search.score import STRONG_EVIDENCE
 from ..diagnostics.finding import Changes
-from ..diagnostics.panels import Panel
+from ..diagnostics.panel_models import Panel
 from ..exceptions import DataError, EstimationError, MixtureError, SpecificationError
 from ..fitting.estimate import checked_settings, compared, estimate, optimum
 from ..fitting.problem import Problem

@@ -1,0 +1,280 @@
+"""Models of the dependence within groups that explain a panel better than the fitted one.
+
+Each is fitted roughly from the fit's own split: first under normal errors, which are quick, and
+only if it gains there under the fit's own law.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from ..core.arrays import TINY, Array
+from ..core.em import iterate
+from ..core.scaling import Degenerate
+from ..core.search.candidates import ROUND_STEPS
+from ..core.search.optima import ROUGH_TOL
+from ..core.search.score import STRONG_EVIDENCE, scored_fit
+from ..core.search.starts import TRACE
+from ..exceptions import MixtureError
+from ..inputs import columns
+from ..inputs.arguments import formula_of
+from ..inputs.design import Design, Rows
+from ..inputs.extras import varies_within
+from ..inputs.options import unused_by
+from ..inputs.table import Table
+from .effects import DESIGN_EFFECT
+from .finding import Changes
+from .residuals import checked_units
+from .scores import CLEAR
+from .uncertainty import FEW_CLUSTERS
+
+# Groups with about this many rows stand in for a larger panel.
+MOST_ROWS = 3000
+# Random slopes are tried for the first few terms.
+MOST_SLOPES = 2
+_BY_ROW = (
+    "y",
+    "X",
+    "Z",
+    "weights",
+    "rows",
+    "V",
+    "limits",
+    "sampling_weights",
+    "known",
+    "W",
+    "times",
+)
+
+
+class Rival(NamedTuple):
+    subject: str  # of a sentence
+    changes: Changes
+    design: Design
+    table: Table
+    jacobian: float = 0.0  # what its log-likelihood loses on the fitted response's scale
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A fit with groups, seen on some of them."""
+
+    design: Design
+    table: Table
+    posterior: Array  # (k, rows)
+
+    @classmethod
+    def of(cls, design: Design, table: Table, rows: Rows, posterior: Array) -> Panel:
+        assert table.groups is not None
+        units = np.arange(rows.raw.n_units)[checked_units(rows.raw, MOST_ROWS)]
+        kept = np.isin(table.groups, units)
+        parts = {n: values[kept] for n in _BY_ROW if (values := getattr(table, n)) is not None}
+        table = replace(table, groups=units.searchsorted(table.groups[kept]), **parts)
+        return cls(design, table, posterior[:, rows.units[kept]])
+
+    def score(self, rival: Rival, error: str) -> float:
+        """In the user's units; infinite if the model is refused, or the fit fails."""
+        options = rival.design.options
+        if error != options.error or error == "normal":
+            options = replace(options, error=error, re_density=None, **unused_by(error))
+        try:
+            design = Design(options, rival.design.schema)
+            rows, mixture = Rows(design, rival.table), design.mixture
+        except (MixtureError, Degenerate):
+            return np.inf
+        sample = rows.sample
+        leaders = np.unique(rows.units, return_index=True)[1]
+        start = mixture.from_posterior(sample, self.posterior[None, :, leaders] + TRACE)
+        state = iterate(mixture, sample, start, ROUGH_TOL, ROUND_STEPS).state
+        in_units = rows.scaling.log_units(sample) @ sample.counts[0] + rival.jacobian
+        return scored_fit(mixture, sample, state).score + 2 * float(in_units)
+
+    @property
+    def _fitted(self) -> Rival:
+        return Rival("", {}, self.design, self.table)
+
+    @cached_property
+    def gains(self) -> list[tuple[float, Rival]]:
+        """The rivals that score better under normal errors, the best first."""
+        rivals = [*self._serial(), *self._unequal(), *self._effects(), *self._logarithm()]
+        bar = self._normal_score if rivals else np.inf
+        gains = [(bar - self.score(r, "normal"), r) for r in rivals if bar < np.inf]
+        return sorted((pair for pair in gains if pair[0] > 0), key=lambda pair: -pair[0])
+
+    def best(self) -> tuple[float, Rival] | None:
+        """The rival with the strongest evidence under the model's own law, if any is strong."""
+        gains, error = [p for p in self.gains if p[0] > STRONG_EVIDENCE], self.design.options.error
+        if gains and error != "normal":
+            bar = self.score(self._fitted, error)
+            gains = [(bar - self.score(rival, error), rival) for _, rival in gains[:2]]
+        best = max(gains, key=lambda pair: pair[0], default=None)
+        return best if best and STRONG_EVIDENCE < best[0] < np.inf else None
+
+    def gain_of_free_rows(self) -> float:
+        """What the score gains if each row has its own component, and no effects."""
+        table, options, schema = self.table, self.design.options, self.design.schema
+        if options.k == 1 or options.entity_effects or table.known is not None:
+            return 0.0
+        free = replace(table, groups=None, W=None, times=None)
+        plain = replace(options, equal_re=True, re_density=None)
+        design = Design(plain, replace(schema, wnames=[], effects=None, ar_name=None))
+        rival = Rival("", {}, design, free)
+        score = self.score(rival, "normal")
+        gain = self._normal_score - score
+        if gain > STRONG_EVIDENCE:
+            # Normal components of single rows can also stand in for skewed errors.
+            gain = min(gain, self.score(self._fitted, "kde") - min(score, self.score(rival, "kde")))
+        return gain if np.isfinite(gain) else 0.0
+
+    def second_level(self) -> tuple[float, str]:
+        """Twice the log-likelihood ratio of a nested analysis of variance, and its column."""
+        table, frame = self.table, self.table.frame
+        assert table.groups is not None
+        if table.times is not None:
+            return 0.0, ""
+        # Ranks bound what a stray value can add.
+        errors = _demeaned(stats.rankdata(self._errors), table.groups)[:, 0]
+        schema, n_groups, found = self.design.schema, table.groups.max() + 1, [(0.0, "")]
+        used = [v for part in (schema.design, schema.response) if part for v in part.variables]
+        for name in frame.columns[~frame.columns.duplicated(keep=False)]:
+            if not isinstance(name, str) or name in used:
+                continue
+            try:
+                labels = pd.factorize(pd.Series(table.extra(name, name)))[0] + 1
+            except (TypeError, MixtureError):
+                continue
+            cells = pd.factorize(labels * n_groups + table.groups)[0]
+            between, left = cells.max() + 1 - n_groups, len(cells) - cells.max() - 1
+            if between < FEW_CLUSTERS or left < len(cells) / 3:
+                continue
+            # Labels that the groups share may have a common effect, which is no second level.
+            is_shared = labels.max() < between / 2
+            r = _demeaned(errors, labels)[:, 0] if is_shared else errors
+            total, inner = (np.square(_demeaned(r, by)).sum() for by in (table.groups, cells))
+            ratio = (total - inner) / between / max(inner / left, TINY)
+            if ratio > 2 * DESIGN_EFFECT and special.fdtrc(between, left, ratio) < CLEAR:
+                pooled = np.log((between * ratio + left) / (between + left))
+                found.append((float((between + left) * pooled - between * np.log(ratio)), name))
+        return max(found)
+
+    @cached_property
+    def _errors(self) -> Array:
+        """Residuals within groups, from a line for the groups of each component."""
+        table, classes = self.table, self.posterior.argmax(axis=0)
+        assert table.groups is not None
+        within = _demeaned(np.column_stack([table.X, table.y]), table.groups)
+        errors = within[:, -1].copy()
+        for j in np.unique(classes):
+            X, y = within[classes == j, :-1], within[classes == j, -1]
+            errors[classes == j] -= X @ np.linalg.lstsq(X, y, rcond=None)[0]
+        return errors
+
+    @cached_property
+    def _normal_score(self) -> float:
+        return self.score(self._fitted, "normal")
+
+    def _with(self, **schema: object) -> Design:
+        return replace(self.design, schema=replace(self.design.schema, **schema))  # type: ignore[arg-type]
+
+    def _times(self) -> Iterator[tuple[str, Array]]:
+        """The columns that could be the time of a visit: distinct within groups, and besides
+        either shared by the groups, rising with the rows, or in the formula."""
+        table, schema = self.table, self.design.schema
+        assert table.groups is not None
+        response = schema.response.variables if schema.response else [schema.yname]
+        covariates = schema.design.variables if schema.design else schema.xnames
+        names = [*table.frame.columns, *filter(None, table.frame.index.names)]
+        for name in (n for n in names if isinstance(n, str) and names.count(n) == 1):
+            column = table.extra(name, name)
+            if name in response or columns.kind_of(column) not in ("number", "time"):
+                continue
+            times = pd.Series(columns.to_numbers(column, name))
+            by_group = times.groupby(table.groups)
+            if not np.isfinite(times).all() or (by_group.nunique() < by_group.size()).any():
+                continue
+            if name not in covariates and (np.diff(np.sort(times)) == 1).all():
+                continue  # It numbers the table's rows.
+            is_shared = times.nunique() <= 2 * by_group.size().max()
+            if is_shared or name in covariates or not (by_group.diff() < 0).any():
+                yield name, times.to_numpy()
+
+    def _serial(self) -> Iterator[Rival]:
+        if self.table.times is not None:
+            return
+        table = self.table
+        assert table.groups is not None
+        r = self._errors
+
+        def persistence(pair: tuple[str, Array]) -> float:
+            ordered = r[np.lexsort((pair[1], table.groups))]
+            return float(ordered[1:] @ ordered[:-1])
+
+        if found := max(self._times(), key=persistence, default=None):
+            subject, design = (
+                f"Errors that are serially correlated in {found[0]!r}",
+                self._with(ar_name=found[0]),
+            )
+            yield Rival(subject, {"ar": found[0]}, design, replace(table, times=found[1]))
+
+    def _unequal(self) -> Iterator[Rival]:
+        options = self.design.options
+        if self.table.W is not None and options.equal_re and options.k > 1:
+            design = replace(self.design, options=replace(options, equal_re=False))
+            subject = "Random effects whose variance differs between the components"
+            yield Rival(subject, {"equal_re": False}, design, self.table)
+
+    def _effects(self) -> Iterator[Rival]:
+        """A random intercept if there is none, and each of a few random slopes."""
+        table, schema = self.table, self.design.schema
+        if schema.design is None or self.design.options.entity_effects:
+            return
+        had, names, W = (
+            list(schema.effects.slices if schema.effects else []),
+            schema.wnames,
+            table.W,
+        )
+        if "Intercept" not in had:
+            had, names = ["Intercept", *had], ["Intercept", *names]
+            W = np.column_stack([np.ones(len(table.y)), *([] if W is None else [W])])
+            changes = {"re_formula": formula_of(had)}
+            yield Rival("Random intercepts", changes, self._with(wnames=names), replace(table, W=W))
+        assert table.groups is not None
+        assert W is not None
+        varies = varies_within(table.X, table.groups)
+        terms = [t for t, own in schema.term_columns.items() if len(own) == 1 and varies[own[0]]]
+        for term in [term for term in terms if term not in had][:MOST_SLOPES]:
+            wider = replace(table, W=np.column_stack([W, table.X[:, schema.term_columns[term]]]))
+            changes, design = (
+                {"re_formula": formula_of([*had, term])},
+                self._with(wnames=[*names, term]),
+            )
+            yield Rival(f"Random slopes in {term!r}", changes, design, wider)
+
+    def _logarithm(self) -> Iterator[Rival]:
+        table, schema = self.table, self.design.schema
+        is_column = schema.response is not None and schema.response.variables == [schema.yname]
+        if is_column and schema.formula and table.limits is None and (table.y > 0).all():
+            logged = replace(table, y=np.log(table.y), step=0.0)
+            try:
+                raw = Rows(self.design, logged).raw
+            except MixtureError:
+                return
+            # Fixed effects take one row's worth from each group.
+            shares = 1 - self.design.options.entity_effects / raw.total(np.ones(len(raw.y)))
+            changes = {"formula": f"np.log({schema.yname}) ~{schema.formula.partition('~')[2]}"}
+            jacobian = float(raw.total(raw.y) * shares @ raw.counts[0])
+            yield Rival(
+                "Lines for the response's logarithm", changes, self.design, logged, jacobian
+            )
+
+
+def _demeaned(values: Array, labels: Array) -> Array:
+    frame = pd.DataFrame(values)
+    return (frame - frame.groupby(labels).transform("mean")).to_numpy()
