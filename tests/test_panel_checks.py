@@ -82,7 +82,8 @@ def test_dummies_for_the_groups_point_to_fixed_effects():
     with doubts_ignored():
         mended = results.refit(entity_effects=True)
     slopes = np.sort(mended.coefs.loc["x"])
-    assert np.abs(slopes - SLOPES).max() < 0.3 and np.isfinite(mended.bse).all()
+    assert np.abs(slopes - SLOPES).max() < 0.3
+    assert np.isfinite(mended.bse).all()
 
 
 def test_one_long_group_is_said_to_shorten_the_intervals():
@@ -119,4 +120,5 @@ def test_select_model_adds_nothing_to_a_sound_panel_nor_against_the_users_word()
     with doubts_ignored():
         sound = select_model("y ~ x", panel(), error="normal", groups="id")
         told = select_model("y ~ x", panel(sd=(0.5, 3)), error="normal", groups="id", equal_re=True)
-    assert "added" not in sound.table and "equal_re=False" not in told.call
+    assert "added" not in sound.table
+    assert "equal_re=False" not in told.call
