@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..core.fit import Fit
 from ..core.sandwich.edges import edge_of
 from ..core.sandwich.influence import Linearisation, linearised
-from ..exceptions import SpecificationError, listing, suggest
+from ..exceptions import CovarianceWarning, SpecificationError, listing, suggest, warn
 from ..inputs.columns import aligned
 from ..inputs.design import Design, Rows
 from ..inputs.options import check_choice, check_flag, check_integer
@@ -22,7 +22,7 @@ from ..resampling.blocks import Blocks, refit_without
 from ..resampling.parallel import run_tasks
 from ..resampling.refits import Refit, WarmRefits, batch_size
 from .degrees_of_freedom import limited_by_density
-from .serial import date_order, long_run_variance, usual_lags
+from .serial import date_order, has_unsorted_dates, long_run_variance, usual_lags
 
 MOST_JACKKNIFE_REFITS = 2000
 JACKKNIFE_FOLDS = 200
@@ -299,6 +299,13 @@ class NeweyWest(CovarianceEstimator):
         if fit.sample.sampling_weights is not None:
             influence *= fit.sample.sampling_weights
         order = date_order(self.table)
+        if order is None and has_unsorted_dates(self.table):
+            warn(
+                CovarianceWarning,
+                "Some dates in the index are repeated or missing, so cov_type='HAC' takes the rows "
+                "as they stand, which is not in time order. For one series, fit data.sort_index(). "
+                "For several, use cov_type='cluster' with cov_kwds={'groups': ...}.",
+            )
         influence = influence[:, self.rows.units if order is None else self.rows.units[order]]
         inner = long_run_variance(influence, self.lags)
         inner *= _rows_over_df(fit) if self.correct else 1

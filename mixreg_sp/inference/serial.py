@@ -9,14 +9,28 @@ from ..core.arrays import Array
 from ..inputs.table import Table
 
 
-def date_order(table: Table) -> Array | None:
-    """The rows from first to last, if the index gives each a date of its own."""
+def _dates(table: Table) -> pd.Index | None:
     if table.frame.index.inferred_type not in ("datetime64", "datetime", "date", "period"):
         return None
     dates = table.index
-    if dates.dtype == object:
-        dates = pd.to_datetime(dates, utc=True, errors="coerce")
-    return np.asarray(dates.argsort()) if dates.is_unique and not dates.hasnans else None
+    return pd.to_datetime(dates, utc=True, errors="coerce") if dates.dtype == object else dates
+
+
+def date_order(table: Table) -> Array | None:
+    """The rows from first to last, if the index gives each a date of its own."""
+    dates = _dates(table)
+    if dates is None or not dates.is_unique or dates.hasnans:
+        return None
+    return np.asarray(dates.argsort())
+
+
+def has_unsorted_dates(table: Table) -> bool:
+    """Whether the index holds dates that run neither forwards nor backwards."""
+    dates = _dates(table)
+    if dates is None:
+        return False
+    known = dates.dropna()
+    return not (known.is_monotonic_increasing or known.is_monotonic_decreasing)
 
 
 def usual_lags(n: int) -> int:

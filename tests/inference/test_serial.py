@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from mixreg_sp.exceptions import MisfitWarning, SpecificationError
+from mixreg_sp.exceptions import CovarianceWarning, MisfitWarning, SpecificationError
 from mixreg_sp.results import record_of
 
 from ..helpers import doubts_ignored, fit
@@ -90,3 +90,14 @@ def test_it_is_silent_without_correlation_or_without_dates():
     data = series(rho=0.7)
     for table in (series(), data.reset_index(), data.set_axis(data.index[::2].repeat(2))):
         assert fit(table, error="normal").notes == []
+
+
+@pytest.mark.parametrize("stray", ["2000-01-01", None])
+def test_dates_that_cannot_order_shuffled_rows_warn(stray):
+    data = series(rho=0.6, gap=0)
+    theirs = smf.ols("y ~ x", data).fit(cov_type="HAC", cov_kwds={"maxlags": 5})
+    data.index = data.index.delete(1).insert(1, pd.Timestamp(stray))
+    with pytest.warns(CovarianceWarning, match="not in time order.*sort_index"):
+        hac(data.sample(frac=1, random_state=0), {"maxlags": 5})
+    for in_order in (data, data[::-1]):
+        assert_allclose(hac(in_order, {"maxlags": 5}).bse[:2], theirs.bse, rtol=1e-6)
