@@ -246,7 +246,13 @@ def _refuse_list_of_names(values: pd.Series, argument: str, frame: pd.DataFrame)
         return
     names = values.tolist()
     remedy = f"Pass one name, such as {names[0]!r}."
-    if "groups" in argument and len(names) > 1:
+    if "cov_kwds" in argument and len(names) > 1:
+        # A cluster of each combination would allow for less correlation than either column does.
+        remedy = (
+            "Two-way clustering is not supported. Pass one name: if the levels are nested, "
+            "that of the larger clusters."
+        )
+    elif "groups" in argument and len(names) > 1:
         remedy = (
             "Nested levels are not supported. Pass the name of one level, or "
             f"data.groupby({names}).ngroup() for a group of each combination."

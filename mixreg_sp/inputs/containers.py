@@ -68,8 +68,10 @@ def _without_view(column: pd.Series) -> pd.Series:
 
 def _without_views(frame: pd.DataFrame) -> pd.DataFrame:
     places = [i for i, dtype in enumerate(frame.dtypes) if _is_view(dtype)]
-    if places:
+    if places or _is_view(frame.index.dtype):
         frame = frame.copy(deep=False)
+    if _is_view(frame.index.dtype):
+        frame.index = pd.Index(_without_view(pd.Series(frame.index)))
     for i in places:
         frame.isetitem(i, _without_view(frame.iloc[:, i]))
     return frame

@@ -15,8 +15,8 @@ from .columns import drop_unused, labelled_codes, to_categorical
 # Control characters other than NUL and white space, soft hyphens, and marks without width.
 _UNPRINTED = "\x01-\x08\x0e-\x1f\x7f-\x9f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff"
 _INVISIBLE = re.compile(f"[{_UNPRINTED}]")
-# A tab or a line break may stand for a space, or for nothing.
-_BREAKS = re.compile("[\t-\r]")
+# A tab, a line break or a field separator may stand for a space, or for nothing.
+_BREAKS = re.compile("[\t-\r\x1c-\x1f\x85]")
 # Genotypes such as AA, Aa and aa differ only in case, on purpose.
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+")
 

@@ -59,7 +59,7 @@ def test_arrow_string_views_are_text():
 
 @pytest.mark.parametrize(
     "other",
-    ["S 01\t", "S\t01", "S 0\t1", "S 01\x1a", "\x01S 01", "S 01\0", "S 01\u200e"],
+    ["S 01\t", "S\t01", "S 0\t1", "S 01\x1a", "\x01S 01", "S 01\0", "S 01\u200e", "S\x1f01"],
     ids=ascii,
 )
 def test_identifiers_that_differ_by_a_control_character_warn(other):
@@ -72,3 +72,20 @@ def test_identifiers_that_differ_by_a_control_character_warn(other):
 def test_identifiers_with_tabs_that_do_differ_are_left_alone():
     assert look_alikes(["a\t1", "a\t2", "b\t1"], "id") == []
     assert look_alikes(["1\t23", "12\t3"], "id") == []
+    assert look_alikes(["1\x1f23", "12\x1f3"], "id") == []
+
+
+def test_two_way_clusters_are_not_sent_to_their_combinations():
+    model = MixtureOLS.from_formula("y ~ x", lines())
+    with pytest.raises(DataError, match="Two-way clustering is not supported"):
+        model.fit(cov_type="cluster", cov_kwds={"groups": ["g", "label"]})
+
+
+@doubts_ignored()
+def test_an_index_of_arrow_string_views_is_text():
+    pa = pytest.importorskip("pyarrow", "16")
+    plain = lines().assign(id=lambda d: d["label"] + (d.index % 20).astype(str)).set_index("id")
+    text = pd.arrays.ArrowExtensionArray(pa.array(plain.index.tolist(), pa.string_view()))
+    views = plain.set_axis(pd.Index(text, name="id"))
+    assert_same_fit(*(fit(d, error="normal", groups="id") for d in (views, plain)))
+    assert "string_view" in str(views.index.dtype)
