@@ -24,7 +24,7 @@ from ..inputs.arguments import OPTIONS, arguments_of, changed
 from ..inputs.design import Design, Rows
 from ..inputs.options import Options
 from ..inputs.table import Table
-from .finding import Changes, Part, is_code
+from .finding import Changes, Part, as_keywords, is_code
 
 # Options that say what the model is, and not how it is estimated. No remedy resets them.
 _STRUCTURE = ("k", "common", "rounding", "error")
@@ -40,14 +40,22 @@ class Advisor:
     def use(self, *remedies: Changes) -> list[Part]:
         """A sentence with those remedies that can be taken. If the best cannot, it says why."""
         offers = self._offers(remedies)
-        parts = _sentence(" Use ", offers)
+        parts = self._sentence(" Use ", offers)
         if offers and isinstance(offers[0], str):
             parts.append(f" {offers[0]}")
         return parts or [" No argument that the model lacks would mend this."]
 
     def compare(self, *others: Changes) -> list[Part]:
         """A sentence with other fits that show whether a doubt matters, if there are any."""
-        return _sentence(" Compare with ", self._offers(others))
+        return self._sentence(" Compare with ", self._offers(others))
+
+    def _sentence(self, opening: str, offers: list[Changes | str]) -> list[Part]:
+        parts: list[Part] = []
+        for changes in offers:
+            if not isinstance(changes, str):
+                anew = f"a new model with {as_keywords(changes)}"
+                parts += [" or " if parts else opening, changes if self._arguments else anew]
+        return parts + ["."] * bool(parts)
 
     def _offers(self, remedies: tuple[Changes, ...]) -> list[Changes | str]:
         return [offer for changes in remedies if (offer := self.offer(changes))]
@@ -78,14 +86,18 @@ class Advisor:
         return {"k": max(self.design.options.k - 1, 1)}
 
     @cached_property
+    def _arguments(self) -> dict[str, Any]:
+        """Empty if an earlier release stored the model without them, so that `refit` refuses."""
+        try:
+            return arguments_of(self.design, self.table)
+        except SpecificationError:
+            return {}
+
+    @cached_property
     def present(self) -> dict[str, Any]:
         """The arguments of the model and of its fit."""
         of_fit = {"maxiter": self.fit.settings.maxiter, "cov_type": self.covariance.cov_type}
-        try:
-            return {**arguments_of(self.design, self.table), **of_fit}
-        except SpecificationError:
-            # An earlier release stored the model without them.
-            return {**vars(self.design.options), **of_fit}
+        return {**vars(self.design.options), **self._arguments, **of_fit}
 
     def lacks(self, name: str) -> bool:
         """For advice that needs data of the user's own."""
@@ -103,7 +115,7 @@ class Advisor:
     def _read(self, changes: Changes) -> tuple[Design, Table]:
         """The table under the changes that are not options, which may be none."""
         others = changes.keys() - {*OPTIONS, "maxiter", "cov_type", "cov_kwds"}
-        if not others:
+        if not (others and self._arguments):
             return self.design, self.table
         with silenced():
             given = {name: self._evaluated(changes[name]) for name in others}
@@ -152,11 +164,3 @@ class Advisor:
             carried_over(restrictions, self.design, design)
         if table is not self.table:
             Rows(design, table)
-
-
-def _sentence(opening: str, offers: list[Changes | str]) -> list[Part]:
-    parts: list[Part] = []
-    for changes in offers:
-        if not isinstance(changes, str):
-            parts += [" or " if parts else opening, changes]
-    return parts + ["."] * bool(parts)

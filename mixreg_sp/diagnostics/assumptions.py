@@ -201,21 +201,33 @@ class Assumptions:
         at, law = self.at, self.covariates.design.mixture.law
         is_normal = at.mixture.law == Normal() and at.mixture.maximises_likelihood
         normal = at if is_normal else at.under("normal")
-        scores = Scores(normal, LEAST_UNITS * self._n_own)
-        untested = np.delete(np.arange(at.mixture.k), scores.members)
-        verdict, is_skewed = Verdict(untested=tuple(range(at.mixture.k))), False
-        if len(scores.members):
-            model = scores.of_normal_model(self.covariates.matrix)
-            moments = scores.moments(scores.of_normal_shape(), model)
-            if moments.has_power:
-                verdict = self._verdict(moments.test(), untested)
-                is_skewed = moments.test(slice(1)).pvalue < CLEAR
+        verdict = self._smooth_test(normal, slice(None))
         if at.sample.W is not None and at.allows_kernel:
             # The test above needs many groups, and a few wild rows hardly move it.
             verdict = _clearest([verdict, _against_t(normal)])
         # Student's t is the cure for tails, but not for skewness.
-        is_cured = not law.is_symmetric or (law.is_heavy_tailed and not is_skewed)
+        is_cured = not law.is_symmetric or (
+            law.is_heavy_tailed and not self.skewness.pvalue < CLEAR
+        )
         return verdict if is_cured else verdict._replace(remedies=({"error": "kde"},))
+
+    @cached_property
+    def skewness(self) -> Verdict:
+        """Tested under Student's t: one wild row moves a normal fit, and skews all the others."""
+        mixture = self.at.mixture
+        is_t = mixture.law.is_heavy_tailed and mixture.maximises_likelihood
+        return self._smooth_test(self.at if is_t else self.at.under("t"), slice(1))
+
+    def _smooth_test(self, at: Residuals, terms: slice) -> Verdict:
+        """Of the terms for skewness and tails. The first has mean 0 under any symmetric law."""
+        scores = Scores(at, LEAST_UNITS * self._n_own)
+        if len(scores.members):
+            model = scores.of_parametric_model(self.covariates.matrix)
+            moments = scores.moments(scores.of_normal_shape()[terms], model)
+            if moments.has_power:
+                untested = np.delete(np.arange(at.mixture.k), scores.members)
+                return self._verdict(moments.test(), untested)
+        return Verdict(untested=tuple(range(at.mixture.k)))
 
     def within_groups(self) -> Verdict:
         """Whether the errors of one group are positively correlated. The effect is how much.

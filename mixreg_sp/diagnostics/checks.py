@@ -52,7 +52,7 @@ def examine(
         )
         return [*found, next(causes, None) or components.unsupported(ctx), *of_covariance]
     # Piles and stray values would pass for every kind of misfit, and any misfit for a wrong law.
-    failures = [] if faulty_values else [*misfit.findings(ctx), *panels.dependence(ctx)]
+    failures = [] if faulty_values else _failures(ctx)
     is_misfit = bool(faulty_values or failures) or misfit.is_suspect(ctx)
     if not faulty_values and all(failure.category is Note for failure in failures):
         failures += error_law.wrong_law(ctx)
@@ -67,3 +67,18 @@ def examine(
         *error_law.at_limits(ctx),
         *of_covariance,
     ]
+
+
+def _failures(ctx: FitContext) -> list[Finding]:
+    misfits, dependence = list(misfit.findings(ctx)), list(panels.dependence(ctx))
+    remedies = [one for found in dependence if found.category is not Note for one in found.remedies]
+    blames_effects = any(one.keys() & {"re_formula", "equal_re"} for one in remedies)
+    # A fan or a curve has tails of its own.
+    is_alone = all(found.category is Note for found in misfits)
+    if blames_effects and is_alone and (tails := list(effects.mimicked_by_tails(ctx))):
+        return [*tails, *misfits]
+    # An effect that the model lacks adds to the errors, and so passes for a changing spread.
+    # A fan can raise the likelihood of a slope too, but does not correlate the errors.
+    if misfits and dependence and any(found.category is not Note for found in effects.lacking(ctx)):
+        return [*dependence, *misfit.findings(ctx, but_spread=True)]
+    return [*misfits, *dependence]

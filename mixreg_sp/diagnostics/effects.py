@@ -78,6 +78,38 @@ def lacking(ctx: FitContext) -> Iterator[Finding]:
     )
 
 
+def mimicked_by_tails(ctx: FitContext) -> Iterator[Finding]:
+    """Wild rows can take a component, and the true ones then pass for effects within another."""
+    at, sample, mixture = ctx.at, ctx.at.sample, ctx.at.mixture
+    is_plain = sample.gaps is None and sample.side is None and not sample.has_fixed_effects
+    is_normal = mixture.law == Normal() and not mixture.resists_outliers
+    if sample.W is None or not (is_plain and is_normal and at.allows_kernel):
+        return
+    if not ctx.tests.shape().pvalue < CLEAR:
+        return
+
+    def model(error: str, q: int) -> Mixture:
+        law = Mixture.build(mixture.layout, error=error, dependence=RandomEffects(q))
+        return replace(law, mixing=mixture.mixing)
+
+    # A missing slope also makes tails, so each remedy is fitted. From this split t would not move.
+    terms, heavy = ctx.tests.within_groups().terms, model("t", len(sample.W))
+    W = np.vstack([sample.W, terms[0].values]) if terms else sample.W
+    W = W if terms or at.has_random_intercept else np.vstack([np.ones(len(sample.y)), W])
+    level = sample.total(sample.y) / sample.total(np.ones(len(sample.y)))
+    bands = level.argsort().argsort() * mixture.k // len(level) == np.arange(mixture.k)[:, None]
+    splits = np.array([at.posterior, (bands + TRACE) / (1 + mixture.k * TRACE)])
+    bar = _best_score(model("normal", len(W)), replace(sample, W=W), splits)
+    if (gain := bar - _best_score(heavy, sample, splits)) > STRONG_EVIDENCE:
+        yield Finding(
+            kinds.HeavyTailWarning,
+            "The errors have heavy tails, which can mislead the split and pass for differences "
+            "between groups. Student's t explains the data better than another random effect (by "
+            f"{gain:.0f} in the score).",
+            *ctx.advice.use({"error": "t"}, {"error": "kde"}),
+        )
+
+
 def _in_place_of_a_component(ctx: FitContext) -> tuple[float, Changes] | None:
     """What random effects and one component fewer gain in the score, if it is strong evidence."""
     at, sample, mixture = ctx.at, ctx.at.sample, ctx.at.mixture

@@ -59,7 +59,9 @@ def wrong_law(ctx: FitContext) -> Iterator[Finding]:
     elif at.mixture.maximises_likelihood and (at.mixture.k > 1 or is_censored):
         verdict = ctx.tests.shape()
         if verdict.remedies and verdict.pvalue < CLEAR and verdict.effect >= MEDIUM:
-            fault = "skewed" if at.mixture.law.n_params else "far from normal"
+            fault = "far from normal"
+            if at.mixture.law.is_heavy_tailed:
+                fault, verdict = "skewed", ctx.tests.skewness._replace(remedies=verdict.remedies)
             yield Finding(
                 kinds.MisfitWarning if is_censored or at.certainty.min() < SURE else kinds.Note,
                 f"The errors are {fault} ({verdict.p}), which loses precision and can bias the "

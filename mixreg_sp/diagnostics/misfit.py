@@ -35,10 +35,11 @@ FAILURES = {
 }
 
 
-def findings(ctx: FitContext) -> Iterator[Finding]:
+def findings(ctx: FitContext, but_spread: bool = False) -> Iterator[Finding]:
     if not ctx.is_regular:
         return
-    found = {name: finding for name in ARGUMENTS if (finding := _in_covariates(ctx, name))}
+    names = [name for name in ARGUMENTS if not (but_spread and name == "spread")]
+    found = {name: finding for name in names if (finding := _in_covariates(ctx, name))}
     # A fan or a curve would also gain from other proportions.
     if all(finding.category is kinds.Note for finding in found.values()):
         for finding in other_split(ctx):

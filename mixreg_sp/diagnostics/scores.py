@@ -147,13 +147,18 @@ class Scores:
         return powers
 
     @cached_property
+    def _own_psi(self) -> Array:
+        """(k, N): minus the slope of the log of the fitted density."""
+        law, eta = self.at.mixture.law, self.at.mixture.split(self.at.state).eta
+        low, high = (law.logpdf(law.locate(self.r[None] + h, eta), eta) for h in (-STEP, STEP))
+        return (low - high)[0] / (2 * STEP)
+
+    @cached_property
     def _psi(self) -> Array:
         """(k, N): minus the slope of the log density, by Cox's (1985) least squares."""
         if self.at.sample.is_dependent:
             # Over a group's posterior, the law's own psi nearly cancels. No other function does.
-            law, eta = self.at.mixture.law, self.at.mixture.split(self.at.state).eta
-            low, high = (law.logpdf(law.locate(self.r[None] + h, eta), eta) for h in (-STEP, STEP))
-            psi = (low - high)[0] / (2 * STEP)
+            psi = self._own_psi
             first = self.at.errors.repeated(self.at.is_first)
             # A kernel's is not quite centred. Beside the shape's scores, which nearly span it, what
             # is left would be a constant, and would absorb the mean of every moment.
@@ -211,8 +216,10 @@ class Scores:
         shapes = self.at.sample.total(shapes.reshape(-1, shapes.shape[-1]))
         return np.vstack([self._of_parameters(X, self.psi, self.scale_score), shapes])
 
-    def of_normal_model(self, X: Array) -> Array:
-        return self._of_parameters(X, self.at.of_lines(self.mean(self.r)), self.mean(self.r**2) - 1)
+    def of_parametric_model(self, X: Array) -> Array:
+        """The scores of the lines in X, the scales and the proportions, if the law is right."""
+        psi = np.where(self.at.errors.repeated(self.at.is_first), self.r, self._own_psi)
+        return self._of_parameters(X, self.at.of_lines(self.mean(psi)), self.mean(psi * self.r) - 1)
 
     def of_normal_shape(self) -> Array:
         """(2, u): the terms for skewness and tails in Neyman's smooth test of normality."""

@@ -128,6 +128,9 @@ class TermColumns:
         schema = self.design.schema
         is_term = (schema.concomitant if term.is_concomitant else schema.design) is not None
         name = term.name if is_term or term.name.isidentifier() else f"Q({term.name!r})"
+        if term.power > 1 and name in schema.times:
+            # A date has no powers, but the days since the first one have.
+            name = f"(({name} - {name}.min()) / np.timedelta64(1, 'D'))"
         return name if term.power == 1 else f"I({name}**{term.power})"
 
     def adding(self, argument: str, terms: list[Term]) -> Changes:

@@ -4,6 +4,7 @@ import pickle
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.panels import panel
@@ -14,6 +15,7 @@ from mixreg_sp.exceptions import MixtureError, Note
 from mixreg_sp.results import record_of
 from mixreg_sp.simulation import Scenario
 
+from ..features.test_refit import as_stored_earlier
 from ..helpers import doubts_ignored, fit, lines
 from ..marks import slow_case
 from . import test_collection, test_diagnosis, test_ties
@@ -139,6 +141,10 @@ KINDS = {
     "random intercept": {**EFFECTS, "re_density": "kde"},
     "random slope": {**EFFECTS, "re_formula": "~ time", "error": "t", "k": 1},
     "censored slope": {**EFFECTS, "re_formula": "~ time", "censored": (-1, None), "k": 1},
+    "serial": {"groups": "id", "ar": "time"},
+    "unequal effects": {**EFFECTS, "equal_re": False},
+    "fixed effects": {"groups": "id", "entity_effects": True, "formula": "y ~ time + dose"},
+    "effects and scale": {**EFFECTS, "scale": "~ dose"},
     "constrained": {"constraints": "dose[1] = 0"},
     "arrays": {"exog": EXOG.to_numpy(), "groups": TABLE["id"].to_numpy()},
     "named arrays": {"exog": EXOG, "common": ["dose"], "scale": EXOG[["dose"]]},
@@ -159,10 +165,10 @@ REMEDIES = [
 ARGUMENTS = {name for changes in REMEDIES for name in changes} | {"formula", "scale", "concomitant"}
 
 
-def of_kind(constraints=None, exog=None, **options):
+def of_kind(constraints=None, exog=None, formula="y ~ time + dose + age", **options):
     options = {"error": "normal", "missing": "drop", **options}
     if exog is None:
-        model = MixtureOLS.from_formula("y ~ time + dose + age", TABLE, **options)
+        model = MixtureOLS.from_formula(formula, TABLE, **options)
     else:
         model = MixtureOLS(TABLE["y"].to_numpy(), exog, **options)
     # Only whether a fit runs is at stake.
@@ -271,3 +277,84 @@ def test_a_covariate_that_equals_the_response_by_chance():
     table["before"] = table.groupby("id")["y"].transform("mean").round()
     assert (table["before"] == table["y"]).mean() > 0.2
     assert not any("equals" in note for note in growth(table, "y ~ time + before").notes)
+
+
+def two_trends(seed, df=None, slope_sd=0.0, gap=14, times=(0, 1, 2, 3, 4)):
+    rng, subject, time = np.random.default_rng(seed), np.arange(1000) // 5, np.tile(times, 200)
+    second = rng.random(200) < 0.4
+    errors = rng.normal(size=1000) if df is None else rng.standard_t(df, 1000)
+    intercept, slope = gap * second + rng.normal(size=200), 1.5 * second
+    slope += slope_sd * rng.normal(size=200)
+    y = intercept[subject] + slope[subject] * time + errors
+    return pd.DataFrame({"id": subject, "time": time, "y": y})
+
+
+@pytest.mark.parametrize(
+    ("fault", "re_formula", "phrase"),
+    [
+        ({"slope_sd": 1, "gap": 30, "times": (0, 1, 2, 3, 7)}, "~ 1", "varies between the groups"),
+        ({}, "~ 0 + time", "are correlated"),
+    ],
+)
+def test_a_missing_effect_is_not_blamed_on_the_spread(fault, re_formula, phrase):
+    results = growth(two_trends(0, **fault), k=2, re_formula=re_formula)
+    assert context(results).tests.verdicts["spread"].pvalue < 0.001
+    assert phrase in results.notes[0]
+    assert finding_of(results, "spread") is None
+    mended = taken(results, finding_of(results, phrase).remedies[0])
+    assert all(one.category is Note for one in record_of(mended).findings)
+
+
+def test_heavy_tails_are_not_blamed_on_a_slope():
+    results = growth(two_trends(1, df=1.7), k=2, re_formula="~ 1")
+    assert context(results).tests.within_groups().pvalue < 0.001
+    assert "heavy tails" in results.notes[0]
+    assert finding_of(results, "varies between") is None
+    assert taken(results, finding_of(results, "heavy tails").remedies[0]).notes == []
+
+
+def test_symmetric_heavy_tails_are_not_called_skewed():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x, second = rng.uniform(0, 3, 400), rng.random(400) < 0.4
+        y = np.where(second, 12 + 2 * x, 1 - x) + rng.standard_t(1.7, 400) / 2
+        results = fit({"x": x, "y": y}, error="t", fit_options={"n_starts": 4})
+        assert finding_of(results, "skewed") is None
+
+
+def test_skewness_is_reported_with_its_own_pvalue():
+    results = normal(draw(skewed=True).head(150), error="t")
+    tests = context(results).tests
+    assert tests.skewness.p != tests.shape().p
+    assert f"skewed ({tests.skewness.p})" in finding_of(results, "skewed").message
+
+
+@pytest.mark.parametrize("start", [pd.Timestamp("2020", tz="UTC"), pd.Timedelta(0)])
+def test_a_curve_in_a_date(start):
+    data = draw(bend=0.5)
+    data["day"] = start + pd.to_timedelta(100 * data["x"], "D")
+    results = normal(data, "y ~ day")
+    mended = taken(results, finding_of(results, "is curved").remedies[0])
+    assert mended.llf == pytest.approx(normal(data, "y ~ x + I(x**2)").llf)
+    np.testing.assert_allclose(mended.predict(data.tail(3)), mended.predict(data)[-3:])
+
+
+def test_advice_does_not_recompute_a_lag():
+    data = lines().assign(y=lambda d: d["y"].where(d.index % 3 > 0, 3))
+    found = finding_of(normal(data, "y ~ x + z.shift()"), "is tied at 3")
+    assert found.remedies == []
+    assert "Make it a column" in found.message
+
+
+def test_advice_for_earlier_results_that_cannot_be_refitted():
+    data = draw(fan=0.5)
+    results = as_stored_earlier(normal(data, subset=data.index > 9))
+    assert results.diagnose().loc["spread", "remedy"] == 'scale="~ x"'
+    found = Finding(Note, *context(results).advice.use({"scale": "~ x"}))
+    assert found.message == ' Use a new model with scale="~ x".'
+
+
+def test_a_fan_in_a_growth_mixture_is_still_blamed_on_the_spread():
+    table = two_trends(0, gap=25)
+    table["y"] += np.random.default_rng(1).normal(size=1000) * table["time"]
+    assert "spread of the errors" in growth(table, k=2, re_formula="~ 1").notes[0]
