@@ -156,6 +156,20 @@ def _refuse_changed_terms(
             )
 
 
+def _refuse_rebound(old: Schema, new: Schema, table: Table, rows: np.ndarray) -> None:
+    """Of ``x.quantile(q)`` a model keeps the result and not q, so the caller's q must give it."""
+    fitted = {factor.code: factor for factor in _factors(old)}
+    for factor in _factors(new):
+        had = fitted.get(factor.code)
+        if had is None or factor.transforms or "_learnt0" not in had.constants:
+            continue
+        if not _values(had, table, rows).equals(_values(factor, table, rows)):
+            raise SpecificationError(
+                f"A constant in {factor.code!r} has changed since the fit, which did not keep it. "
+                "Restore it, or write its value in the formula."
+            )
+
+
 def _on_every_row(name: str, value: Any, table: Table) -> Any:
     """An array with a value for each row in use, such as ``model.exog``, on the whole table."""
     if name == "censored" and isinstance(value, tuple | list):
@@ -197,6 +211,8 @@ def changed(
         schema, table = tables.from_formula(arguments["formula"], table.frame, subset, *rest)
     else:
         schema, table = tables.from_arrays(arguments["endog"], arguments["exog"], *rest, subset)
+    if "subset" not in changes:
+        _refuse_rebound(design.schema, schema, table, before)
     if staying is not None:
         _refuse_changed_terms(schema, table, before, staying, used)
     return Design(options, schema), table

@@ -237,3 +237,12 @@ def test_earlier_results_with_lists_of_columns():
     namesake = fit(ROWS, error="normal", concomitant=ROWS[["z"]] ** 2)
     with pytest.raises(SpecificationError, match="Build the model again"):
         as_stored_earlier(namesake).refit()
+
+
+def test_a_constant_inside_a_summary_cannot_change_in_silence():
+    q = 0.5
+    results = MixtureOLS.from_formula("y ~ I(x > x.quantile(q))", ROWS, error="normal").fit()
+    assert_same_fit(results.refit(), results)
+    q += 0.4
+    with pytest.raises(SpecificationError, match="has changed since the fit"):
+        results.refit()
