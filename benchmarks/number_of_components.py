@@ -76,6 +76,7 @@ if __name__ == "__main__":
     rows = [{"lines": k, "n": n, "samples": count} for k, n, count in STUDIES]
     for method in [ours, flexmix] if shutil.which("Rscript") else [ours]:
         for row, (k, n, count) in zip(rows, STUDIES, strict=True):
-            found = replicate(f"{method.__name__} {k} {n}", partial(method, k, n), count)
+            samples = count if method is ours else len(OF_ONE_LINE)
+            found = replicate(f"{method.__name__} {k} {n}", partial(method, k, n), samples)
             row.update(pd.DataFrame(found).mean())
     save(pd.DataFrame(rows), "simulation_components.csv")

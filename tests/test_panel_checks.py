@@ -70,6 +70,15 @@ def test_a_sound_panel_gets_no_note(error, skewed):
     assert not notes(table.assign(y=table["y"] + 20), error=error)
 
 
+def test_a_fan_is_no_random_slope_and_a_curve_no_serial_error():
+    fan, table = notes(panel(fan=0.6)), panel()
+    assert "scale=" in fan
+    assert "Random slopes" not in fan
+    curve = notes(table.assign(y=table["y"] + 0.5 * table["time"] ** 2), "y ~ x + time")
+    assert "time**2" in curve.replace(" ", "")
+    assert "serially" not in curve
+
+
 def test_a_column_that_numbers_the_rows_is_no_time():
     table = panel(rho=0.7).sort_values(["id", "time"])
     table.insert(0, "row", np.arange(len(table)))
@@ -78,12 +87,37 @@ def test_a_column_that_numbers_the_rows_is_no_time():
 
 def test_dummies_for_the_groups_point_to_fixed_effects():
     results = fit(panel(subjects=40), "y ~ x + C(id)", common=["C(id)"])
-    assert "refit(entity_effects=True)" in results.notes[0]
+    (note,) = results.notes
+    assert "refit(entity_effects=True)" in note
     with doubts_ignored():
         mended = results.refit(entity_effects=True)
     slopes = np.sort(mended.coefs.loc["x"])
     assert np.abs(slopes - SLOPES).max() < 0.3
     assert np.isfinite(mended.bse).all()
+
+
+@pytest.mark.parametrize("options", [{"scale": "~ x"}, {"weights": "copies"}], ids=str)
+def test_serial_errors_are_named_where_they_cannot_be_fitted(options):
+    said = notes(panel(rho=0.8).assign(copies=lambda rows: 1 + rows["id"] % 3), **options)
+    assert "serially correlated in 'time'" in said
+    assert "does not accept the ar=" in said
+
+
+def test_a_random_walk_is_named_and_not_sent_back_to_independent_errors():
+    table = panel(k=1).sort_values(["id", "time"])
+    table["y"] = table.groupby("id")["y"].cumsum()
+    (note,) = fit(table, k=1, ar="time", entity_effects=True).notes[-1:]
+    assert "random walk" in note
+    assert "re_formula" not in " ".join(fit(table, k=1, ar="time", entity_effects=True).notes)
+
+
+def test_rho_between_yearly_dates_is_also_given_for_a_year():
+    table = panel(rho=0.6, sd=(0, 0))
+    table["date"] = pd.Timestamp("2001") + pd.to_timedelta(365 * table["time"], "D")
+    yearly, dated = fit(table, ar="time"), fit(table, ar="date")
+    for shown in (dated.summary(), dated.coef_table()):
+        words = " ".join(shown.as_text().split())
+        assert f"gap, 365, the correlation is {yearly.params['rho']:.2f}." in words
 
 
 def test_one_long_group_is_said_to_shorten_the_intervals():

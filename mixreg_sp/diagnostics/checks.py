@@ -35,9 +35,12 @@ def examine(
 ) -> list[Finding]:
     """The findings, with causes before their symptoms."""
     ctx = FitContext(design, table, rows, fit, covariance)
+    if dummies := list(panels.group_dummies(ctx)):
+        # Every other doubt would follow from this one.
+        return [*table_findings(ctx), *dummies, *data.check_values(ctx)]
     faulty_values = list(data.check_values(ctx))
     found = [*table_findings(ctx), *uncertainty.convergence(ctx), *faulty_values]
-    found += [*data.check_arguments(ctx), *panels.group_dummies(ctx)]
+    found += data.check_arguments(ctx)
     of_covariance = [] if (ctx.at.is_exact & fit.admissible).any() else uncertainty.covariance(ctx)
     of_covariance = chain(
         of_covariance, panels.long_groups(ctx), serial.findings(ctx), origin.findings(ctx)
@@ -71,8 +74,10 @@ def examine(
 
 def _failures(ctx: FitContext) -> list[Finding]:
     misfits, dependence = list(misfit.findings(ctx)), list(panels.dependence(ctx))
-    remedies = [one for found in dependence if found.category is not Note for one in found.remedies]
-    blames_effects = any(one.keys() & {"re_formula", "equal_re"} for one in remedies)
+    blames_effects = any(
+        found.category is not Note and _arguments(found) & {"re_formula", "equal_re"}
+        for found in dependence
+    )
     # A fan or a curve has tails of its own.
     is_alone = all(found.category is Note for found in misfits)
     if blames_effects and is_alone and (tails := list(effects.mimicked_by_tails(ctx))):
@@ -81,4 +86,11 @@ def _failures(ctx: FitContext) -> list[Finding]:
     # A fan can raise the likelihood of a slope too, but does not correlate the errors.
     if misfits and dependence and any(found.category is not Note for found in effects.lacking(ctx)):
         return [*dependence, *misfit.findings(ctx, but_spread=True)]
-    return [*misfits, *dependence]
+    # Otherwise a fan passes for a random slope, and a curve for serial errors.
+    mended = {name for found in misfits if found.category is not Note for name in _arguments(found)}
+    echoes = {echo for name, echo in [("scale", "re_formula"), ("formula", "ar")] if name in mended}
+    return [*misfits, *(found for found in dependence if not _arguments(found) & echoes)]
+
+
+def _arguments(found: Finding) -> set[str]:
+    return {name for remedy in found.remedies for name in remedy}

@@ -60,7 +60,8 @@ def lacking(ctx: FitContext) -> Iterator[Finding]:
             *ctx.advice.compare(clusters),
         )
         return
-    if ctx.is_unsupported:
+    # Fixed effects leave nothing for random ones.
+    if ctx.is_unsupported or ctx.design.options.entity_effects:
         return
     verdict, sizes = ctx.tests.within_groups(), np.diff(offsets)
     design_effect = 1 + (sizes @ sizes / sizes.sum() - 1) * verdict.effect
@@ -156,12 +157,22 @@ def at_boundary(ctx: FitContext) -> Iterator[Finding]:
         for one, is_held in zip(ctx.design.parameters, ctx.fit.is_at_bound, strict=True)
         if is_held
     ]
-    if any(one.kind == "rho" for one in held):
-        yield Finding(
-            kinds.Note,
-            "The serial correlation is at 0 or at 1, so rho has no standard error.",
-            *ctx.advice.compare({"ar": None}),
-        )
+    for one in (one for one in held if one.kind == "rho"):
+        gaps = ctx.rows.raw.gaps
+        assert gaps is not None
+        if ctx.fit.params[ctx.design.parameters.index(one)] ** gaps.min() > 0.5:
+            yield Finding(
+                kinds.MisfitWarning,
+                "The serial correlation is at 1, so the errors wander like a random walk. sigma "
+                "and the intercepts then mean nothing, though the slopes hold. Fit the "
+                "differences between a group's successive rows, without ar=.",
+            )
+        else:
+            yield Finding(
+                kinds.Note,
+                "The serial correlation is at 0, so rho has no standard error.",
+                *ctx.advice.compare({"ar": None}),
+            )
     if own := [one for one in held if one.kind == "re_sd" and one.component is not None]:
         yield Finding(
             kinds.Note,

@@ -117,6 +117,15 @@ class Panel:
         best = max(gains, key=lambda pair: pair[0], default=None)
         return best if best and STRONG_EVIDENCE < best[0] < np.inf else None
 
+    def refused_serial(self) -> tuple[float, Rival] | None:
+        """Serial errors where ``scale`` or ``weights`` rule them out, judged without those."""
+        if self.table.V is None and self.table.weights is None:
+            return None
+        design = self._with(vnames=[], scale=None, weights_name=None)
+        plain = Panel(design, replace(self.table, V=None, weights=None), self.posterior)
+        found = plain.best()
+        return found if found and "ar" in found[1].changes else None
+
     def gain_of_free_rows(self) -> float:
         """What the score gains if each row has its own component, and no effects."""
         table, options, schema = self.table, self.design.options, self.design.schema
@@ -210,10 +219,10 @@ class Panel:
             return
         table = self.table
         assert table.groups is not None
-        r = self._errors
+        r, groups = self._errors, table.groups
 
         def persistence(pair: tuple[str, Array]) -> float:
-            ordered = r[np.lexsort((pair[1], table.groups))]
+            ordered = r[np.lexsort((pair[1], groups))]
             return float(ordered[1:] @ ordered[:-1])
 
         if found := max(self._times(), key=persistence, default=None):

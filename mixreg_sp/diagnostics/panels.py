@@ -21,7 +21,7 @@ def dependence(ctx: FitContext) -> Iterator[Finding]:
     if ctx.table.groups is None or not ctx.is_regular:
         return
     panel = Panel.of(ctx.design, ctx.table, ctx.rows, ctx.fit.posterior)
-    found = panel.best()
+    found = panel.refused_serial() or panel.best()
     bar = found[0] if found else STRONG_EVIDENCE
     if (gain := panel.gain_of_free_rows()) > bar:
         yield Finding(
@@ -69,8 +69,8 @@ def group_dummies(ctx: FitContext) -> Iterator[Finding]:
         ):
             yield Finding(
                 MisfitWarning,
-                f"{term!r} gives each group a dummy. The search can then miss the best fit, and "
-                "the components' intercepts cannot be told from the dummies.",
+                f"{term!r} gives each group a dummy. The search can then miss the best fit or "
+                "fail to converge, and standard errors can be missing. Nothing else was checked.",
                 *ctx.advice.use({"entity_effects": True}),
             )
 

@@ -20,7 +20,7 @@ from ..report.names import Names, component_names
 from ..report.paper_table import CoefTable, Entry, Row, Section
 from ..report.undetermined import undetermined
 from .classes import classification_table
-from .summary import fit_facts
+from .summary import fit_facts, meaning_of_rho
 
 STARS = (0.05, 0.01, 0.001)
 # By default, a category with more columns than this becomes one row of fixed effects.
@@ -236,6 +236,8 @@ def _default_notes(record: Record, response: str, alpha: float, intervals: bool)
         f"The response is {response}, with {_error_law(record)}. {shown}. "
         f"The covariance is {record.covariance.description}."
     )
+    if record.design.schema.ar_name is not None:
+        yield meaning_of_rho(record)
     if record.estimates.restrictions is not None:
         yield "The fit is restricted. Estimates without a standard error were fixed."
     if any(found.category is not Note for found in record.findings):

@@ -185,6 +185,17 @@ def _replaced_kernel(estimates: Estimates) -> str:
     return f"{note} Their shape is {shape}, and error={name!r} gives its standard errors."
 
 
+def meaning_of_rho(record: Record) -> str:
+    """Between yearly dates, a correlation for each day would pass for a unit root."""
+    name, rows = record.design.schema.ar_name or "time", record.problem.kept_rows
+    text = f"rho is the correlation of a group's errors one unit of {name} apart (dates: a day)."
+    gaps = np.empty(0) if rows is None or rows.raw.gaps is None else rows.raw.gaps
+    if np.isfinite(gaps).any() and (gap := np.median(gaps[np.isfinite(gaps)])) != 1:
+        rho = record.estimates.params[[one.kind for one in record.design.parameters].index("rho")]
+        text += f" At the median gap, {gap:.4g}, the correlation is {rho**gap:.2f}."
+    return text
+
+
 def _method_notes(record: Record) -> Iterator[str]:
     design, schema, estimates = record.design, record.design.schema, record.estimates
     if estimates.mixture.hides_shape:
@@ -198,8 +209,8 @@ def _method_notes(record: Record) -> Iterator[str]:
         )
     if schema.ar_name is not None:
         yield (
-            f"rho is the correlation of a group's errors one unit of {schema.ar_name or 'time'} "
-            "apart. Each sigma is the scale of the errors, and their innovations have the law."
+            f"{meaning_of_rho(record)} Each sigma is the scale of the errors, and their "
+            "innovations have the law."
         )
     if design.options.entity_effects:
         terms = [term for term in schema.absorbed if term != "Intercept"]
