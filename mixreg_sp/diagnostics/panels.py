@@ -7,12 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..core.search.score import STRONG_EVIDENCE
-from ..exceptions import CovarianceWarning, MisfitWarning
+from ..exceptions import CovarianceWarning, MisfitWarning, listing
 from ..inputs.extras import varies_within
 from . import effects
 from .context import FitContext
 from .finding import Finding
 from .panel_models import Panel
+from .scores import CLEAR
 from .uncertainty import FEW_CLUSTERS
 
 
@@ -48,6 +49,14 @@ def dependence(ctx: FitContext) -> Iterator[Finding]:
         if lacks or found is None:
             return
     gain, rival = found
+    if "ar" in rival.changes and (curve := ctx.tests.verdicts["curvature"]).pvalue < CLEAR:
+        yield Finding(
+            MisfitWarning,
+            f"The errors persist within groups, but they also curve in {listing(curve.names)} "
+            f"({curve.p}), which can be the whole cause.",
+            *ctx.advice.use(*curve.remedies),
+        )
+        return
     yield Finding(
         MisfitWarning,
         f"{rival.subject} explain the data better, by {gain:.0f} in the score. A model without "
