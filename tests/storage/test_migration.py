@@ -37,7 +37,7 @@ def stored_in(stem, versions):
     }
 
 
-FROZEN = stored_in("objects", (2, 3))
+FROZEN = stored_in("objects", (2, 3, 4))
 PREDICTION = mixreg_sp.Prediction, lambda old: old.summary_frame()
 READERS = {
     "results": (mixreg_sp.MixtureResults, lambda old: old.predict(which="components")[:4]),
