@@ -91,7 +91,7 @@ def test_a_normal_fit_maximises_the_multivariate_normal_likelihood(options):
 # Log-likelihoods of nlme 3.1-162 (lme with corCAR1) and of lcmm 2.2.2 (hlme with nwg=TRUE).
 @pytest.mark.parametrize(
     "peer",
-    pd.read_csv(ROOT / "tests/reference/panel_peers.csv").itertuples(),
+    list(pd.read_csv(ROOT / "tests/reference/panel_peers.csv").itertuples()),
     ids=lambda p: f"{p.item} {p.model} {p.random}",
 )
 def test_real_panels_reach_nlme_and_lcmm(peer):

@@ -43,7 +43,6 @@ _BY_ROW = (
     "y",
     "X",
     "Z",
-    "weights",
     "rows",
     "V",
     "limits",
@@ -72,11 +71,17 @@ class Panel:
 
     @classmethod
     def of(cls, design: Design, table: Table, rows: Rows, posterior: Array) -> Panel:
-        assert table.groups is not None
+        groups = table.groups
+        assert groups is not None
         units = np.arange(rows.raw.n_units)[checked_units(rows.raw, MOST_ROWS)]
-        kept = np.isin(table.groups, units)
-        parts = {n: values[kept] for n in _BY_ROW if (values := getattr(table, n)) is not None}
-        table = replace(table, groups=units.searchsorted(table.groups[kept]), **parts)
+        kept = np.isin(groups, units)
+        # Copies of one row agree whatever the model, so each distinct row counts once.
+        values = [groups, table.y, table.X, *([] if table.times is None else [table.times])]
+        kept[kept] = ~pd.DataFrame(np.column_stack([v[kept] for v in values])).duplicated()
+        table = replace(table, weights=None)
+        design = replace(design, schema=replace(design.schema, weights_name=None))
+        parts = {n: part[kept] for n in _BY_ROW if (part := getattr(table, n)) is not None}
+        table = replace(table, groups=units.searchsorted(groups[kept]), **parts)
         return cls(design, table, posterior[:, rows.units[kept]])
 
     def score(self, rival: Rival, error: str) -> float:
@@ -118,11 +123,11 @@ class Panel:
         return best if best and STRONG_EVIDENCE < best[0] < np.inf else None
 
     def refused_serial(self) -> tuple[float, Rival] | None:
-        """Serial errors where ``scale`` or ``weights`` rule them out, judged without those."""
-        if self.table.V is None and self.table.weights is None:
+        """Serial errors where ``scale`` rules them out, judged without it."""
+        if self.table.V is None:
             return None
-        design = self._with(vnames=[], scale=None, weights_name=None)
-        plain = Panel(design, replace(self.table, V=None, weights=None), self.posterior)
+        design = self._with(vnames=[], scale=None)
+        plain = Panel(design, replace(self.table, V=None), self.posterior)
         found = plain.best()
         return found if found and "ar" in found[1].changes else None
 
