@@ -79,6 +79,12 @@ def test_a_fan_is_no_random_slope_and_a_curve_no_serial_error():
     assert "serially" not in curve
 
 
+def test_a_stage_is_no_second_level():
+    said = notes(panel(rho=0.9).assign(stage=lambda rows: rows["time"] // 2))
+    assert 'ar="time"' in said
+    assert "stage" not in said
+
+
 def test_a_column_that_numbers_the_rows_is_no_time():
     table = panel(rho=0.7).sort_values(["id", "time"])
     table.insert(0, "row", np.arange(len(table)))

@@ -34,7 +34,8 @@ def dependence(ctx: FitContext) -> Iterator[Finding]:
         )
         return
     gain, name = panel.second_level()
-    if gain > bar:
+    # Labels that change with time, such as a disease's stage, also split serial errors.
+    if gain > bar and not (found and "ar" in found[1].changes):
         yield Finding(
             MisfitWarning,
             f"Within a group, rows with the same {name!r} share a level of their own. The model "
