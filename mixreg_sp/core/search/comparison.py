@@ -51,7 +51,20 @@ class Comparison:
         # The law of the solution is scored as it is returned.
         if self.model.law_name in laws:
             self._fits[self.solution.law] = self._scored(self.solution)
-        return lowest(map(self.fit, laws))
+        fits = [self.fit(law) for law in laws]
+        if self.model.law_name != "sgt" and "sgt" in laws:
+            fits += self._as_t(self.fit("sgt"))
+        return lowest(fits)
+
+    def _as_t(self, sgt: Scored) -> list[Scored]:
+        """The same split under t errors, whose tails cost less than a wide normal component."""
+        if sgt.score == np.inf:
+            return []
+        mixture, sample = self.model.under("t"), self.sample
+        start = mixture.with_new_law(sample, sgt.mixture.split(sgt.state), sgt.posterior[None])
+        tol = COARSE_TOL / np.sqrt(sample.nobs[0])
+        state = iterate(mixture, sample, start, tol, ROUND_STEPS).state
+        return [scored_fit(mixture, sample, state)]
 
     def fit(self, law: str) -> Scored:
         """On all rows. A law other than the model's own converges only as far as a score needs."""

@@ -7,7 +7,8 @@ follows the edge already. Any dip is then filled, so that a second line cannot h
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ BANDWIDTHS = np.geomspace(0.075, 0.9, 8)
 WEIGHTS = np.array([0.01, 0.1, 0.3, 0.6, 1.0])
 # EM steps of the density and the posterior, with the lines held.
 STEPS = 3
+# A tail of the fitted law is cut off if it lacks this many rows that it should hold.
+EMPTY_TAIL = 10
 POSITIONS = np.arange(len(SCORES))
 
 
@@ -131,6 +134,26 @@ class _Density:
         return np.maximum(logs, of_law + np.log(WEIGHTS[0]))
 
 
+def _support(sample: Sample, r: Array, quantiles: Callable[[Array], Array]) -> tuple[float, float]:
+    """The law's levels just beyond the residuals, where it has a tail that they clearly lack.
+
+    Bins would blur that edge, at a cost that grows with n, and a further line could sharpen it.
+    """
+    ends = [0.0, 1.0]
+    if len(r) > 1 or sample.side is not None or sample.step or r.size < 2 * EMPTY_TAIL:
+        return ends[0], ends[1]
+    edges = quantiles(LEVELS)
+    for upper, sign in enumerate((1, -1)):
+        outermost = np.sort(np.partition(sign * r[0], 2)[:3])
+        edge = sign * (2 * outermost[0] - outermost[2])
+        place = int(np.clip(edges.searchsorted(edge), 1, len(edges) - 1))
+        if (1 - LEVELS[place] if upper else LEVELS[place - 1]) * r.size > EMPTY_TAIL:
+            levels = np.linspace(LEVELS[place - 1], LEVELS[place], 65)
+            inside = int(np.clip(quantiles(levels).searchsorted(edge), 1, len(levels) - 1))
+            ends[upper] = levels[inside - 1 + upper]
+    return ends[0], ends[1]
+
+
 def under_one_peak(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:
     """As `Mixture.posterior`, at a parametric fit's lines and with no row's own kernel."""
     law, at = mixture.law, mixture.split(state)
@@ -139,10 +162,13 @@ def under_one_peak(mixture: Mixture, sample: Sample, state: Array) -> tuple[Arra
     of_law = law.logpdf(law.locate_rows(sample, r, precision, at.eta), at.eta)
     logs = mixture.with_censored(sample, of_law, r, at.eta).copy()
     members = np.arange(mixture.k).reshape(law.d, -1)
-    densities = [
-        _Density(sample, r[0, own], precision[0, own], law.quantiles(at.eta, i, LEVELS))
-        for i, own in enumerate(members)
-    ]
+    densities = []
+    for i, own in enumerate(members):
+        quantiles = partial(law.quantiles, at.eta, i)
+        low, high = _support(sample, r[0, own], quantiles)
+        of_law[0, own] -= np.log(high - low)
+        edges = quantiles(low + (high - low) * LEVELS)
+        densities.append(_Density(sample, r[0, own], precision[0, own], edges))
     for remaining in range(STEPS, 0, -1):
         posterior = mixture.classify(sample, logs.copy(), at.lines, at.alpha)[0]
         mass = sample.mass(posterior)[0] / sample.duplication

@@ -92,7 +92,7 @@ def scored_fit(mixture: Mixture, sample: Sample, state: Array) -> Scored:
     elif model.hides_shape:
         # Enough lines imitate any density, and avoid a kernel's cost, which grows at this rate.
         penalty += max(model.k - 2, 0) * sample.nobs[0] ** 0.2
-        freed = under_one_peak(model, sample, state) if model.law.n_params else None
+        freed = under_one_peak(model, sample, state) if law == "sgt" else None
         # Of a rounded response it has the exact probabilities, which ties cannot inflate.
         if freed and (sample.step or (freed[1] - loglikes)[0] @ counts > 0):
             (posterior, loglikes), law = freed, ONE_PEAKED
