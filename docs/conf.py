@@ -26,7 +26,6 @@ extensions = [
     "numpydoc",
     "myst_nb",
     "outputs",
-    "results",
 ]
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]

@@ -2,7 +2,7 @@
 
 Numbers may differ in their last digits. Of figures, only the number is compared, since their
 pixels depend on the version of matplotlib. Renewing also redraws the README's picture and
-rewrites its table.
+rewrites the tables of results.
 """
 
 import argparse
@@ -102,7 +102,8 @@ def main() -> int:
         if asked.renew:
             nbformat.write(fresh, path)
     if asked.renew and not asked.notebooks:
-        runpy.run_path(str(ROOT / "docs/rodents.py"), run_name="__main__")
+        for script in ("false_classes.py", "tables.py"):
+            runpy.run_path(str(ROOT / "docs" / script), run_name="__main__")
     if has_drifted:
         renew = "" if asked.renew else "Run python docs/stored_outputs.py --renew. "
         print(f"{renew}Check that the text beside these outputs is still true.")

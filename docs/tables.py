@@ -1,15 +1,19 @@
-"""The directive ``.. results:: NAME``: a table made from the stored results in ``data/``."""
+"""Write the manual's tables of results from the files in ``data/``.
 
+A page marks the place of each with the comment ``.. table of NAME``, for a name in ``TABLES``.
+"""
+
+import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from docutils import nodes
-from docutils.parsers.rst import Directive
 
-DATA = Path(__file__).resolve().parents[2] / "data"
+DOCS = Path(__file__).resolve().parent
+DATA = DOCS.parent / "data"
+PAGES = (DOCS.parent / "README.rst", DOCS / "accuracy.rst", DOCS / "speed.rst")
+PLACE = re.compile(r"^(\.\. table of (\w+)\n)(?:\n==.*\n(?:.+\n)+)?", re.MULTILINE)
 CELL = ["n", "case", "estimator", "parameter"]
 
 
@@ -147,6 +151,28 @@ def growth() -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def true_k() -> pd.DataFrame:
+    """The README's table: how often ``select_k`` is right, from two of the studies."""
+    lines = read("simulation_choosing_k").set_index("design")
+    panels = read("simulation_growth").query("slope_sd == 0").set_index(["errors", "fit"])
+    rows = [
+        (name, *lines.loc[design, ["normal", "kde", "replicates"]])
+        for name, design in (
+            ("One line, skewed errors", "one line"),
+            ("Two lines, skewed errors", "case VI"),
+            ("Two lines, normal errors", "case I"),
+        )
+    ]
+    for name, errors in (("skewed", "gamma"), ("normal", "normal")):
+        fits = panels.loc[errors].loc[["normal", "kde"]]
+        samples = fits["selections"].min()
+        rows.append((f"A {name} panel with one class", *(1 - fits["spurious_class"]), samples))
+    return pd.DataFrame(
+        [(name, f"{normal:.0%}", f"{kde:.0%}", int(n)) for name, normal, kde, n in rows],
+        columns=["Simulated data", "Normal errors", "The default", "Samples"],
+    )
+
+
 def ablation() -> pd.DataFrame:
     return read("ablation").rename(columns=str.capitalize)
 
@@ -199,6 +225,7 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "components": components,
     "growth_checks": lambda: percentages("simulation_growth_checks"),
     "sound_fits": lambda: percentages("simulation_sound_fits"),
+    "true_k": true_k,
     "families": families,
     "growth": growth,
     "panels": panels,
@@ -209,22 +236,29 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
 }
 
 
-def _row(values: Any) -> nodes.row:
-    return nodes.row("", *(nodes.entry("", nodes.paragraph(text=str(v))) for v in values))
+def as_rst(frame: pd.DataFrame) -> str:
+    """A simple table, whose cells are shown as they are typed."""
+
+    def cell(value: object) -> str:
+        text = re.sub(r"[\\*`|]|_\b", r"\\\g<0>", str(value))
+        # A cell that starts like an item would become a list.
+        return re.sub(r"^(?=(?:[-+]|\(?\w+[.)])(?: |$))", r"\\", text)
+
+    rows = [list(map(cell, row)) for row in (frame.columns, *frame.itertuples(index=False))]
+    for row in rows:
+        # An empty first cell would continue the row above.
+        row[0] = row[0] or "\\"
+    widths = [max(2, *map(len, column)) for column in zip(*rows, strict=True)]
+    rule = ["=" * width for width in widths]
+    lines = (rule, rows[0], rule, *rows[1:], rule)
+    return "".join("  ".join(map(str.ljust, line, widths)).rstrip() + "\n" for line in lines)
 
 
-class Results(Directive):
-    required_arguments = 1
-
-    def run(self) -> list[nodes.Node]:
-        frame = TABLES[self.arguments[0]]()
-        group = nodes.tgroup(cols=frame.shape[1])
-        group += [nodes.colspec(colwidth=1) for _ in frame.columns]
-        group += nodes.thead("", _row(frame.columns))
-        group += nodes.tbody("", *map(_row, frame.itertuples(index=False)))
-        return [nodes.table("", group, classes=["colwidths-auto"])]
+def renewed(page: str) -> str:
+    """The page with a current table under each mark, in place of any that is there."""
+    return PLACE.sub(lambda found: f"{found[1]}\n{as_rst(TABLES[found[2]]())}", page)
 
 
-def setup(app: Any) -> dict[str, bool]:
-    app.add_directive("results", Results)
-    return {"parallel_read_safe": True}
+if __name__ == "__main__":
+    for path in PAGES:
+        path.write_text(renewed(path.read_text("utf-8")), "utf-8")
