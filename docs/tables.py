@@ -256,7 +256,15 @@ def as_rst(frame: pd.DataFrame) -> str:
 
 def renewed(page: str) -> str:
     """The page with a current table under each mark, in place of any that is there."""
-    return PLACE.sub(lambda found: f"{found[1]}\n{as_rst(TABLES[found[2]]())}", page)
+
+    def current(found: re.Match[str]) -> str:
+        try:
+            return f"{found[1]}\n{as_rst(TABLES[found[2]]())}"
+        except FileNotFoundError as missing:
+            print(f"No table of {found[2]}: run the study that writes {missing.filename}.")
+            return found[1]
+
+    return PLACE.sub(current, page)
 
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ def test_a_stale_table_is_replaced_and_the_text_around_it_kept(tables):
 def test_a_table_shows_its_cells_as_they_are(tables):
     core = pytest.importorskip("docutils.core")
     awkward = pd.DataFrame({"a": ["", "-", "1.", "(a) b"], "b": ["*x*", "y_", "|z|", ""]})
-    for frame in (awkward, *(make() for make in tables["TABLES"].values())):
+    for frame in (awkward, tables["speed"](), tables["real"](), tables["ablation"]()):
         tree = core.publish_doctree(tables["as_rst"](frame), settings_overrides={"halt_level": 2})
         shown = [cell.astext() for cell in tree.findall(lambda node: node.tagname == "entry")]
         assert shown == [str(cell) for cell in (*frame.columns, *frame.astype(object).values.flat)]
