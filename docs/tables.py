@@ -247,7 +247,7 @@ def as_rst(frame: pd.DataFrame) -> str:
     rows = [list(map(cell, row)) for row in (frame.columns, *frame.itertuples(index=False))]
     for row in rows:
         # An empty first cell would continue the row above.
-        row[0] = row[0] or "\\"
+        row[0] = row[0] or ".."
     widths = [max(2, *map(len, column)) for column in zip(*rows, strict=True)]
     rule = ["=" * width for width in widths]
     lines = (rule, rows[0], rule, *rows[1:], rule)
