@@ -8,7 +8,6 @@ import time
 import joblib
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
 
 from mixreg_sp import bootstrap_test, select_k, select_model
 from mixreg_sp.exceptions import SpecificationError
@@ -31,7 +30,7 @@ def test_results_do_not_depend_on_the_workers(data, results):
         ]
 
     for one, two in zip(everything(1), everything(2), strict=True):
-        assert_array_equal(one, two)
+        pd.testing.assert_frame_equal(pd.DataFrame(one), pd.DataFrame(two), check_exact=True)
 
 
 def test_progress_is_silent_in_a_log_unless_asked_for(results, capsys, monkeypatch):
