@@ -145,7 +145,8 @@ def test_the_origin_of_time_does_not_matter():
         for origin in (0, 2010)
     )
     assert_allclose(far.coefs.loc["time"], near.coefs.loc["time"], atol=1e-4)
-    assert far.notes == near.notes
+    assert far.notes[:-1] == near.notes
+    assert 'refit(re_formula="~ center(time)")' in far.notes[-1]
 
 
 @pytest.mark.calibration
