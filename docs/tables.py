@@ -192,13 +192,6 @@ def components() -> pd.DataFrame:
     return table.set_axis(["Lines", "n", "Samples", *names], axis=1)
 
 
-def panels() -> pd.DataFrame:
-    table = read("simulation_panels")
-    shares = ["warned_of_misfit", "coverage", "false_class", "true_class_found"]
-    table[shares] = table[shares].map("{:.0%}".format)
-    return table.round(3).rename(columns=lambda name: name.replace("_", " ").capitalize())
-
-
 def speed() -> pd.DataFrame:
     def amount(value: float, unit: str) -> str:
         return f"{value:,.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
@@ -228,7 +221,6 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "true_k": true_k,
     "families": families,
     "growth": growth,
-    "panels": panels,
     "outcome": outcome,
     "profile": profile,
     "choosing_k": lambda: percentages("simulation_choosing_k"),
