@@ -19,10 +19,11 @@ def panel(
     slope_sd: float = 0.0,
     subjects: int = 250,
     share: float = SHARE,
+    visits: tuple[int, int] = (4, 8),
 ) -> pd.DataFrame:
-    """Four to eight visits at uneven times from 0 to 5. ``share`` of the subjects rise."""
+    """The visits are at uneven times from 0 to 5. ``share`` of the subjects rise."""
     rng = np.random.default_rng(seed)
-    subject = np.repeat(np.arange(subjects), rng.integers(4, 9, subjects))
+    subject = np.repeat(np.arange(subjects), rng.integers(*visits, subjects, endpoint=True))
     rises, time = rng.random(subjects) < share, rng.uniform(0, 5, len(subject))
     slopes = SLOPES[1 * rises] + slope_sd * rng.normal(size=subjects)
     y = LAWS[intercepts](rng, subjects)[subject] + slopes[subject] * time

@@ -15,11 +15,13 @@ from scipy import stats
 
 from benchmarks.panels import panel
 from mixreg_sp import MixtureOLS, select_k, select_model
-from mixreg_sp.core.effects import intercepts
-from mixreg_sp.core.em import iterate
+from mixreg_sp.core.effects import intercepts, random_effects
+from mixreg_sp.core.effects.rules import full_rules
+from mixreg_sp.core.em import em_step, iterate
 from mixreg_sp.core.sandwich.influence import linearised
 from mixreg_sp.core.search.finishing import finish
 from mixreg_sp.exceptions import DataError, IdentificationWarning, MisfitWarning, SpecificationError
+from mixreg_sp.features.profile import means
 
 from .helpers import ROOT, doubts_ignored
 
@@ -108,11 +110,48 @@ def test_the_kernel_fit_finds_the_truth_and_the_shape(kernel):
     assert "re_sd.Intercept" in str(kernel.summary())
 
 
-def test_doubling_the_nodes_changes_little(kernel):
-    fit = kernel._fit
+def moved_by_more_nodes(results):
+    """In standard errors."""
+    fit = results._fit
     finer = replace(fit.mixture, dependence=replace(fit.mixture.dependence, refine=2))
     params = finer.params(finish(finer, fit.sample, fit.state, fit.settings).state, fit.scaling)
-    assert (np.abs(params[0] - kernel.params) < 0.1 * kernel.bse).all()
+    return (np.abs(params[0] - results.params) / results.bse).max()
+
+
+def test_doubling_the_nodes_changes_little(kernel):
+    assert moved_by_more_nodes(kernel) < 0.05
+
+
+@pytest.fixture(scope="module")
+def censored():
+    table = panel(2, slope_sd=0.4, subjects=120)
+    table["y"] = (table["y"] + 2 * table["time"] * table["rises"]).clip(lower=-1)
+    return model(table, "~ time", error="normal", censored=(-1, None)).fit(n_starts=5)
+
+
+def test_a_censored_fit_has_enough_nodes(censored, monkeypatch):
+    assert moved_by_more_nodes(censored) < 0.05
+    monkeypatch.setattr(random_effects, "rough_rules", full_rules)
+    assert_allclose(censored.refit().bse, censored.bse, rtol=0.02)
+
+
+def test_groups_with_no_censored_row_need_no_nodes(censored, monkeypatch):
+    fit = censored._fit
+    with_any, without = fit.mixture.dependence.strata(fit.mixture, fit.sample)
+    assert fit.mixture.dependence.is_exact(fit.mixture, without)
+    assert len(with_any.censored) == len(fit.sample.censored)
+    quick = em_step(fit.mixture, fit.sample, 1.1 * fit.state)
+    monkeypatch.setattr(random_effects.RandomEffects, "strata", lambda _, __, sample: [sample])
+    for ours, theirs in zip(quick, em_step(fit.mixture, fit.sample, 1.1 * fit.state), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+
+
+def test_profile_uses_the_fits_own_influences_until_they_are_stale(table, kernel, monkeypatch):
+    z = pd.DataFrame({"z": np.cos(table["id"]) + table["rises"]})
+    afresh, swapped = pickle.loads(pickle.dumps(kernel)).profile(z), kernel.reorder([1, 0])
+    assert_allclose(swapped.profile(z)["std_err[1]"], afresh["std_err[0]"], rtol=1e-2)
+    monkeypatch.setattr(means, "linearised", None)
+    assert_allclose(kernel.profile(z), afresh, rtol=1e-5)
 
 
 def test_the_sandwich_is_the_derivative_in_each_groups_weight(table, kernel):

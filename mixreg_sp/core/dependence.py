@@ -33,6 +33,10 @@ class Independent(Part):
         """The same without any estimated density."""
         return self
 
+    def roughened(self) -> Independent:
+        """The same with few quadrature nodes."""
+        return self
+
     def resized(self, k: int) -> Independent:
         return self
 
@@ -51,6 +55,14 @@ class Independent(Part):
         """Whether the E step needs no quadrature."""
         return True
 
+    def chunks(self, model: Model, sample: Sample, n_states: int) -> list[Sample]:
+        """The sample in parts, for the E step of a batch."""
+        return sample.chunks()
+
+    def strata(self, model: Model, sample: Sample) -> list[Sample]:
+        """The sample in parts whose E steps differ in kind, for a sum over its units."""
+        return [sample]
+
     def start(self, sample: Sample, lines: Array, posterior: Array) -> Array:
         return np.empty((len(lines), 0))
 
@@ -68,6 +80,11 @@ class Independent(Part):
         columns = model.layout.n_own if model.layout.has_many_common else None
         mass = sample.mass(posterior)
         return Expectation(sample, r, precision, posterior, mass, points, loglike, columns)
+
+    def classify(self, model: Model, sample: Sample, at: Parameters) -> tuple[Array, Array]:
+        """Of the E step, only the posterior and each unit's log-likelihood."""
+        expected = self.expect(model, sample, at)
+        return expected.posterior, expected.loglike
 
     def weigh(self, model: Model, sample: Sample, at: Parameters, posterior: Array) -> Expectation:
         """Weighted residuals to start a law from. A censored row gets its mean under the normal."""

@@ -83,7 +83,9 @@ def statistics(mixture: Mixture, sample: Sample, at: Parameters) -> Statistics:
         expected = mixture.expect(chunk, at)
         return _statistics(mixture, chunk, expected, at, mixture.law.sums(expected, at.eta))
 
-    return add_up(over_chunks(of_chunk, sample))
+    strata = mixture.dependence.strata(mixture, sample)
+    chunks = [chunk for part in strata for chunk in mixture.chunks(part, len(at.lines))]
+    return add_up(over_chunks(of_chunk, chunks))
 
 
 def _statistics(
@@ -187,7 +189,8 @@ def converge(
 
     def has_current_grid(state: Array) -> bool:
         at = mixture.split(state)
-        return law.is_current(mixture.weigh(part, at, mixture.posterior(part, state)[0]), at.eta)
+        posterior = mixture.posterior(part, state)[0]
+        return law.is_current(mixture.weigh_roughly(part, at, posterior), at.eta)
 
     # The first grid is also checked early, so that most steps run on the final one.
     early = [has_current_grid] if not law.parametric and part is sample else []

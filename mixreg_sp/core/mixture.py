@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -35,6 +35,8 @@ from .scoring import Scoring
 # The response has been scaled to 1. So a scale below the first of these is an exact fit, and the
 # second keeps its likelihood finite.
 EXACT_SCALE, MIN_LOG_SCALE = 1e-8, np.log(1e-12)
+# With random effects, the states of a batch lay their grids on about this many rows in all.
+BATCH_ROWS = 30_000
 
 
 # What ``error=`` may name, from the simplest to the freest.
@@ -131,6 +133,12 @@ class Mixture(Model):
         law = LAWS[law_name]()
         law = replace(law, d=self.law.d, is_shared=self.law.d == 1) if law.n_params else law
         return replace(self.pilot(law), hides_shape=True)
+
+    @cached_property
+    def rough(self) -> Mixture:
+        """The same with few quadrature nodes, for where a few digits are enough."""
+        dependence = self.dependence.roughened()
+        return self if dependence == self.dependence else replace(self, dependence=dependence)
 
     def resized(self, k: int) -> Mixture:
         """The same model with another number of components, and no restrictions."""
@@ -263,20 +271,34 @@ class Mixture(Model):
         """Whether the components' numbers may carry a meaning."""
         return sample.known is not None or self.layout.restrictions is not None
 
+    def chunks(self, sample: Sample, n_states: int = 1) -> list[Sample]:
+        return self.dependence.chunks(self, sample, n_states)
+
     def expect(self, sample: Sample, at: Parameters) -> Expectation:
         return self.dependence.expect(self, sample, at)
 
     def weigh(self, sample: Sample, at: Parameters, posterior: Array) -> Expectation:
         return self.dependence.weigh(self, sample, at, posterior)
 
+    def weigh_roughly(self, sample: Sample, at: Parameters, posterior: Array) -> Expectation:
+        """Enough to lay a grid. It is not done in chunks, so a large batch gets fewer groups."""
+        if self.effects and len(at.lines) > 1:
+            units = sample.spaced_units(BATCH_ROWS // len(at.lines))
+            if not isinstance(units, slice):
+                part, totals = sample.take(units), sample.nobs[:, None]
+                sample = part.with_counts(part.counts * totals / part.nobs[:, None])
+                posterior = posterior[..., units]
+        return self.rough.weigh(sample, at, posterior)
+
     def posterior(self, sample: Sample, state: Array) -> tuple[Array, Array]:
         """The posterior (S, k, u) and each unit's log-likelihood."""
         at = self.split(state)
         posterior = np.empty((len(state), self.k, sample.n_units))
         loglike, first = np.empty((len(state), sample.n_units)), 0
-        for part in over_chunks(lambda chunk: self.expect(chunk, at), sample):
-            units = slice(first, first := first + part.loglike.shape[-1])
-            posterior[..., units], loglike[:, units] = part.posterior, part.loglike
+        classify = partial(self.dependence.classify, self, at=at)
+        for shares, logs in over_chunks(classify, self.chunks(sample, len(state))):
+            units = slice(first, first := first + logs.shape[-1])
+            posterior[..., units], loglike[:, units] = shares, logs
         return posterior, loglike
 
     def group_effects(
@@ -284,9 +306,8 @@ class Mixture(Model):
     ) -> Array:
         """(q, k, u): the posterior means of the random effects, or with ``rng`` a draw."""
         assert self.effects is not None
-        parts = [
-            self.effects.effects(self, chunk, self.split(state), rng) for chunk in sample.chunks()
-        ]
+        at = self.split(state)
+        parts = [self.effects.effects(self, chunk, at, rng) for chunk in sample.chunks()]
         return np.concatenate(parts, axis=-1)
 
     def proportions(self, sample: Sample, state: Array) -> Array:
@@ -328,7 +349,9 @@ class Mixture(Model):
     def with_new_law(self, sample: Sample, at: Parameters, posterior: Array) -> Array:
         """The state with these parameters, but for the law's, which start afresh."""
         at = at._replace(phi=self.dependence.completed(sample, at.phi), eta=np.empty(0))
-        return self.join(*at._replace(eta=self.law.start(self.weigh(sample, at, posterior))))
+        return self.join(
+            *at._replace(eta=self.law.start(self.weigh_roughly(sample, at, posterior)))
+        )
 
     def refresh(self, sample: Sample, state: Array, posterior: Array | None = None) -> Array:
         """The same state with its density's grid laid afresh on this sample."""
@@ -337,6 +360,5 @@ class Mixture(Model):
         at = self.split(state)
         if posterior is None:
             posterior = self.posterior(sample, state)[0]
-        return self.join(
-            *at._replace(eta=self.law.start(self.weigh(sample, at, posterior), at.eta))
-        )
+        eta = self.law.start(self.weigh_roughly(sample, at, posterior), at.eta)
+        return self.join(*at._replace(eta=eta))

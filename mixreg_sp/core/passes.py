@@ -42,11 +42,11 @@ def count_step() -> None:
         on_step()
 
 
-def over_chunks(function: Callable[[Sample], Result], sample: Sample) -> Iterator[Result]:
+def over_chunks(function: Callable[[Sample], Result], chunks: list[Sample]) -> Iterator[Result]:
     """The function of each chunk, in order. So no sum depends on the number of threads."""
     executor, n_threads, _ = _workers.get() or _Workers()
-    if executor is None or sample.is_one_chunk:
-        yield from map(function, sample.chunks())
+    if executor is None or len(chunks) == 1:
+        yield from map(function, chunks)
         return
     errors = np.geterr()
 
@@ -56,7 +56,7 @@ def over_chunks(function: Callable[[Sample], Result], sample: Sample) -> Iterato
 
     # Only a few chunks run ahead, so that results do not pile up in memory.
     running: deque[Future[Result]] = deque()
-    for chunk in sample.chunks():
+    for chunk in chunks:
         running.append(executor.submit(call, chunk))
         if len(running) > 2 * n_threads:
             yield running.popleft().result()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import loops
 from .arrays import FEW_COLUMNS, Array, solve_psd
 
 MAX_CACHED_PRODUCTS = 1_000_000
@@ -99,7 +100,7 @@ class Sample:
         """The positions of the censored rows."""
         return np.empty(0, np.intp) if self.side is None else np.flatnonzero(self.side)
 
-    @property
+    @cached_property
     def censored_side(self) -> Array:
         assert self.side is not None
         return self.side[self.censored]
@@ -115,9 +116,9 @@ class Sample:
         is_whole = (
             self._has_no_repeats and values.dtype == float and values.shape[-1] == len(self.y)
         )
-        return np.add.reduceat(
-            values if is_whole else values * self.repeats, self.offsets[:-1], axis=-1
-        )
+        values = values if is_whole else values * self.repeats
+        sums = loops.group_sums(values.reshape(-1, len(self.y)), self.offsets)
+        return sums.reshape(*values.shape[:-1], self.n_units)
 
     @cached_property
     def _has_no_repeats(self) -> bool:
@@ -127,11 +128,17 @@ class Sample:
         """Give each row its unit's value."""
         if self.offsets is None:
             return values
-        return np.repeat(values, np.diff(self.offsets), axis=-1)
+        return values.take(self._unit_of_row, axis=-1)
+
+    @cached_property
+    def _unit_of_row(self) -> Array:
+        assert self.offsets is not None
+        return np.repeat(np.arange(self.n_units), np.diff(self.offsets))
 
     def spread(self, values: Array) -> Array:
         """The transpose of `total`: a unit's weight becomes its rows' weights."""
-        return values if self.offsets is None else self.expand(values) * self.repeats
+        rows = self.expand(values)
+        return rows if self._has_no_repeats else rows * self.repeats
 
     @cached_property
     def _is_unweighted(self) -> bool:
@@ -185,10 +192,27 @@ class Sample:
         return (values.reshape(-1, len(self.y)) @ self.X.T).reshape(*values.shape[:-1], -1)
 
     def tiled(self, times: int) -> Sample:
-        """Copies of the rows, without their design and groups, to carry a row's nodes."""
-        y, side = np.tile(self.y, times), None if self.side is None else np.tile(self.side, times)
-        X, counts = np.empty((0, len(y))), np.ones((1, len(y)))
-        return Sample(y, X, counts, side=side, step=self.step, duplication=self.duplication)
+        """Copies of the rows, without their values and groups, to carry a row's nodes."""
+        if times not in self._tiled:
+            n, side = times * len(self.y), None if self.side is None else np.tile(self.side, times)
+            y, counts = np.broadcast_to(np.nan, n), np.broadcast_to(1.0, (1, n))
+            self._tiled[times] = Sample(
+                y, np.empty((0, n)), counts, side=side, step=self.step, duplication=self.duplication
+            )
+        return self._tiled[times]
+
+    @cached_property
+    def _tiled(self) -> dict[int, Sample]:
+        return {}
+
+    @cached_property
+    def by_censoring(self) -> list[Sample]:
+        """The units that have a censored row, and then any others."""
+        has_any = self.total(1 - self.where_observed(np.ones(len(self.y)))) > 0
+        if has_any.all() or not has_any.any():
+            return [self]
+        observed = replace(self.take(np.flatnonzero(~has_any)), side=None)
+        return [self.take(np.flatnonzero(has_any)), observed]
 
     @cached_property
     def by_group(self) -> GroupDesign:
@@ -226,15 +250,19 @@ class Sample:
     def is_one_chunk(self) -> bool:
         return len(self.y) <= self._chunk_rows or self.n_units == 1
 
-    def chunks(self) -> list[Sample]:
+    def chunks(self, rows: int | None = None) -> list[Sample]:
         """Consecutive parts of whole units, small enough for the processor's cache."""
-        return [self] if self.is_one_chunk else self._chunks
+        parts = min(self.n_units, -(-len(self.y) // (rows or self._chunk_rows)))
+        if parts <= 1:
+            return [self]
+        if parts not in self._chunks:
+            edges = np.arange(parts + 1) * self.n_units // parts
+            self._chunks[parts] = [self.take(slice(*edges[i : i + 2])) for i in range(parts)]
+        return self._chunks[parts]
 
     @cached_property
-    def _chunks(self) -> list[Sample]:
-        parts = min(self.n_units, -(-len(self.y) // self._chunk_rows))
-        edges = np.arange(parts + 1) * self.n_units // parts
-        return [self.take(slice(*edges[i : i + 2])) for i in range(parts)]
+    def _chunks(self) -> dict[int, list[Sample]]:
+        return {}
 
     @property
     def leverage(self) -> Array:

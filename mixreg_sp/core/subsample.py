@@ -49,7 +49,7 @@ def subsample(mixture: Mixture, sample: Sample, state: Array) -> Sample:
 
     # A unit is drawn where the running sum of the chances passes a whole number.
     drawn, first, running = [], 0, np.array([0.5])
-    for chances in over_chunks(chances_in, sample):
+    for chances in over_chunks(chances_in, sample.chunks()):
         running = np.append(running[-1], chances).cumsum()
         passed = np.flatnonzero(np.diff(np.floor(running)) > 0)
         drawn.append((first + passed, chances[passed]))

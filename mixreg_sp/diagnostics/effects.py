@@ -30,7 +30,7 @@ DESIGN_EFFECT = 1.5
 def _best_score(mixture: Mixture, sample: Sample, splits: Array) -> float:
     """Of the rough fits that these splits lead to."""
     starts = mixture.from_posterior(sample, splits)
-    states = iterate(mixture, sample, starts, 10 * SEARCH_TOL, ROUND_STEPS).state
+    states = iterate(mixture.rough, sample, starts, 10 * SEARCH_TOL, ROUND_STEPS).state
     return min(scored_fit(mixture, sample, state).score for state in states[:, None])
 
 

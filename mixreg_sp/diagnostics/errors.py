@@ -15,8 +15,8 @@ from scipy import special
 from scipy.stats import qmc
 
 from ..core.arrays import Array
-from ..core.effects.integration import SPACINGS, lattice, simplex
 from ..core.effects.random_effects import RandomEffects
+from ..core.effects.rules import SPACINGS, full_rules, simplex
 from ..core.mixture import Mixture
 from ..core.sample import Sample
 
@@ -28,7 +28,7 @@ _LEVELS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 def normal_nodes(q: int) -> tuple[Array, Array]:
     """(Q, q) points and their weights, for the mean of a function of q standard normals."""
     if q in SPACINGS:
-        z = lattice(q, SPACINGS[q][0])
+        z = full_rules(q)[0].z
         weights = special.softmax(-0.5 * (z * z).sum(axis=1))
         return z, weights
     # A lattice would be too large. These points are symmetric, with exactly the right covariance.

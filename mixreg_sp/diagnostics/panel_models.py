@@ -91,7 +91,7 @@ class Panel:
             options = replace(options, error=error, re_density=None, **unused_by(error))
         try:
             design = Design(options, rival.design.schema)
-            rows, mixture = Rows(design, rival.table), design.mixture
+            rows, mixture = Rows(design, rival.table), design.mixture.rough
         except (MixtureError, Degenerate):
             return np.inf
         sample = rows.sample

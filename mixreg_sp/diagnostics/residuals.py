@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import TINY, Array
-from ..core.effects.integration import SPACINGS
 from ..core.effects.intercepts import KernelFirstErrors, KernelIntercepts
 from ..core.effects.random_effects import RandomEffects
+from ..core.effects.rules import SPACINGS
 from ..core.em import iterate
 from ..core.fit import Fit
 from ..core.mixture import EXACT_SCALE, Mixture
@@ -105,7 +105,7 @@ class Residuals:
         start = mixture.with_new_law(
             self.sample, self.mixture.split(self.state), self.posterior[None]
         )
-        state = iterate(mixture, self.sample, start, SEARCH_TOL, REFIT_STEPS).state
+        state = iterate(mixture.rough, self.sample, start, SEARCH_TOL, REFIT_STEPS).state
         return Residuals(mixture, self.sample, state if np.isfinite(state).all() else start)
 
     @property
@@ -166,7 +166,7 @@ class Residuals:
     @cached_property
     def effect_scores(self) -> Array:
         """(parameters, u): the units' scores for the dependence within groups, by differences."""
-        mixture = self.mixture
+        mixture = self.mixture.rough
         slots = mixture.n_regular + np.arange(mixture.dependence.n_params)
         if not len(slots):
             return np.empty((0, self.sample.n_units))

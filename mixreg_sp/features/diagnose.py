@@ -13,6 +13,7 @@ from ..diagnostics.finding import as_keywords
 from ..diagnostics.misfit import MEDIUM
 from ..exceptions import listing
 from ..fitting.record import Record
+from ..resampling.parallel import one_large_fit
 
 # A larger table is tested on this many rows, spread evenly over it.
 MOST_ROWS = 50_000
@@ -40,7 +41,7 @@ def diagnose(record: Record) -> pd.DataFrame:
     tests = Assumptions.of(record.design, record.problem.rows, record.fit, MOST_ROWS)
     has_groups = record.problem.table.groups is not None
     verdicts = dict.fromkeys([*ARGUMENTS, "shape", *["within_groups"] * has_groups], Verdict())
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), one_large_fit(None, None):
         if not tests.at.is_exact.any():
             verdicts.update(tests.freed.verdicts)
             verdicts["membership"] = _membership(tests, verdicts)

@@ -87,4 +87,5 @@ def estimate(
         covariance = estimator.estimate(fit, n_jobs, progress)
         findings = [*examine(design, table, rows, fit, covariance), *notices]
         keywords = {"order": order, "cov_type": cov_type, "cov_kwds": estimator.kept_keywords}
-        return Record(problem, Estimates.of(design, fit), covariance, findings, keywords)
+        estimates = Estimates.of(design, fit)
+        return Record(problem, estimates, covariance, findings, keywords, estimator.influence)

@@ -28,6 +28,8 @@ class Record:
     findings: list[Finding]
     # The ``order``, ``cov_type`` and ``cov_kwds`` of `fit`, for `refit`. Removed with the data.
     keywords: dict[str, Any]
+    # (parameters, units), corrected for leverage. It is kept where it is costly, but not stored.
+    influence: Array | None = None
 
     @property
     def design(self) -> Design:

@@ -49,6 +49,7 @@ class CovarianceEstimator:
 
     name: ClassVar[str]
     keywords: ClassVar[tuple[str, ...]] = ()
+    influence: Array | None = None  # as in `Record`, if `estimate` formed it
 
     def __init__(self, given: Mapping[str, Any], design: Design, table: Table, rows: Rows) -> None:
         for key in given.keys() - set(self.keywords):
@@ -197,7 +198,9 @@ class Sandwich(CovarianceEstimator):
         """In parts, the (estimates, blocks) influence of each block, and how many copies it has."""
         parts = linearised(fit).influences(by_leverage)
         if self.clustered:
-            yield (self.blocks.removed @ np.hstack(list(parts)).T).T, self.blocks.copies
+            influence = np.hstack(list(parts))
+            self.influence = influence if by_leverage and fit.sample.is_dependent else None
+            yield (self.blocks.removed @ influence.T).T, self.blocks.copies
             return
         for influence, chunk in zip(parts, fit.sample.chunks(), strict=True):
             if chunk.sampling_weights is not None:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..core.arrays import Array, rowdot
 from ..core.dependence import INDEPENDENT, Independent
-from ..core.effects.integration import SPACINGS
 from ..core.effects.intercepts import KernelFirstErrors, KernelIntercepts, NormalIntercepts
 from ..core.effects.random_effects import RandomEffects
+from ..core.effects.rules import SPACINGS
 from ..core.effects.serial import Autoregression
 from ..core.sample import Sample
 from ..exceptions import DataError, SpecificationError, listing

@@ -283,7 +283,7 @@ class MixtureResults(Inference, Display, LikelihoodModelResults, LikelihoodResul
         leaks.refuse_kept_rows(self._record, self._added, self)
         problem = Problem(self._design)
         self.model = self.model._of(problem)
-        self._record = replace(self._record, problem=problem, keywords={})
+        self._record = replace(self._record, problem=problem, keywords={}, influence=None)
 
     @property
     def _added(self) -> dict[str, Any]:

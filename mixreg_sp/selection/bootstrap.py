@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,12 +14,14 @@ from ..core.distinct import distinct_rows
 from ..core.effects.random_effects import RandomEffects
 from ..core.fit import Fit
 from ..core.mixture import Mixture
+from ..core.sample import Sample
 from ..core.scaling import Degenerate
+from ..core.search.comparison import Comparison
 from ..exceptions import RefitWarning, SpecificationError, warn
 from ..fitting.estimate import compared, optimum
 from ..fitting.record import Record
 from ..inputs.options import check_integer, seed_from
-from ..resampling.parallel import run_tasks
+from ..resampling.parallel import check_workers, one_large_fit, run_tasks
 from ..results import MixtureResults, record_of
 from ..storage.pickling import stored_as
 
@@ -118,6 +121,15 @@ def _effects(null: Fit, units: Array, component: Array, rng: np.random.Generator
     return np.einsum("nab,nb->an", roots[component % len(roots)], u[units])
 
 
+def _both_fits(null: Fit, larger: Mixture, raw: Sample) -> Iterator[Fit]:
+    """From one search, since the smaller model starts the larger."""
+    scaling, settings = larger.scaling_of(raw), null.settings
+    sample = scaling.apply(raw)
+    comparison = Comparison(larger, sample, settings)
+    for one in (comparison.related(null.model, sample), comparison):
+        yield Fit(one.model, scaling, sample, settings, one.solution)
+
+
 def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -> float:
     rng, mixture, sample = np.random.default_rng([seed, replicate]), null.mixture, null.sample
     lines, alpha, *_ = mixture.split(null.state)
@@ -153,7 +165,7 @@ def _simulate_statistic(null: Fit, larger: Mixture, seed: int, replicate: int) -
         has_fixed_effects=sample.has_fixed_effects,
     )[0]
     try:
-        statistic = _statistic(*(Fit.search(m, raw, null.settings) for m in (null.model, larger)))
+        statistic = _statistic(*_both_fits(null, larger, raw))
     except (Degenerate, np.linalg.LinAlgError):
         return np.nan
     return statistic if np.isfinite(statistic) else np.nan
@@ -208,7 +220,8 @@ def bootstrap_test(
     problem, null, k = record.problem, record.fit, record.design.options.k
     _refuse_unsimulated(record)
     replicates = range(check_integer("n_boot", n_boot))
-    with np.errstate(all="ignore"):
+    check_workers(n_jobs, progress)
+    with np.errstate(all="ignore"), one_large_fit(None, progress and None):
         problem = problem.with_options(k=k + 1)
         larger = optimum(problem, compared(problem, null.settings))
         statistic = _statistic(null, larger)

@@ -71,6 +71,14 @@ def test_gather_and_scatter(n, d):
     agree("scatter", normal(size=(4, 4)), position, normal(size=(2, 2, 3, n)), d, SIZE)
 
 
+@pytest.mark.parametrize("count", [0, 1, 4, 7])
+def test_group_sums(count):
+    agree("group_sums", normal(size=(count, 12)), np.array([0, 1, 6, 8, 12]))
+    for beyond in (-1, 13, np.nan):
+        with pytest.raises(ValueError, match="within the rows"):
+            compiled.group_sums(normal(size=(count, 12)), np.array([0, beyond]))
+
+
 def test_add_outer():
     arguments = normal(size=(4, 4)), positions(600), positions(600)[::-1], normal(size=600)
     ours, theirs = np.ones((2, SIZE, SIZE))

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from .. import loops
 from ..arrays import Array
 from ..laws.parametric import LOG_ROOT_TWO_PI
 from ..sample import Sample
+from .rules import Rule, simplex
 
-# The nodes reach this many posterior standard deviations.
-REACH = 4.5
-# For one and for two effects: a coarse spacing to find the posterior, and a fine one to integrate.
-SPACINGS = {1: (0.75, 0.45), 2: (1.125, 0.75)}
 # The first guess at a posterior takes the errors as t, by this many reweightings.
 GUESS_DF, GUESS_STEPS = 4.0, 3
 
@@ -138,20 +133,6 @@ def own_kernel(x: Array, weights: Array, bandwidth_at: Callable[[Array], Array])
     return np.exp(-squares / (2 * variance)) / np.sqrt(2 * np.pi * variance)
 
 
-@lru_cache
-def simplex(q: int) -> Array:
-    """(q + 1, q) points with mean 0 and covariance I, which integrate any quadratic exactly."""
-    return linalg.helmert(q + 1).T * np.sqrt(q + 1)
-
-
-@lru_cache
-def lattice(q: int, spacing: float) -> Array:
-    """(Q, q) evenly spaced points in a ball."""
-    steps = round(REACH / spacing)
-    points = spacing * np.array(list(product(range(-steps, steps + 1), repeat=q)))
-    return points[np.linalg.norm(points, axis=1) <= REACH + 1e-9]
-
-
 def exact_nodes(groups: Groups, posterior: Gaussian) -> PosteriorNodes:
     """For normal errors and effects, whose M step needs only two moments of the posterior."""
     z, r = simplex(len(posterior.mean)), groups.residuals(posterior.mean)
@@ -171,31 +152,30 @@ def single_node(groups: Groups, log_joint: Callable[[Array, Array], Array]) -> P
 
 
 def quadrature(
-    groups: Groups, around: Gaussian, spacing: float, log_joint: Callable[[Array, Array], Array]
+    groups: Groups, around: Gaussian, rule: Rule, log_joint: Callable[[Array, Array], Array]
 ) -> PosteriorNodes:
-    """The trapezoid rule. ``log_joint(u, r)`` is the (S, k, Q, u) log of the integrand."""
-    z = lattice(len(around.mean), spacing)
-    u, r = around.at(z), groups.residuals_at(around, z)
-    logs = log_joint(u, r)
+    """``log_joint(u, r)`` is the (S, k, Q, u) log of the integrand."""
+    u, r = around.at(rule.z), groups.residuals_at(around, rule.z)
+    logs = log_joint(u, r) + rule.log_cells[:, None]
     weights, total = loops.softmax(logs.reshape(-1, *logs.shape[2:]))
-    log_cell = around.log_volume + len(u) * np.log(spacing)
-    return PosteriorNodes(
-        u, weights.reshape(logs.shape), total.reshape(log_cell.shape) + log_cell, r
-    )
+    volume = around.log_volume
+    return PosteriorNodes(u, weights.reshape(logs.shape), total.reshape(volume.shape) + volume, r)
 
 
 def adaptive_nodes(
-    groups: Groups, width: Array | float, refine: float, log_joint: Callable[[Array, Array], Array]
+    groups: Groups,
+    width: Array | float,
+    rules: tuple[Rule, Rule],
+    log_joint: Callable[[Array, Array], Array],
 ) -> PosteriorNodes:
     """Nodes around the posterior's own mean and covariance, which a coarse pass finds.
 
     They depend on the parameters alone, not on earlier steps, so the EM step is a smooth map.
     """
-    guess = groups.rough_posterior(width)
-    coarse, fine = (spacing / refine for spacing in SPACINGS[len(guess.mean)])
+    guess, (coarse, fine) = groups.rough_posterior(width), rules
     first = quadrature(groups, guess, coarse, log_joint)
     mean = first.mean
     # A posterior that is narrower than the spacing may lie anywhere in its cell.
-    cell = np.einsum("ac...,bc...->ab...", guess.root, guess.root) * coarse**2 / 12
+    cell = np.einsum("ac...,bc...->ab...", guess.root, guess.root) * coarse.spacing**2 / 12
     spread = first.second_moments - mean[:, None] * mean + cell
     return quadrature(groups, Gaussian(mean, cholesky(spread)), fine, log_joint)

@@ -28,23 +28,24 @@ from ..scaling import Scaling
 from .at_nodes import NodeExpectation
 from .covariance import CovarianceSums, SharedCovariance, UnequalCovariances
 from .integration import (
-    SPACINGS,
     Groups,
     PosteriorNodes,
     adaptive_nodes,
     exact_nodes,
-    lattice,
     own_kernel,
     quadrature,
     single_node,
 )
 from .intercepts import KernelFirstErrors, NormalIntercepts
+from .rules import Rule, full_rules, rough_rules
 from .serial import LONG_GAP, Autoregression, Filter
 
 # The first guess gives the intercept and each slope these shares of the residuals' variance.
 FIRST_INTERCEPT, FIRST_SLOPE = 0.5, 0.05
 # In the step of the lines, a relative variance below this counts as 0.
 NEGLIGIBLE = 1e-8
+# A chunk has at most about this many residuals, over all states, components and nodes.
+CHUNK_POINTS = 2**18
 
 
 class EffectSums(NamedTuple):
@@ -78,6 +79,7 @@ class RandomEffects(Independent):
     q: int = 1
     intercepts: NormalIntercepts = NormalIntercepts()  # noqa: RUF009
     refine: float = 1.0  # More nodes must give the same answer; the tests set this to check.
+    is_rough: bool = False  # whether it has few nodes
     n_unequal: int = 0  # k, if each component has its own standard deviations
     is_fixed: bool = False  # whether the one effect has no law
     serial: Autoregression | None = None
@@ -150,6 +152,9 @@ class RandomEffects(Independent):
     def as_normal(self) -> RandomEffects:
         return replace(self, intercepts=NormalIntercepts(), first_errors=None)
 
+    def roughened(self) -> RandomEffects:
+        return replace(self, is_rough=True)
+
     def resized(self, k: int) -> RandomEffects:
         return replace(self, n_unequal=k) if self.n_unequal else self
 
@@ -158,6 +163,17 @@ class RandomEffects(Independent):
 
     def is_exact(self, model: Model, sample: Sample) -> bool:
         return model.law == Normal() and self.parametric and sample.side is None
+
+    def strata(self, model: Model, sample: Sample) -> list[Sample]:
+        is_normal = self.q and model.law == Normal() and self.parametric
+        return sample.by_censoring if is_normal else [sample]
+
+    def chunks(self, model: Model, sample: Sample, n_states: int) -> list[Sample]:
+        nodes = self.q + 1
+        if self.q and not self.is_exact(model, sample):
+            nodes = len(self.rules[1].z)
+        # A power of 2, so that batches of nearly one size share their chunks.
+        return sample.chunks(max(CHUNK_POINTS >> (n_states * model.k * nodes).bit_length(), 1))
 
     def start(self, sample: Sample, lines: Array, posterior: Array) -> Array:
         mass, r = sample.mass(posterior), sample.y - lines[..., : len(sample.X)] @ sample.X
@@ -184,6 +200,10 @@ class RandomEffects(Independent):
         return np.hstack([phi[:, : self.n_params], np.tile(values, (len(phi), 1))])
 
     # The E step.
+
+    @cached_property
+    def rules(self) -> tuple[Rule, Rule]:
+        return rough_rules(self.q) if self.is_rough else full_rules(self.q, self.refine)
 
     def _rows(self, model: Model, sample: Sample, at: Parameters) -> _Rows:
         precision = np.exp(-model.log_scales(sample, at.lines))
@@ -234,7 +254,7 @@ class RandomEffects(Independent):
         if not self.q:
             return single_node(groups, log_joint), located[0]
         width = np.reshape(law.width(at.eta), (-1, 1, 1))
-        return adaptive_nodes(groups, width, self.refine, log_joint), located[0]
+        return adaptive_nodes(groups, width, self.rules, log_joint), located[0]
 
     def _classified(
         self, model: Model, rows: _Rows, at: Parameters, log_integral: Array
@@ -273,6 +293,10 @@ class RandomEffects(Independent):
         expected.n_columns = model.layout.n_own if model.layout.has_many_common else None
         return expected
 
+    def classify(self, model: Model, sample: Sample, at: Parameters) -> tuple[Array, Array]:
+        rows = self._rows(model, sample, at)
+        return self._classified(model, rows, at, self._nodes(model, rows, at)[0].log_integral)
+
     def weigh(self, model: Model, sample: Sample, at: Parameters, posterior: Array) -> Expectation:
         rows = self._rows(model, sample, at)
         groups = rows.groups
@@ -285,9 +309,8 @@ class RandomEffects(Independent):
         else:
             # The error law has no estimate yet, so use the rough posterior.
             guess = groups.rough_posterior(1.0)
-            spacing = SPACINGS[self.q][0]
-            logs = -0.5 * (lattice(self.q, spacing) ** 2).sum(axis=1)[:, None]
-            nodes = quadrature(groups, guess, spacing, lambda u, _: logs + 0 * u[0])
+            logs = -0.5 * (self.rules[0].z ** 2).sum(axis=1)[:, None]
+            nodes = quadrature(groups, guess, self.rules[0], lambda u, _: logs + 0 * u[0])
         return self.with_censored_means(self._expectation(rows, nodes, posterior, at.phi))
 
     def held_out(self, model: Model, sample: Sample, at: Parameters, posterior: Array) -> Array:

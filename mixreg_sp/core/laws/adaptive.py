@@ -83,9 +83,10 @@ class AdaptiveDensity(KernelDensity):
         return np.where(nobs < 20 * self.n_fitted, 3.0, np.minimum(250 / nobs, 0.6))
 
     def shares(self, z: Array) -> Array:
-        square = z * z / TAIL_START**2
-        bulk = 1 / (1 + square * square * square)
-        return np.array([bulk, 1 - bulk])
+        square, shares = z * z / TAIL_START**2, np.empty((2, *z.shape))
+        np.divide(1, 1 + square * square * square, out=shares[0])
+        np.subtract(1, shares[0], out=shares[1])
+        return shares
 
     def bandwidths(self, eta: Array, use: Use) -> Array:
         bulk = self.bandwidth(eta, use)

@@ -22,4 +22,4 @@ exp, log, softmax, residuals = fastest.exp, fastest.log, fastest.softmax, fastes
 locate, log_tail, score = fastest.locate, fastest.log_tail, fastest.score
 gather, scatter, add_outer = fastest.gather, fastest.scatter, fastest.add_outer
 solve_psd, products, extrapolate = fastest.solve_psd, fastest.products, fastest.extrapolate
-smooth, damped_sum = fastest.smooth, fastest.damped_sum
+smooth, damped_sum, group_sums = fastest.smooth, fastest.damped_sum, fastest.group_sums

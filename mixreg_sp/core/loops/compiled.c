@@ -27,6 +27,7 @@ __attribute__((simd("notinbranch"))) double exp(double), log(double);
 #include "algebra.h"
 #include "frames.h"
 #include "gaussians.h"
+#include "groups.h"
 #include "rows.h"
 #include "splines.h"
 
@@ -42,6 +43,7 @@ static PyMethodDef functions[] = {
     {"smooth", smooth, METH_VARARGS},
     {"damped_sum", damped_sum, METH_VARARGS},
     {"extrapolate", extrapolate, METH_VARARGS},
+    {"group_sums", group_sums, METH_VARARGS},
     {"residuals", residuals, METH_VARARGS},
     {"locate", locate, METH_VARARGS},
     {"log_tail", log_tail, METH_VARARGS},

@@ -41,6 +41,11 @@ def residuals(y: Array, X: Array, coefs: Array, factors: Array) -> Array:
     return r
 
 
+def group_sums(values: Array, offsets: Array) -> Array:
+    """(m, u): the sums of (m, n) values from each offset up to the next. The last offset is n."""
+    return np.add.reduceat(values, offsets[:-1], axis=-1)
+
+
 def locate(r: Array, frames: Array, is_warped: bool) -> tuple[Array, Array]:
     """The z and the position of (S, k, n) residuals in (S, d, 4) frames."""
     step, origin, centre, log_spread = frames.transpose(2, 0, 1)[..., None]

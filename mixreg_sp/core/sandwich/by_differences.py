@@ -16,6 +16,8 @@ from ..arrays import TINY, Array, add_up, rowdot
 from ..em import Statistics, em_step, m_step, statistics
 from ..fit import Fit
 from ..laws.kernel_state import KernelState
+from ..laws.parametric import Normal
+from ..passes import count_step
 
 # For first and for second differences, in the units of `Mixture.metric`.
 STEP, WIDE_STEP = 1e-6, 2e-4
@@ -24,7 +26,7 @@ BATCH_ELEMENTS = 20_000
 # The influences of this many units are computed in one batch.
 BLOCK = 8
 # A change in the parameters is followed into the densities for this many EM steps.
-ROUNDS = 3
+ROUNDS = 2
 # A row that alone determines a coefficient has leverage 1, and must not divide by 0.
 MOST_LEVERAGE = 0.99
 
@@ -39,8 +41,11 @@ class ByDifferences:
     def _at(self, function: Callable[[Array], Array], moves: Array) -> Array:
         """The function of the state after each move."""
         size = max(BATCH_ELEMENTS // (self.mixture.k * len(self.fit.sample.chunks()[0].y)), 1)
-        batches = np.split(self.state + moves, range(size, len(moves), size))
-        return np.concatenate([function(states) for states in batches])
+        values = []
+        for states in np.split(self.state + moves, range(size, len(moves), size)):
+            count_step()
+            values.append(function(states))
+        return np.concatenate(values)
 
     def step_changes(self, moves: Array) -> Array:
         """How the result of one EM step changes with each move of the state."""
@@ -85,11 +90,13 @@ class OfLikelihood(ByDifferences):
         law = self.mixture.law.smoothed(self.mixture.split(self.state).eta, fit.sample.nobs[0])
         self.mixture = replace(self.mixture, law=law)
         self.moves = WIDE_STEP * self._free_directions()
+        # Under normal errors the posterior is so smooth that a few nodes give its curvature.
+        summed = self.mixture.rough if law == Normal() else self.mixture
 
         def loglike(states: Array) -> Array:
-            return rowdot(self._loglikes(states) - centre, fit.sample.counts)
+            return rowdot(summed.posterior(fit.sample, states)[1] - centre, fit.sample.counts)
 
-        centre = self._loglikes(self.state)
+        centre = summed.posterior(fit.sample, self.state)[1]
         # If the random effects are much larger than the errors, these steps change the likelihood
         # by less than its rounding error. Lengthen them.
         at = self.mixture.split(self.state)
@@ -123,6 +130,7 @@ class OfFixedPoint(ByDifferences):
 
     The Jacobian J is found on the parameters, and on the few changes of the densities that feed
     back into them (block Arnoldi). That takes far fewer steps than a density has nodes.
+    J needs the full quadrature: the inverse magnifies a rough one's error to 10% or more.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -162,6 +170,7 @@ class OfFixedPoint(ByDifferences):
         centre, parts, extra_count = self._m_step(total, 1), [], 1e-4
         for first in range(0, sample.n_units, BLOCK):
             block = sample.take(slice(first, first + BLOCK))
+            count_step()
             size = block.n_units
             own = statistics(
                 mixture,

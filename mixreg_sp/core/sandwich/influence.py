@@ -99,7 +99,7 @@ def influences(
             total += effect
         return total
 
-    return over_chunks(influence, sample)
+    return over_chunks(influence, sample.chunks())
 
 
 def _leverage(chunk: Chunk, j: int, inverse_gram: Array) -> Array:

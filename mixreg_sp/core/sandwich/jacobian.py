@@ -24,7 +24,7 @@ def jacobian(system: Equations, sample: Sample) -> Array:
         return share.blocks, share.overlaps
 
     blocks, half = JacobianBlocks.zeros(system), np.zeros((system.n_grid, system.n_grid))
-    for parts, overlaps in over_chunks(of_chunk, sample):
+    for parts, overlaps in over_chunks(of_chunk, sample.chunks()):
         for total, part in zip(blocks, parts, strict=True):
             total += part
         for overlap in overlaps:

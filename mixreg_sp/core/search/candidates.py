@@ -51,16 +51,14 @@ class Candidates(NamedTuple):
 
 def held_out_loglikes(mixture: Mixture, sample: Sample, state: Array, posterior: Array) -> Array:
     """(S, u): each unit's log-likelihood, with no row helped by its own kernel."""
-    at = mixture.split(state)
-    ends = np.cumsum([chunk.n_units for chunk in sample.chunks()])
-    parts = dict(
-        zip(map(id, sample.chunks()), np.split(posterior, ends[:-1], axis=-1), strict=True)
-    )
+    at, chunks = mixture.split(state), mixture.chunks(sample, len(state))
+    ends = np.cumsum([chunk.n_units for chunk in chunks])
+    parts = dict(zip(map(id, chunks), np.split(posterior, ends[:-1], axis=-1), strict=True))
 
     def of_chunk(chunk: Sample) -> Array:
         return mixture.dependence.held_out(mixture, chunk, at, parts[id(chunk)])
 
-    return np.concatenate(list(over_chunks(of_chunk, sample)), axis=-1)
+    return np.concatenate(list(over_chunks(of_chunk, chunks)), axis=-1)
 
 
 def evaluate(mixture: Mixture, sample: Sample, state: Array) -> tuple[Array, Array]:

@@ -35,12 +35,12 @@ class Comparison:
         self._first = Optima(model, part, settings, start=start)
         self._fits: dict[str, Scored] = {}
 
-    def _related(self, model: Mixture, sample: Sample) -> Comparison:
+    def related(self, model: Mixture, sample: Sample) -> Comparison:
         """The comparison of a simpler model, which reuses the optima that started this one."""
-        related = Comparison(model, sample, self.settings)
-        if (part := related._first.sample).n_units == self._first.sample.n_units:
-            related._first = self._first.related(model, part)
-        return related
+        simpler = Comparison(model, sample, self.settings)
+        if (part := simpler._first.sample).n_units == self._first.sample.n_units:
+            simpler._first = self._first.related(model, part)
+        return simpler
 
     # What is read.
 
@@ -84,7 +84,7 @@ class Comparison:
             return np.inf
         bar, fewer = np.inf, self
         while (simpler := with_one_fewer(fewer.model, fewer.sample)) is not None:
-            fewer = fewer._related(*simpler)
+            fewer = fewer.related(*simpler)
             bar = min(bar, fewer.best.score)
             if fewer._optima.is_clearly_supported:
                 break
@@ -101,7 +101,7 @@ class Comparison:
             solution = solution._replace(rivals=self._rivals(solution), is_close_call=is_close_call)
         if self._start is None:
             for model, sample in special_cases(self.model, self.sample):
-                solution = self._not_below(solution, self._related(model, sample))
+                solution = self._not_below(solution, self.related(model, sample))
         return solution
 
     # Each law's fit.

@@ -45,6 +45,7 @@ def _compared(
     mixture: Mixture, sample: Sample, part: Sample, candidates: Candidates
 ) -> tuple[Candidates, Sample]:
     """Give the finalists more rows for as long as those in hand cannot tell them apart."""
+    mixture = mixture.rough
     while (close := _close_to_best(candidates, part)).sum() > 1:
         state = mixture.refresh(part, candidates.state, candidates.posterior)
         state[close] = iterate(mixture, part, state[close], SEARCH_TOL, ROUND_STEPS).state

@@ -112,7 +112,7 @@ class Optima:
         earlier: tuple[Scored, ...] = (),
         start: Array | None = None,
     ) -> None:
-        self.model, self.sample, self.settings = model, sample, settings
+        self.model, self.sample, self.settings = model.rough, sample, settings
         self._earlier, self._start = earlier, start
         self._candidates: dict[str, Candidates] = {}
         self._fits: dict[str, Scored] = {}

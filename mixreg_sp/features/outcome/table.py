@@ -173,7 +173,7 @@ def fit_outcome(
     with np.errstate(all="ignore"):
         weights = (members.weights * copies)[seen]
         fitted, to_user, origin = _fitted(family, outcome, members.posterior[seen], weights)
-        (slope,), of_fit = through_the_fit(record.fit, [fitted], members.units, seen)
+        (slope,), of_fit = through_the_fit(record, [fitted], members.units, seen)
         influence = (of_fit * members.weights[:, None]) @ slope.T
         one_copy = (members.weights * np.minimum(copies, 1))[seen] / weights.sum()
         influence[seen] += fitted.influence(one_copy)

@@ -16,8 +16,9 @@ import numpy as np
 from scipy import linalg
 
 from ...core.arrays import TINY, Array
-from ...core.fit import Fit
 from ...core.sandwich.influence import MOST_LEVERAGE, linearised
+from ...fitting.record import Record
+from ...resampling.parallel import one_large_fit
 
 STEP = 1e-5
 # A direction of the regression with less than this share of the largest variance is left out.
@@ -147,7 +148,10 @@ class SecondStep(Protocol):
 
 
 def through_the_fit(
-    fit: Fit, estimators: Sequence[SecondStep], units: Array, used: Array | slice = slice(None)
+    record: Record,
+    estimators: Sequence[SecondStep],
+    units: Array,
+    used: Array | slice = slice(None),
 ) -> tuple[list[Array], Array]:
     """Each estimator's (..., P) slopes in the fit's parameters, and the (n, P) influence on those.
 
@@ -155,7 +159,8 @@ def through_the_fit(
     ``used``. A kernel density is held fixed in the slopes, though the influences count its
     estimation.
     """
-    mixture, state = fit.mixture, fit.state
+    fit, influence = record.fit, record.influence
+    mixture, state = fit.mixture.rough, fit.state
     steps = STEP / np.maximum(mixture.metric(state)[0], STEP)
     slopes: list[list[Array]] = [[] for _ in estimators]
     for slot in mixture.param_slots:
@@ -164,5 +169,7 @@ def through_the_fit(
         change = (above - below).T[units[used]] / (2 * steps[slot])
         for own, estimator in zip(slopes, estimators, strict=True):
             own.append(estimator.slope(change))
-    influence = np.hstack(list(linearised(fit).influences(True)))
+    if influence is None:
+        with one_large_fit(None, None):
+            influence = np.hstack(list(linearised(fit).influences(True)))
     return [np.stack(own, axis=-1) for own in slopes], influence.T[units]

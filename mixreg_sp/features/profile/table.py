@@ -57,7 +57,7 @@ def profile(
     own, common = _covariates(record, members)
     with np.errstate(all="ignore"):
         estimators = [_estimator(record, members, v, own, common) for v in variables]
-        slopes, of_fit = through_the_fit(record.fit, estimators, members.units)
+        slopes, of_fit = through_the_fit(record, estimators, members.units)
         of_fit *= members.weights[:, None]
         rows, limits = [], []
         for variable, estimator, slope in zip(variables, estimators, slopes, strict=True):
