@@ -79,6 +79,13 @@ def test_a_fan_is_no_random_slope_and_a_curve_no_serial_error():
     assert "serially" not in curve
 
 
+@pytest.mark.parametrize("seed", [102, 103])
+def test_classes_that_stand_in_for_one_slope_do_not_shift_the_blame_to_another(seed):
+    said = notes(with_slopes(seed), "y ~ x + time")
+    assert 're_formula="~ time"' in said
+    assert 're_formula="~ x"' not in said
+
+
 def test_a_stage_is_no_second_level():
     said = notes(panel(rho=0.9).assign(stage=lambda rows: rows["time"] // 2))
     assert 'ar="time"' in said

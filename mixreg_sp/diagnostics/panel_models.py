@@ -17,10 +17,12 @@ from scipy import special, stats
 
 from ..core.arrays import TINY, Array
 from ..core.em import iterate
+from ..core.mixture import Mixture
 from ..core.scaling import Degenerate
 from ..core.search.candidates import ROUND_STEPS
-from ..core.search.optima import ROUGH_TOL
-from ..core.search.score import STRONG_EVIDENCE, scored_fit
+from ..core.search.finishing import Settings
+from ..core.search.optima import ROUGH_TOL, Optima
+from ..core.search.score import STRONG_EVIDENCE, lowest, scored_fit
 from ..core.search.starts import TRACE
 from ..exceptions import MixtureError
 from ..inputs import columns
@@ -39,6 +41,7 @@ from .uncertainty import FEW_CLUSTERS
 MOST_ROWS = 3000
 # Random slopes are tried for the first few terms.
 MOST_SLOPES = 2
+FEW_STARTS = 10
 _BY_ROW = (
     "y",
     "X",
@@ -59,6 +62,7 @@ class Rival(NamedTuple):
     design: Design
     table: Table
     jacobian: float = 0.0  # what its log-likelihood loses on the fitted response's scale
+    own_split: Array | None = None  # (k, rows): a further start
 
 
 @dataclass(frozen=True)
@@ -86,20 +90,23 @@ class Panel:
 
     def score(self, rival: Rival, error: str) -> float:
         """In the user's units; infinite if the model is refused, or the fit fails."""
-        options = rival.design.options
-        if error != options.error or error == "normal":
-            options = replace(options, error=error, re_density=None, **unused_by(error))
-        try:
-            design = Design(options, rival.design.schema)
-            rows, mixture = Rows(design, rival.table), design.mixture.rough
-        except (MixtureError, Degenerate):
+        if (found := _model_of(rival, error)) is None:
             return np.inf
-        sample = rows.sample
+        (mixture, rows), sample = found, found[1].sample
         leaders = np.unique(rows.units, return_index=True)[1]
-        start = mixture.from_posterior(sample, self.posterior[None, :, leaders] + TRACE)
-        state = iterate(mixture, sample, start, ROUGH_TOL, ROUND_STEPS).state
+        splits = np.array([s[:, leaders] for s in (self.posterior, rival.own_split) if s is not None])
+        start = mixture.from_posterior(sample, splits + TRACE)
+        states = iterate(mixture, sample, start, ROUGH_TOL, ROUND_STEPS).state
         in_units = rows.scaling.log_units(sample) @ sample.counts[0] + rival.jacobian
-        return scored_fit(mixture, sample, state).score + 2 * float(in_units)
+        best = lowest(scored_fit(mixture, sample, state) for state in states[:, None])
+        return best.score + 2 * float(in_units)
+
+    def _searched(self, rival: Rival) -> tuple[float, Rival]:
+        """Its gain from a search of its own, under normal errors."""
+        if (found := _model_of(rival, "normal")) is not None:
+            best = Optima(found[0], found[1].sample, Settings(FEW_STARTS)).best
+            rival = rival._replace(own_split=best.posterior[:, found[1].units])
+        return self._normal_score - self.score(rival, "normal"), rival
 
     @property
     def _fitted(self) -> Rival:
@@ -111,6 +118,11 @@ class Panel:
         rivals = [*self._serial(), *self._unequal(), *self._effects(), *self._logarithm()]
         bar = self._normal_score if rivals else np.inf
         gains = [(bar - self.score(r, "normal"), r) for r in rivals if bar < np.inf]
+        slopes = [pair for pair in gains if "re_formula" in pair[1].changes]
+        if self.design.options.k > 1 and any(gain > STRONG_EVIDENCE for gain, _ in slopes):
+            # The components may stand in for one slope, and the true ones then pass for another.
+            gains = [pair for pair in gains if "re_formula" not in pair[1].changes]
+            gains += [self._searched(rival) for _, rival in slopes]
         return sorted((pair for pair in gains if pair[0] > 0), key=lambda pair: -pair[0])
 
     def best(self) -> tuple[float, Rival] | None:
@@ -287,6 +299,18 @@ class Panel:
             yield Rival(
                 "Lines for the response's logarithm", changes, self.design, logged, jacobian
             )
+
+
+def _model_of(rival: Rival, error: str) -> tuple[Mixture, Rows] | None:
+    """None if the model is refused."""
+    options = rival.design.options
+    if error != options.error or error == "normal":
+        options = replace(options, error=error, re_density=None, **unused_by(error))
+    try:
+        design = Design(options, rival.design.schema)
+        return design.mixture.rough, Rows(design, rival.table)
+    except (MixtureError, Degenerate):
+        return None
 
 
 def _demeaned(values: Array, labels: Array) -> Array:

@@ -46,6 +46,9 @@ def dependence(ctx: FitContext) -> Iterator[Finding]:
         return
     if found is None or "re_formula" in found[1].changes:
         lacks = list(effects.lacking(ctx))
+        # Their tests see only the fit's own split, so they can blame the wrong slope.
+        if found and ctx.fit.sample.W is not None:
+            lacks = [one for one in lacks if found[1].changes in one.remedies[:1]]
         yield from lacks
         if lacks or found is None:
             return
