@@ -37,7 +37,7 @@ STUDIES = [
 ]
 
 
-def draw(k: int, n: int, i: int, seed: int = SEED) -> pd.DataFrame:
+def draw(k: int, n: int, i: int, seed: int = SEED + 1) -> pd.DataFrame:
     """Neighbouring lines lie 3.5 to 5 standard deviations apart, in the wider of the two."""
     rng, laws = np.random.default_rng([seed, k, n, i]), OF_PARALLEL_LINES if k > 1 else OF_ONE_LINE
     law, scales, shares = laws[i % len(laws)], rng.uniform(1, 1.4, k), rng.uniform(1, 3, k)

@@ -15,7 +15,7 @@ from mixreg_sp import MixtureOLS, select_k
 from mixreg_sp.exceptions import MisfitWarning
 
 SUBJECTS, VISITS, SHARE, SLOPES = 200, 6, 0.4, np.array([0.5, 1.5])
-SAMPLES, SELECTIONS = 20, 10
+SAMPLES, SELECTIONS = 100, 30
 LAWS = {"normal": stats.norm(), "gamma": stats.gamma(2), "lognormal": stats.lognorm(1)}
 MODELS = {
     "ar": {"ar": "time"},

@@ -21,6 +21,8 @@ GRID_ROUNDS = 4
 BANDWIDTH_TOL, BANDWIDTH_STEPS = 1e-3, 30
 # A fit that needs more steps than this is slow.
 SLOW_STEPS = 100
+# A short step ends no run if it gained this many times the usual log-likelihood, and this much.
+STEEP_GAIN, LEAST_GAIN = 100, 0.01
 
 
 class Run(NamedTuple):
@@ -147,7 +149,11 @@ def iterate(
             loglike -= mixture.penalty.value(mixture.layout, state[:, mixture.layout.scale_slots])
             # At a kink of the likelihood the step never vanishes, but its useful part does.
             change, is_kept = change * anderson.damping, is_finite & anderson.accepts(-loglike)
-        converged = is_finite & (change < (tol if iteration <= SLOW_STEPS else max(tol, slow_tol)))
+        bound = tol if iteration <= SLOW_STEPS else max(tol, slow_tol)
+        converged = is_finite & (change < bound)
+        if backtracks:
+            # A few rows beyond a steep edge make the steps short while they still gain much.
+            converged &= loglike + anderson.merit < STEEP_GAIN * sample.nobs * bound**2 + LEAST_GAIN
         run.state[active[is_kept]] = state[is_kept]
         run.converged[active] = converged
         run.iterations[active] = iteration

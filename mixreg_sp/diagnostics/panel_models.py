@@ -94,7 +94,9 @@ class Panel:
             return np.inf
         (mixture, rows), sample = found, found[1].sample
         leaders = np.unique(rows.units, return_index=True)[1]
-        splits = np.array([s[:, leaders] for s in (self.posterior, rival.own_split) if s is not None])
+        splits = np.array(
+            [s[:, leaders] for s in (self.posterior, rival.own_split) if s is not None]
+        )
         start = mixture.from_posterior(sample, splits + TRACE)
         states = iterate(mixture, sample, start, ROUGH_TOL, ROUND_STEPS).state
         in_units = rows.scaling.log_units(sample) @ sample.counts[0] + rival.jacobian

@@ -1,12 +1,15 @@
 """One comparison decides the split and the number of components. Data are simulated, or real."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from mixreg_sp import select_k, select_model
+from mixreg_sp.core.search.finishing import Settings
 from mixreg_sp.core.search.one_peaked import under_one_peak
+from mixreg_sp.fitting.estimate import compared
 from mixreg_sp.results import record_of
 from mixreg_sp.simulation import CASES, Scenario
 
@@ -69,6 +72,15 @@ def test_rounding_does_not_split_one_line(law, step):
         for e in (step / 2, -step / 2)
     ]
     assert selection.table["score"].min() > -2 * np.log(np.subtract(*ends) / step).sum()
+
+
+@pytest.mark.parametrize("seed", [31, 36])
+def test_rows_beyond_a_steep_edge_do_not_stop_the_skewed_law_short(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=30_000)
+    problem = record_of(fit(pd.DataFrame({"x": x, "y": x + rng.random(30_000)}), k=1)).problem
+    sgt = compared(problem, Settings()).fit("sgt")
+    assert sgt.mixture.posterior(problem.rows.sample, sgt.state)[1].min() > -10
 
 
 def test_a_fit_is_compared_with_every_smaller_k():

@@ -73,7 +73,9 @@ class Comparison:
         elif law not in self._fits:
             mixture, tol = self.model.under(law), COARSE_TOL / np.sqrt(self.sample.nobs[0])
             start = self._optima.fit(law).state
-            state = iterate(mixture, self.sample, start, tol, 2 * ROUND_STEPS).state
+            # One line is quick, and if it stopped short a further one would seem to pay.
+            steps = SLOW_STEPS if mixture.k == 1 else 2 * ROUND_STEPS
+            state = iterate(mixture, self.sample, start, tol, steps).state
             self._fits[law] = scored_fit(mixture, self.sample, state)
         return self._fits[law]
 

@@ -169,7 +169,8 @@ def under_one_peak(mixture: Mixture, sample: Sample, state: Array) -> tuple[Arra
         of_law[0, own] -= np.log(high - low)
         edges = quantiles(low + (high - low) * LEVELS)
         densities.append(_Density(sample, r[0, own], precision[0, own], edges))
-    for remaining in range(STEPS, 0, -1):
+    is_all_seen = mixture.k == 1 and sample.side is None and not sample.step
+    for remaining in range(1 if is_all_seen else STEPS, 0, -1):
         posterior = mixture.classify(sample, logs.copy(), at.lines, at.alpha)[0]
         mass = sample.mass(posterior)[0] / sample.duplication
         shares = sample.where_observed(sample.expand(posterior[0]) * sample.own_weights)

@@ -28,7 +28,7 @@ from .candidates import (
 )
 from .finishing import Settings
 from .nested import embedded, one_peaked_laws, scored_laws, special_cases, with_one_fewer
-from .score import Scored, lowest, scored_fit, slope_gaps
+from .score import Scored, bic_penalty, lowest, scored_fit, slope_gaps
 from .starts import Starts, decorrelated, first_starts
 
 ROWS_PER_COEFFICIENT = 50
@@ -115,6 +115,7 @@ class Optima:
         self.model, self.sample, self.settings = model.rough, sample, settings
         self._earlier, self._start = earlier, start
         self._candidates: dict[str, Candidates] = {}
+        self._first_rounds: dict[str, Candidates] = {}
         self._fits: dict[str, Scored] = {}
         self._family: dict[tuple[int, ...], Optima] = {}
 
@@ -156,15 +157,29 @@ class Optima:
         model, sample = self.model, self.sample
         if model.k > 1 and "sgt" in one_peaked_laws(model):
             kernel, normal = self.fit("kde"), self.fit("normal")
-            crossing = slope_gaps(model, sample, kernel.state, kernel.posterior)[0]
-            has_one_peak = not model.law.extra_peaks(model.split(kernel.state).eta)
-            is_plain = sample.offsets is not None or (crossing > PLAIN_CROSSING and has_one_peak)
             is_safe = kernel.clearly_beats(normal, sample) or normal.has_split(
                 kernel.posterior, sample
             )
-            if is_plain and is_safe and kernel.score < np.inf:
+            if is_safe and kernel.score < np.inf and self._needs_no_skewed_t(kernel):
                 return lowest([normal, kernel])
         return self.best
+
+    def _needs_no_skewed_t(self, kernel: Scored) -> bool:
+        """Groups or crossing lines make the split, and a second peak must be clearly needed."""
+        model, sample = self.model, self.sample
+        if sample.offsets is not None:
+            return True
+        if not slope_gaps(model, sample, kernel.state, kernel.posterior)[0] > PLAIN_CROSSING:
+            return False
+        if not model.law.extra_peaks(model.split(kernel.state).eta):
+            return True
+        if self._start is not None:
+            return False
+        mixture = model.under("sgt")
+        state, posterior, loglikes, *_ = self._first_candidates(mixture).pick(slice(1))
+        score = bic_penalty(mixture, sample, state) - 2 * loglikes[0] @ sample.counts[0]
+        early = Scored(mixture, state, posterior[0], loglikes[0], score, "sgt")
+        return kernel.clearly_beats(early, sample)
 
     @cached_property
     def best_of_fewer(self) -> Scored | None:
@@ -189,15 +204,23 @@ class Optima:
             return scored(mixture, sample, self._only_start(mixture))
         if mixture.hides_shape and mixture.law == pilot.law:
             return self.pilots
-        candidates = _first_round(mixture, *self._starts_of_laws, 2 * keep)
-        if self._starts_of_laws[0].n_units < sample.n_units:
-            state = mixture.refresh(sample, candidates.state)
-            candidates = rank(mixture, sample, state, candidates.n_starts, keep)
+        candidates = self._first_candidates(mixture)
         if mixture.loss.may_overshoot:
             # Its shape takes more steps to settle than a kernel density does.
             best = candidates.pick(slice(keep))
             return advance(mixture, sample, best.state, best.n_starts, FIRST_STEPS, keep)
         return candidates
+
+    def _first_candidates(self, mixture: Mixture) -> Candidates:
+        """After the first round on a few units, ranked on all."""
+        sample, keep, law = self.sample, self.settings.breadth, mixture.law_name
+        if law not in self._first_rounds:
+            found = _first_round(mixture, *self._starts_of_laws, 2 * keep)
+            if self._starts_of_laws[0].n_units < sample.n_units:
+                state = mixture.refresh(sample, found.state)
+                found = rank(mixture, sample, state, found.n_starts, keep)
+            self._first_rounds[law] = found
+        return self._first_rounds[law]
 
     def _only_start(self, mixture: Mixture) -> Array:
         sample, state = self.sample, self._start
