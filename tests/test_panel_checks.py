@@ -1,5 +1,6 @@
 """What a fit says of a panel's dependence, and what `select_model` adds. Panels are simulated."""
 
+import importlib
 import warnings
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from mixreg_sp import MixtureOLS, select_model
 from mixreg_sp.exceptions import CovarianceWarning, MisfitWarning
 
-from .helpers import doubts_ignored
+from .helpers import ROOT, doubts_ignored
 from .marks import slow_case
 from .test_panels import SLOPES, fit, panel
 
@@ -84,6 +85,18 @@ def test_classes_that_stand_in_for_one_slope_do_not_shift_the_blame_to_another(s
     said = notes(with_slopes(seed), "y ~ x + time")
     assert 're_formula="~ time"' in said
     assert 're_formula="~ x"' not in said
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize(
+    ("fault", "i"), [("serial errors", 905), ("unequal effects", 902), ("changing class", 911)]
+)
+def test_skewed_errors_do_not_hide_a_fault(fault, i, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    study = importlib.import_module("panel_checks")
+    with doubts_ignored():
+        assert study.named(fault, i)
+        assert not study.named("none", 901)
 
 
 def test_a_stage_is_no_second_level():

@@ -18,11 +18,12 @@ from scipy import special, stats
 from ..core.arrays import TINY, Array
 from ..core.em import iterate
 from ..core.mixture import Mixture
+from ..core.sample import Sample
 from ..core.scaling import Degenerate
 from ..core.search.candidates import ROUND_STEPS
 from ..core.search.finishing import Settings
 from ..core.search.optima import ROUGH_TOL, Optima
-from ..core.search.score import STRONG_EVIDENCE, lowest, scored_fit
+from ..core.search.score import STRONG_EVIDENCE, Scored, lowest, scored_fit
 from ..core.search.starts import TRACE
 from ..exceptions import MixtureError
 from ..inputs import columns
@@ -61,7 +62,9 @@ class Rival(NamedTuple):
     changes: Changes
     design: Design
     table: Table
-    jacobian: float = 0.0  # what its log-likelihood loses on the fitted response's scale
+    jacobian: Array | float = (
+        0.0  # what each group's log-likelihood loses on the fitted response's scale
+    )
     own_split: Array | None = None  # (k, rows): a further start
 
 
@@ -88,53 +91,76 @@ class Panel:
         table = replace(table, groups=units.searchsorted(groups[kept]), **parts)
         return cls(design, table, posterior[:, rows.units[kept]])
 
-    def score(self, rival: Rival, error: str) -> float:
-        """In the user's units; infinite if the model is refused, or the fit fails."""
+    def _fit(self, rival: Rival, error: str) -> tuple[Scored, Sample] | None:
+        """Scored in the user's units. None if the model is refused."""
         if (found := _model_of(rival, error)) is None:
-            return np.inf
+            return None
         (mixture, rows), sample = found, found[1].sample
         leaders = np.unique(rows.units, return_index=True)[1]
-        splits = np.array(
-            [s[:, leaders] for s in (self.posterior, rival.own_split) if s is not None]
-        )
-        start = mixture.from_posterior(sample, splits + TRACE)
+        splits = [s[:, leaders] for s in (self.posterior, rival.own_split) if s is not None]
+        start = mixture.from_posterior(sample, np.array(splits) + TRACE)
         states = iterate(mixture, sample, start, ROUGH_TOL, ROUND_STEPS).state
-        in_units = rows.scaling.log_units(sample) @ sample.counts[0] + rival.jacobian
         best = lowest(scored_fit(mixture, sample, state) for state in states[:, None])
-        return best.score + 2 * float(in_units)
+        lost = rows.scaling.log_units(sample) + rival.jacobian
+        score = best.score + 2 * float(lost @ sample.counts[0])
+        return best._replace(score=score, loglikes=best.loglikes - lost), sample
 
-    def _searched(self, rival: Rival) -> tuple[float, Rival]:
-        """Its gain from a search of its own, under normal errors."""
-        if (found := _model_of(rival, "normal")) is not None:
-            best = Optima(found[0], found[1].sample, Settings(FEW_STARTS)).best
-            rival = rival._replace(own_split=best.posterior[:, found[1].units])
-        return self._normal_score - self.score(rival, "normal"), rival
+    def score(self, rival: Rival, error: str) -> float:
+        """Infinite if the model is refused, or the fit fails."""
+        return found[0].score if (found := self._fit(rival, error)) else np.inf
 
     @property
     def _fitted(self) -> Rival:
         return Rival("", {}, self.design, self.table)
 
+    def _gain(self, rival: Rival, error: str) -> float:
+        if error not in self._bars:
+            self._bars[error] = self._fit(self._fitted, error)
+        bar = self._bars[error]
+        if not (bar and bar[0].score < np.inf and (found := self._fit(rival, error))):
+            return 0.0
+        # Another response is not nested in this one, so its gain may be chance.
+        is_chance = "formula" in rival.changes and not found[0].clearly_beats(*bar)
+        return 0.0 if is_chance else bar[0].score - found[0].score
+
+    @cached_property
+    def _bars(self) -> dict[str, tuple[Scored, Sample] | None]:
+        """The fitted model's own `_fit` under each law."""
+        return {}
+
+    def _searched(self, rival: Rival) -> Rival:
+        """With the split that a search of its own finds under normal errors."""
+        if (found := _model_of(rival, "normal")) is None:
+            return rival
+        best = Optima(found[0], found[1].sample, Settings(FEW_STARTS)).best
+        return rival._replace(own_split=best.posterior[:, found[1].units])
+
+    def _at_own_split(self, rival: Rival) -> float:
+        """The gain with the classes held, where normal errors would leave them for skewness."""
+        if self.design.options.error == "normal" or self.table.known is not None:
+            return 0.0
+        table = replace(self.table, known=self.posterior.argmax(axis=0))
+        return replace(self, table=table)._gain(rival._replace(table=table), "normal")
+
     @cached_property
     def gains(self) -> list[tuple[float, Rival]]:
         """The rivals that score better under normal errors, the best first."""
-        rivals = [*self._serial(), *self._unequal(), *self._effects(), *self._logarithm()]
-        bar = self._normal_score if rivals else np.inf
-        gains = [(bar - self.score(r, "normal"), r) for r in rivals if bar < np.inf]
-        slopes = [pair for pair in gains if "re_formula" in pair[1].changes]
+        gains = [(self._gain(r, "normal"), r) for r in (*self._serial(), *self._logarithm())]
+        gains += [(max(self._gain(r, "normal"), self._at_own_split(r)), r) for r in self._unequal()]
+        slopes = [(self._gain(r, "normal"), r) for r in self._effects()]
         if self.design.options.k > 1 and any(gain > STRONG_EVIDENCE for gain, _ in slopes):
             # The components may stand in for one slope, and the true ones then pass for another.
-            gains = [pair for pair in gains if "re_formula" not in pair[1].changes]
-            gains += [self._searched(rival) for _, rival in slopes]
-        return sorted((pair for pair in gains if pair[0] > 0), key=lambda pair: -pair[0])
+            slopes = [(self._gain(r := self._searched(one), "normal"), r) for _, one in slopes]
+        return sorted((pair for pair in gains + slopes if pair[0] > 0), key=lambda pair: -pair[0])
 
     def best(self) -> tuple[float, Rival] | None:
         """The rival with the strongest evidence under the model's own law, if any is strong."""
         gains, error = [p for p in self.gains if p[0] > STRONG_EVIDENCE], self.design.options.error
-        if gains and error != "normal":
-            bar = self.score(self._fitted, error)
-            gains = [(bar - self.score(rival, error), rival) for _, rival in gains[:2]]
+        if error != "normal":
+            best_of_kind = {tuple(rival.changes): rival for _, rival in reversed(gains)}
+            gains = [(self._gain(rival, error), rival) for rival in best_of_kind.values()]
         best = max(gains, key=lambda pair: pair[0], default=None)
-        return best if best and STRONG_EVIDENCE < best[0] < np.inf else None
+        return best if best and best[0] > STRONG_EVIDENCE else None
 
     def refused_serial(self) -> tuple[float, Rival] | None:
         """Serial errors where ``scale`` rules them out, judged without it."""
@@ -153,12 +179,14 @@ class Panel:
         free = replace(table, groups=None, W=None, times=None)
         plain = replace(options, equal_re=True, re_density=None)
         design = Design(plain, replace(schema, wnames=[], effects=None, ar_name=None))
-        rival = Rival("", {}, design, free)
-        score = self.score(rival, "normal")
-        gain = self._normal_score - score
+        # If rows do change, the groups' own split says nothing, so start from the errors too.
+        bands = (stats.rankdata(self._errors, "ordinal") - 1) * options.k // len(table.y)
+        rival = Rival("", {}, design, free, own_split=1.0 * (bands == np.c_[: options.k]))
+        gain = self._gain(rival, "normal")
         if gain > STRONG_EVIDENCE:
             # Normal components of single rows can also stand in for skewed errors.
-            gain = min(gain, self.score(self._fitted, "kde") - min(score, self.score(rival, "kde")))
+            score = min(self.score(rival, "normal"), self.score(rival, "kde"))
+            gain = min(gain, self.score(self._fitted, "kde") - score)
         return gain if np.isfinite(gain) else 0.0
 
     def second_level(self) -> tuple[float, str]:
@@ -203,10 +231,6 @@ class Panel:
             X, y = within[classes == j, :-1], within[classes == j, -1]
             errors[classes == j] -= X @ np.linalg.lstsq(X, y, rcond=None)[0]
         return errors
-
-    @cached_property
-    def _normal_score(self) -> float:
-        return self.score(self._fitted, "normal")
 
     def _with(self, **schema: object) -> Design:
         return replace(self.design, schema=replace(self.design.schema, **schema))  # type: ignore[arg-type]
@@ -297,7 +321,7 @@ class Panel:
             # Fixed effects take one row's worth from each group.
             shares = 1 - self.design.options.entity_effects / raw.total(np.ones(len(raw.y)))
             changes = {"formula": f"np.log({schema.yname}) ~{schema.formula.partition('~')[2]}"}
-            jacobian = float(raw.total(raw.y) * shares @ raw.counts[0])
+            jacobian = raw.total(raw.y) * shares
             yield Rival(
                 "Lines for the response's logarithm", changes, self.design, logged, jacobian
             )
