@@ -62,5 +62,5 @@ if __name__ == "__main__":
     rows = []
     for fault, count in {**dict.fromkeys(FAULTS, FAULTY), "none": SOUND}.items():
         found = replicate(f"panel checks {fault}", partial(named, fault), count)
-        rows.append({"fault": fault, "samples": count, "named": np.mean(found)})
+        rows.append({"fault": fault, "replicates": count, "named": np.mean(found)})
     save(pd.DataFrame(rows), "simulation_panel_checks.csv")

@@ -1,6 +1,7 @@
 """Time this package beside its peers, on the same rows in one run. Writes data/speed.csv.
 
-Usage: python benchmarks/speed.py [part ...], where the parts are the keys of PARTS.
+Usage: python benchmarks/speed.py [part ...], where the parts are the keys of PARTS. It resumes
+after the last finished part, and times those that are named again.
 
 Our time is always the whole fit: the formula, the search, the standard errors and the checks.
 Every row is simulated, and everything runs on one thread unless it says otherwise. The part
@@ -28,28 +29,32 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from common import DATA
-from panels import panel
+from common import CHECKPOINTS, DATA
+from panels import LAWS, panel
 
-from mixreg_sp import MixtureOLS, select_k, select_model
+from mixreg_sp import MixtureOLS, __version__, bootstrap_test, select_k, select_model
 from mixreg_sp.exceptions import MixtureWarning
 from mixreg_sp.simulation import CASES
 
 BIMODAL = CASES["III"]
+SLOPE = {"groups": "id", "re_formula": "~ time"}
 ROOT = DATA.parent
 # Prints the seconds of a fit and the megabytes by which it raises the peak resident memory.
 ONE_FIT = """
-import resource, sys, time
-from mixreg_sp import MixtureOLS
-from mixreg_sp.simulation import CASES
-import pandas as pd
-n = int(sys.argv[1])
-data = pd.concat([CASES["III"].draw(n // 100, i) for i in range(100)], ignore_index=True)
+import sys, time
+sys.path.append("benchmarks")
+from speed import BIMODAL, SLOPE, MixtureOLS, pd, sloped
+n, has_groups = map(int, sys.argv[1:])
+if has_groups:
+    formula, data, options = "y ~ time", sloped(n), SLOPE
+else:
+    parts = (BIMODAL.draw(n // 100, i) for i in range(100))
+    formula, data, options = "y ~ x", pd.concat(parts, ignore_index=True), {}
 def status(key):
     return next(int(line.split()[1]) for line in open("/proc/self/status") if key in line) / 1024
 open("/proc/self/clear_refs", "w").write("5")
 before, start = status("VmRSS"), time.perf_counter()
-MixtureOLS.from_formula("y ~ x", data).fit()
+MixtureOLS.from_formula(formula, data, **options).fit()
 print(time.perf_counter() - start, status("VmHWM") - before)
 """
 NO_COMPILER = "import sys; sys.modules['mixreg_sp.core.loops.compiled'] = None"
@@ -149,7 +154,7 @@ def long_tables() -> Iterator[Row]:
     alone, two, linear = in_turn(7, ours(data), ours(data, fit={"n_jobs": 2}), ols(data, 5))
     yield Row("1,000,000 rows", alone, "s", "statsmodels' OLS", linear)
     yield Row("The same on two threads", two, "s", "one thread", alone)
-    one, ten = in_turn(3, script(ONE_FIT, 1_000_000), script(ONE_FIT, 10_000_000))
+    one, ten = in_turn(3, script(ONE_FIT, 1_000_000, 0), script(ONE_FIT, 10_000_000, 0))
     yield Row("10,000,000 rows", ten[0], "s", "1,000,000 rows", one[0])
     yield Row("Peak memory above the data, the same", ten[1], "MB", "1,000,000 rows", one[1])
 
@@ -212,28 +217,66 @@ def selections() -> Iterator[Row]:
     ]:
         many, one = beside_one_fit(work, BIMODAL.draw(n, 0), 3)
         yield Row(f"{name}, n = {n:,}", many, "s", "the default fit", one)
+    data = CASES["I"].draw(200, 0)
+    results = MixtureOLS.from_formula("y ~ x", data, scale="~ x").fit()
+    many, one = in_turn(3, timer(lambda: bootstrap_test(results, 9)), ours(data, 3, scale="~ x"))
+    yield Row("A replicate of bootstrap_test, scale=, n = 200", many / 10, "s", "that fit", one)
 
 
 def growth() -> Iterator[Row]:
-    def fit(subjects: int, **options: Any) -> Timer:
-        data = panel(0, "gamma", "gamma", subjects=subjects)
+    data = panel(0, "gamma", "gamma", subjects=500, visits=(5, 5))
+
+    def fit(**options: Any) -> Timer:
         return ours(data, 1, "y ~ time", groups="id", **options)
 
-    data = panel(0, "gamma", "gamma")
-    plain, normal, kernel, larger, one_line = in_turn(
+    plain, normal, kernel, serial, fixed, one_line = in_turn(
         5,
-        fit(250),
-        fit(250, re_formula="~ 1", error="normal"),
-        fit(250, re_formula="~ 1"),
-        fit(2500, re_formula="~ 1"),
+        fit(),
+        fit(re_formula="~ 1", error="normal"),
+        fit(re_formula="~ 1"),
+        fit(ar="time"),
+        fit(entity_effects=True),
         timer(lambda: smf.mixedlm("y ~ time", data, groups="id").fit(reml=False).bse),
     )
-    yield Row("Normal growth mixture, 250 subjects", normal, "s", "MixedLM's one line", one_line)
-    yield Row("The same", normal, "s", "the default fit with groups", plain)
-    yield Row(
-        "Kernel growth mixture, 250 subjects", kernel, "s", "the default fit with groups", plain
-    )
-    yield Row("The same, 2,500 subjects", larger, "s", "250 subjects", kernel)
+    yield Row("Random intercept, normal fit", normal, "s", "MixedLM's one line", one_line)
+    yield Row("Random intercept, kernel fit", kernel, "s", "groups alone", plain)
+    yield Row("ar=, kernel fit", serial, "s", "a random intercept", kernel)
+    yield Row("entity_effects=True, kernel fit", fixed, "s", "a random intercept", kernel)
+
+
+def sloped(subjects: int, errors: str = "gamma", more: float = 0.5) -> pd.DataFrame:
+    """With a random slope. The rising class rises by ``more`` than it usually does."""
+    data = panel(0, errors, "normal", 0.15, subjects, visits=(5, 5))
+    return data.assign(y=data["y"] + more * data["rises"] * data["time"])
+
+
+def random_slopes() -> Iterator[Row]:
+    def times(data: pd.DataFrame) -> np.ndarray:
+        limit = data["y"].quantile(0.15)
+        floored, normal = data.assign(y=data["y"].clip(lower=limit)), {"error": "normal", **SLOPE}
+        return in_turn(
+            3,
+            ours(data, 3, "y ~ time", **normal),
+            ours(data, 1, "y ~ time", **SLOPE),
+            ours(floored, 1, "y ~ time", censored=(limit, None), **normal),
+        )
+
+    for name, more in (("Random slope", 0.5), ("The same, classes barely apart", 0.0)):
+        normal, kernel, censored = np.mean([times(sloped(500, law, more)) for law in LAWS], axis=0)
+        yield Row(f"{name}, kernel fit", kernel, "s", "the normal fit", normal)
+        yield Row(f"{name}, 15% censored, normal fit", censored, "s", "the normal fit", normal)
+    data = sloped(500).assign(z=lambda rows: np.cos(rows["id"]) + rows["rises"])
+    results = MixtureOLS.from_formula("y ~ time", data, **SLOPE).fit()
+    later = partial(results.profile, ["z"]), partial(results.fit_outcome, "z ~ 1")
+    fit, *seconds = in_turn(3, ours(data, 1, "y ~ time", **SLOPE), *map(timer, later))
+    for name, each in zip(("profile", "fit_outcome"), seconds, strict=True):
+        yield Row(f"{name}, with a random slope", each, "s", "the kernel fit", fit)
+
+
+def many_subjects() -> Iterator[Row]:
+    few, some, many = in_turn(1, *(script(ONE_FIT, n, 1) for n in (500, 5000, 50_000)))
+    yield Row("Random slope, kernel fit, 50,000 subjects", many[0], "s", "5,000 subjects", some[0])
+    yield Row("Peak memory above the data, the same", many[1], "MB", "500 subjects", few[1])
 
 
 PARTS = {
@@ -245,11 +288,22 @@ PARTS = {
     "repeated": repeated_fits,
     "selections": selections,
     "growth": growth,
+    "slopes": random_slopes,
+    "subjects": many_subjects,
 }
+
+
+def measured(part: str, again: bool) -> pd.DataFrame:
+    path = CHECKPOINTS / __version__ / f"speed {part}.csv"
+    if again or not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pd.DataFrame(PARTS[part]()).to_csv(path, index=False)
+    return pd.read_csv(path)
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", MixtureWarning)
-    table = pd.DataFrame([row for part in sys.argv[1:] or PARTS for row in PARTS[part]()])
+    table = pd.concat([measured(part, bool(sys.argv[1:])) for part in sys.argv[1:] or PARTS])
     table["ratio"] = table["ours"] / table["theirs"]
     print(table.to_string(index=False, float_format="%.4g"))
     if not sys.argv[1:]:
