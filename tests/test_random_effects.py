@@ -132,7 +132,13 @@ def censored():
 def test_a_censored_fit_has_enough_nodes(censored, monkeypatch):
     assert moved_by_more_nodes(censored) < 0.05
     monkeypatch.setattr(random_effects, "rough_rules", full_rules)
-    assert_allclose(censored.refit().bse, censored.bse, rtol=0.02)
+    assert_allclose(censored.refit().bse, censored.bse, rtol=1e-4)
+
+
+def test_workers_get_no_caches(censored):
+    fit = censored._fit
+    assert fit.loglike == pytest.approx(censored.llf)
+    assert len(pickle.dumps(fit.sample)) < 20 * fit.sample.y.nbytes
 
 
 def test_groups_with_no_censored_row_need_no_nodes(censored, monkeypatch):

@@ -153,7 +153,8 @@ def iterate(
         converged = is_finite & (change < bound)
         if backtracks:
             # A few rows beyond a steep edge make the steps short while they still gain much.
-            converged &= loglike + anderson.merit < STEEP_GAIN * sample.nobs * bound**2 + LEAST_GAIN
+            gain = loglike + anderson.merit  # which is minus the last log-likelihood
+            converged &= gain < STEEP_GAIN * sample.nobs * bound**2 + LEAST_GAIN
         run.state[active[is_kept]] = state[is_kept]
         run.converged[active] = converged
         run.iterations[active] = iteration

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -62,6 +62,10 @@ class Sample:
     gaps: Array | None = None  # (n,): the time since the group's last row, infinite in its first
     has_fixed_effects: bool = False  # whether W is the constant of an effect with no law
     means: Array | None = None  # (1 + p, u): of the user's y and X, which those effects absorbed
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers get no caches, which can be many times as large as the rows."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def is_dependent(self) -> bool:
@@ -251,7 +255,10 @@ class Sample:
         return len(self.y) <= self._chunk_rows or self.n_units == 1
 
     def chunks(self, rows: int | None = None) -> list[Sample]:
-        """Consecutive parts of whole units, small enough for the processor's cache."""
+        """Consecutive parts of whole units, small enough for the processor's cache.
+
+        An E step takes `Mixture.chunks`, which sets ``rows`` by the nodes and the batch.
+        """
         parts = min(self.n_units, -(-len(self.y) // (rows or self._chunk_rows)))
         if parts <= 1:
             return [self]

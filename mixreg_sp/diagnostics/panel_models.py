@@ -62,9 +62,8 @@ class Rival(NamedTuple):
     changes: Changes
     design: Design
     table: Table
-    jacobian: Array | float = (
-        0.0  # what each group's log-likelihood loses on the fitted response's scale
-    )
+    # What each group's log-likelihood loses on the fitted response's scale, if it has another.
+    jacobian: Array | None = None
     own_split: Array | None = None  # (k, rows): a further start
 
 
@@ -95,13 +94,13 @@ class Panel:
         """Scored in the user's units. None if the model is refused."""
         if (found := _model_of(rival, error)) is None:
             return None
-        (mixture, rows), sample = found, found[1].sample
-        leaders = np.unique(rows.units, return_index=True)[1]
+        mixture, rows = found
+        sample, leaders = rows.sample, np.unique(rows.units, return_index=True)[1]
         splits = [s[:, leaders] for s in (self.posterior, rival.own_split) if s is not None]
-        start = mixture.from_posterior(sample, np.array(splits) + TRACE)
-        states = iterate(mixture, sample, start, ROUGH_TOL, ROUND_STEPS).state
+        start = mixture.rough.from_posterior(sample, np.array(splits) + TRACE)
+        states = iterate(mixture.rough, sample, start, ROUGH_TOL, ROUND_STEPS).state
         best = lowest(scored_fit(mixture, sample, state) for state in states[:, None])
-        lost = rows.scaling.log_units(sample) + rival.jacobian
+        lost = rows.scaling.log_units(sample) + (0 if rival.jacobian is None else rival.jacobian)
         score = best.score + 2 * float(lost @ sample.counts[0])
         return best._replace(score=score, loglikes=best.loglikes - lost), sample
 
@@ -116,12 +115,12 @@ class Panel:
     def _gain(self, rival: Rival, error: str) -> float:
         if error not in self._bars:
             self._bars[error] = self._fit(self._fitted, error)
-        bar = self._bars[error]
-        if not (bar and bar[0].score < np.inf and (found := self._fit(rival, error))):
+        if (own := self._bars[error]) is None or (other := self._fit(rival, error)) is None:
             return 0.0
+        (bar, sample), (fit, _) = own, other
         # Another response is not nested in this one, so its gain may be chance.
-        is_chance = "formula" in rival.changes and not found[0].clearly_beats(*bar)
-        return 0.0 if is_chance else bar[0].score - found[0].score
+        is_chance = rival.jacobian is not None and not fit.clearly_beats(bar, sample)
+        return 0.0 if is_chance or bar.score == np.inf else bar.score - fit.score
 
     @cached_property
     def _bars(self) -> dict[str, tuple[Scored, Sample] | None]:
@@ -132,8 +131,9 @@ class Panel:
         """With the split that a search of its own finds under normal errors."""
         if (found := _model_of(rival, "normal")) is None:
             return rival
-        best = Optima(found[0], found[1].sample, Settings(FEW_STARTS)).best
-        return rival._replace(own_split=best.posterior[:, found[1].units])
+        mixture, rows = found
+        best = Optima(mixture, rows.sample, Settings(FEW_STARTS)).best
+        return rival._replace(own_split=best.posterior[:, rows.units])
 
     def _at_own_split(self, rival: Rival) -> float:
         """The gain with the classes held, where normal errors would leave them for skewness."""
@@ -150,7 +150,8 @@ class Panel:
         slopes = [(self._gain(r, "normal"), r) for r in self._effects()]
         if self.design.options.k > 1 and any(gain > STRONG_EVIDENCE for gain, _ in slopes):
             # The components may stand in for one slope, and the true ones then pass for another.
-            slopes = [(self._gain(r := self._searched(one), "normal"), r) for _, one in slopes]
+            searched = [self._searched(rival) for _, rival in slopes]
+            slopes = [(self._gain(r, "normal"), r) for r in searched]
         return sorted((pair for pair in gains + slopes if pair[0] > 0), key=lambda pair: -pair[0])
 
     def best(self) -> tuple[float, Rival] | None:
@@ -334,7 +335,7 @@ def _model_of(rival: Rival, error: str) -> tuple[Mixture, Rows] | None:
         options = replace(options, error=error, re_density=None, **unused_by(error))
     try:
         design = Design(options, rival.design.schema)
-        return design.mixture.rough, Rows(design, rival.table)
+        return design.mixture, Rows(design, rival.table)
     except (MixtureError, Degenerate):
         return None
 

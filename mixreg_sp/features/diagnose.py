@@ -41,7 +41,7 @@ def diagnose(record: Record) -> pd.DataFrame:
     tests = Assumptions.of(record.design, record.problem.rows, record.fit, MOST_ROWS)
     has_groups = record.problem.table.groups is not None
     verdicts = dict.fromkeys([*ARGUMENTS, "shape", *["within_groups"] * has_groups], Verdict())
-    with np.errstate(all="ignore"), one_large_fit(None, None):
+    with np.errstate(all="ignore"), one_large_fit(None, None, "Testing"):
         if not tests.at.is_exact.any():
             verdicts.update(tests.freed.verdicts)
             verdicts["membership"] = _membership(tests, verdicts)

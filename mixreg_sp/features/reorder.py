@@ -56,7 +56,9 @@ def renumbered(record: Record, order: Any) -> Record:
         matrix, targets = estimates.restrictions
         estimates = replace(estimates, restrictions=(matrix[:, coefs], targets))
     findings = [finding.renumbered(np.argsort(order).tolist()) for finding in record.findings]
-    return Record(record.problem, estimates, covariance, findings, record.keywords)
+    return replace(
+        record, estimates=estimates, covariance=covariance, findings=findings, influence=None
+    )
 
 
 def _checked(order: Any, k: int) -> Array:

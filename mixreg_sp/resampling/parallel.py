@@ -52,7 +52,9 @@ def _someone_watches() -> bool:
 
 
 @contextmanager
-def one_large_fit(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
+def one_large_fit(
+    n_jobs: int | None, progress: bool | None, label: str = "Fitting"
+) -> Iterator[None]:
     """Spread one fit's chunks over threads, and count its EM steps once it has taken a while."""
     n_threads = n_jobs or 1
     if n_threads < 0:
@@ -68,7 +70,7 @@ def one_large_fit(n_jobs: int | None, progress: bool | None) -> Iterator[None]:
         elif time.monotonic() >= due:
             from tqdm import tqdm
 
-            bar = tqdm(desc="Fitting", unit=" EM steps", initial=steps, leave=bool(progress))
+            bar = tqdm(desc=label, unit=" EM steps", initial=steps, leave=bool(progress))
 
     try:
         with workers(n_threads, on_step if shown else None):

@@ -221,7 +221,7 @@ def bootstrap_test(
     _refuse_unsimulated(record)
     replicates = range(check_integer("n_boot", n_boot))
     check_workers(n_jobs, progress)
-    with np.errstate(all="ignore"), one_large_fit(None, progress and None):
+    with np.errstate(all="ignore"), one_large_fit(None, False if progress is False else None):
         problem = problem.with_options(k=k + 1)
         larger = optimum(problem, compared(problem, null.settings))
         statistic = _statistic(null, larger)

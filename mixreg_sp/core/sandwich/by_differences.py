@@ -16,7 +16,6 @@ from ..arrays import TINY, Array, add_up, rowdot
 from ..em import Statistics, em_step, m_step, statistics
 from ..fit import Fit
 from ..laws.kernel_state import KernelState
-from ..laws.parametric import Normal
 from ..passes import count_step
 
 # For first and for second differences, in the units of `Mixture.metric`.
@@ -32,7 +31,10 @@ MOST_LEVERAGE = 0.99
 
 
 class ByDifferences:
-    """``influences`` yields, for each chunk, the (estimates, units) derivatives in the counts."""
+    """``influences`` yields, for each chunk, the (estimates, units) derivatives in the counts.
+
+    The differences need the full quadrature: an inverse magnifies a rough one's error to 25%.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.mixture, self.state = fit, fit.mixture, fit.state
@@ -90,13 +92,16 @@ class OfLikelihood(ByDifferences):
         law = self.mixture.law.smoothed(self.mixture.split(self.state).eta, fit.sample.nobs[0])
         self.mixture = replace(self.mixture, law=law)
         self.moves = WIDE_STEP * self._free_directions()
-        # Under normal errors the posterior is so smooth that a few nodes give its curvature.
-        summed = self.mixture.rough if law == Normal() else self.mixture
+        strata = self.mixture.dependence.strata(self.mixture, fit.sample)
+        centres = [self.mixture.posterior(part, self.state)[1] for part in strata]
 
         def loglike(states: Array) -> Array:
-            return rowdot(summed.posterior(fit.sample, states)[1] - centre, fit.sample.counts)
+            gains = [
+                rowdot(self.mixture.posterior(part, states)[1] - centre, part.counts)
+                for part, centre in zip(strata, centres, strict=True)
+            ]
+            return np.sum(gains, axis=0)
 
-        centre = summed.posterior(fit.sample, self.state)[1]
         # If the random effects are much larger than the errors, these steps change the likelihood
         # by less than its rounding error. Lengthen them.
         at = self.mixture.split(self.state)
@@ -130,7 +135,6 @@ class OfFixedPoint(ByDifferences):
 
     The Jacobian J is found on the parameters, and on the few changes of the densities that feed
     back into them (block Arnoldi). That takes far fewer steps than a density has nodes.
-    J needs the full quadrature: the inverse magnifies a rough one's error to 10% or more.
     """
 
     def __init__(self, fit: Fit) -> None:

@@ -165,7 +165,7 @@ class Optima:
         return self.best
 
     def _needs_no_skewed_t(self, kernel: Scored) -> bool:
-        """Groups or crossing lines make the split, and a second peak must be clearly needed."""
+        """Whether groups or crossing lines make the split, and any second peak clearly pays."""
         model, sample = self.model, self.sample
         if sample.offsets is not None:
             return True

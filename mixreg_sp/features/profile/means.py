@@ -170,6 +170,6 @@ def through_the_fit(
         for own, estimator in zip(slopes, estimators, strict=True):
             own.append(estimator.slope(change))
     if influence is None:
-        with one_large_fit(None, None):
+        with one_large_fit(None, None, "Standard errors"):
             influence = np.hstack(list(linearised(fit).influences(True)))
     return [np.stack(own, axis=-1) for own in slopes], influence.T[units]
