@@ -11,7 +11,7 @@ from common import CHECKPOINTS, SEED, save
 from mixreg_sp.simulation import Study, run_study
 
 
-def main(replicates: int = 1000, fewer: int = 50) -> None:
+def main(replicates: int = 500, fewer: int = 50) -> None:
     options = {"seed": SEED, "checkpoint": CHECKPOINTS, "n_jobs": -1}
     parts = [
         run_study(estimators=["MLEEM", "KDEEM"], replicates=replicates, **options),

@@ -267,7 +267,7 @@ def random_slopes() -> Iterator[Row]:
         yield Row(f"{name}, 15% censored, normal fit", censored, "s", "the normal fit", normal)
     data = sloped(500).assign(z=lambda rows: np.cos(rows["id"]) + rows["rises"])
     results = MixtureOLS.from_formula("y ~ time", data, **SLOPE).fit()
-    later = partial(results.profile, ["z"]), partial(results.fit_outcome, "z ~ 1")
+    later = partial(results.profile, ["z"]), partial(results.fit_outcome, "z ~ 1", "gaussian")
     fit, *seconds = in_turn(3, ours(data, 1, "y ~ time", **SLOPE), *map(timer, later))
     for name, each in zip(("profile", "fit_outcome"), seconds, strict=True):
         yield Row(f"{name}, with a random slope", each, "s", "the kernel fit", fit)

@@ -192,6 +192,22 @@ def components() -> pd.DataFrame:
     return table.set_axis(["Lines", "n", "Samples", *names], axis=1)
 
 
+def panels() -> pd.DataFrame:
+    cells = read("simulation_panels")
+    arguments = {"ar": "ar", "equal_re": "equal_re=False", "entity_effects": "entity_effects"}
+    columns = {
+        "Model": cells["model"].map(arguments),
+        "Errors": cells["errors"],
+        "Slope RMSE": cells["slope_rmse"].map("{:.3f}".format),
+        "That of the normal fit": cells["slope_rmse_normal"].map("{:.3f}".format),
+        "Coverage": cells["coverage"].map("{:.3f}".format),
+        "Misfit warning": cells["warned_of_misfit"].map("{:.0%}".format),
+        "Spurious class": cells["false_class"].map("{:.0%}".format),
+        "True class found": cells["true_class_found"].map("{:.0%}".format),
+    }
+    return pd.DataFrame(columns)
+
+
 def speed() -> pd.DataFrame:
     def amount(value: float, unit: str) -> str:
         return f"{value:,.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
@@ -221,6 +237,8 @@ TABLES: dict[str, Callable[[], pd.DataFrame]] = {
     "true_k": true_k,
     "families": families,
     "growth": growth,
+    "panels": panels,
+    "panel_checks": lambda: percentages("simulation_panel_checks"),
     "outcome": outcome,
     "profile": profile,
     "choosing_k": lambda: percentages("simulation_choosing_k"),
