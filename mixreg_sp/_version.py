@@ -1,3 +1,3 @@
 """Raise this with any change to the numbers: a study resumes only its own version's work."""
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
