@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from common import SEED, replicate, save
-from panel_models import LAWS, SHARE, SLOPES, SUBJECTS, VISITS
+from panel_models import LAWS, SHARE, SLOPES, SUBJECTS, VISITS, draw_errors
 
 from mixreg_sp import MixtureOLS
 
@@ -26,11 +26,8 @@ FAULTY, SOUND = 30, 120
 
 
 def draw(fault: str, i: int) -> pd.DataFrame:
-    rng, law, shape = np.random.default_rng([SEED, i]), [*LAWS.values()][i % 3], (SUBJECTS, VISITS)
-    errors = (law.rvs((SUBJECTS, 30 + VISITS), random_state=rng) - law.mean()) / law.std()
-    rho = 0.7 * (fault == "serial errors")
-    for t in range(1, errors.shape[1]):
-        errors[:, t] = rho * errors[:, t - 1] + np.sqrt(1 - rho**2) * errors[:, t]
+    rng, shape = np.random.default_rng([SEED, i]), (SUBJECTS, VISITS)
+    errors = draw_errors(list(LAWS)[i % 3], 0.7 * (fault == "serial errors"), rng)
     (subject, time), x = np.indices(shape), rng.normal(size=shape)
     second, (level, slope, site) = (
         rng.random((SUBJECTS, 1)) < SHARE,
@@ -41,7 +38,7 @@ def draw(fault: str, i: int) -> pd.DataFrame:
         level = 4 * second
     elif fault == "unequal effects":
         level = level * np.where(second, 3, 0.5)
-    y = level + SLOPES[1 * second] * x + errors[:, -VISITS:]
+    y = level + SLOPES[1 * second] * x + errors
     y += 0.6 * slope * time * (fault == "a random slope")
     y += 1.5 * site * (-1) ** time * (fault == "a second level")
     y = np.exp(0.3 * y) if fault == "a logarithm" else y + 20

@@ -24,21 +24,27 @@ MODELS = {
 }
 
 
-def draw(model: str, law: str, k: int, rng: np.random.Generator) -> pd.DataFrame:
-    """The errors have variance 1. With serial ones, a tenth of the visits are missed."""
-    second = rng.random((SUBJECTS, 1)) < SHARE * (k - 1)
-    x, effects = rng.normal(size=(SUBJECTS, VISITS)), rng.normal(size=(SUBJECTS, 1))
+def draw_errors(law: str, rho: float, rng: np.random.Generator) -> np.ndarray:
+    """(subjects, visits), with variance 1. The series starts 30 steps before the first visit."""
     errors = LAWS[law].rvs((SUBJECTS, 30 + VISITS), random_state=rng)
     errors = (errors - LAWS[law].mean()) / LAWS[law].std()
+    for t in range(1, errors.shape[1]):
+        errors[:, t] = rho * errors[:, t - 1] + np.sqrt(1 - rho**2) * errors[:, t]
+    return errors[:, -VISITS:]
+
+
+def draw(model: str, law: str, k: int, rng: np.random.Generator) -> pd.DataFrame:
+    """With serial errors, a tenth of the visits are missed."""
+    second = rng.random((SUBJECTS, 1)) < SHARE * (k - 1)
+    x, effects = rng.normal(size=(SUBJECTS, VISITS)), rng.normal(size=(SUBJECTS, 1))
+    errors = draw_errors(law, 0.7 * (model == "ar"), rng)
     if model == "ar":
         effects = 0 * effects
-        for t in range(1, errors.shape[1]):
-            errors[:, t] = 0.7 * errors[:, t - 1] + np.sqrt(1 - 0.7**2) * errors[:, t]
     elif model == "equal_re":
         effects = effects * np.where(second, 2.0, 0.7)
     else:
         x = x + effects
-    y = effects + SLOPES[1 * second] * x + errors[:, -VISITS:]
+    y = effects + SLOPES[1 * second] * x + errors
     subject, time = np.indices(y.shape)
     columns = {"y": y, "x": x, "subject": subject, "time": time, "second": second + 0 * time}
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
