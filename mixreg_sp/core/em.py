@@ -21,7 +21,7 @@ GRID_ROUNDS = 4
 BANDWIDTH_TOL, BANDWIDTH_STEPS = 1e-3, 30
 # A fit that needs more steps than this is slow.
 SLOW_STEPS = 100
-# A short step ends no run if it gained this many times the usual log-likelihood, and this much.
+# A run goes on while a step gains more log-likelihood than STEEP_GAIN n tol^2 + LEAST_GAIN.
 STEEP_GAIN, LEAST_GAIN = 100, 0.01
 
 
@@ -153,7 +153,7 @@ def iterate(
         converged = is_finite & (change < bound)
         if backtracks:
             # A few rows beyond a steep edge make the steps short while they still gain much.
-            gain = loglike + anderson.merit  # which is minus the last log-likelihood
+            gain = loglike + anderson.merit  # the merit is minus the last log-likelihood
             converged &= gain < STEEP_GAIN * sample.nobs * bound**2 + LEAST_GAIN
         run.state[active[is_kept]] = state[is_kept]
         run.converged[active] = converged

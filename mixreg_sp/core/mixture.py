@@ -271,7 +271,7 @@ class Mixture(Model):
         """Whether the components' numbers may carry a meaning."""
         return sample.known is not None or self.layout.restrictions is not None
 
-    def chunks(self, sample: Sample, n_states: int = 1) -> list[Sample]:
+    def chunks(self, sample: Sample, n_states: int) -> list[Sample]:
         return self.dependence.chunks(self, sample, n_states)
 
     def expect(self, sample: Sample, at: Parameters) -> Expectation:
@@ -281,7 +281,7 @@ class Mixture(Model):
         return self.dependence.weigh(self, sample, at, posterior)
 
     def weigh_roughly(self, sample: Sample, at: Parameters, posterior: Array) -> Expectation:
-        """Enough to lay a grid. It is not done in chunks, so a large batch gets fewer groups."""
+        """Residuals to lay a grid on. To bound their memory, a large batch gets fewer groups."""
         if self.effects and len(at.lines) > 1:
             units = sample.spaced_units(BATCH_ROWS // len(at.lines))
             if not isinstance(units, slice):

@@ -40,7 +40,7 @@ def _lattice(q: int, spacing: float) -> Rule:
 
 
 def _hermite(q: int, points: int) -> Rule:
-    """A lattice this small would cut the tails off, and so bias the variance of the effects."""
+    """Gauss-Hermite. A lattice of so few nodes would lose the tails, and so some variance."""
     x, weights = special.roots_hermitenorm(points)
     picks = np.array(list(product(range(points), repeat=q)))
     picks = picks[np.linalg.norm(x[picks], axis=1) <= REACH]

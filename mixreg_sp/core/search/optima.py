@@ -165,7 +165,10 @@ class Optima:
         return self.best
 
     def _needs_no_skewed_t(self, kernel: Scored) -> bool:
-        """Whether groups or crossing lines make the split, and any second peak clearly pays."""
+        """Whether groups or crossing lines already tell the components apart.
+
+        A kernel density with a second peak must also clearly beat the skewed t's first round.
+        """
         model, sample = self.model, self.sample
         if sample.offsets is not None:
             return True
